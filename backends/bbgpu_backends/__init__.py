@@ -1,0 +1,23 @@
+"""Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
+
+from .backend import HOST, Array, Backend, Sparse, to_numpy
+from .chain import Factorization, SolverChain, equilibrate
+from .choice import availability, get_backend
+from .errors import FallbackError, FallbackWarning, SolveError, warn
+
+__all__ = [
+    "HOST",
+    "Array",
+    "Backend",
+    "Factorization",
+    "FallbackError",
+    "FallbackWarning",
+    "SolveError",
+    "SolverChain",
+    "Sparse",
+    "availability",
+    "equilibrate",
+    "get_backend",
+    "to_numpy",
+    "warn",
+]

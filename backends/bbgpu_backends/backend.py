@@ -1,0 +1,246 @@
+"""The few operations that the array API standard lacks, here for NumPy and SciPy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import array_api_compat
+import array_api_compat.numpy
+import numpy as np
+import scipy.sparse
+
+from . import threads
+from .errors import SolveError
+
+Array = Any
+Sparse = Any
+Item = TypeVar("Item")
+
+
+def to_numpy(x: Any) -> Any:
+    """Any array or sparse matrix, on the host."""
+    if scipy.sparse.issparse(x):
+        return x
+    if type(x).__module__.split(".")[0] in ("cupy", "cupyx"):
+        return x.get()
+    if array_api_compat.is_array_api_strict_namespace(_namespace(x)):
+        return np.from_dlpack(x.to_device(_namespace(x).Device("CPU_DEVICE")))
+    return np.asarray(x)
+
+
+def _namespace(x: Any) -> Any:
+    return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
+
+
+class Backend:
+    """An array namespace, a device, and the sparse matrices that go with them."""
+
+    name = "numpy"
+    device_name = "cpu"
+    xp: Any = array_api_compat.numpy
+    sparse_module: Any = scipy.sparse
+    device: Any = None
+
+    def __repr__(self) -> str:
+        return f"<backend {self.name} on {self.device_name}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .choice import get_backend
+
+        return get_backend, (self.name,)
+
+    def device_solvers(self) -> list[Any]:
+        """Sparse solvers to try before those on the host."""
+        return []
+
+    def synchronize(self) -> None:
+        """Wait for queued work, as a timer must."""
+
+    # Dense arrays
+
+    def asarray(self, x: Any, dtype: Any = None) -> Array:
+        return self.xp.asarray(x, dtype=dtype, device=self.device)
+
+    def empty(self, shape: Any, dtype: Any = None) -> Array:
+        return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self.device)
+
+    def zeros(self, shape: Any, dtype: Any = None) -> Array:
+        return self.xp.zeros(shape, dtype=dtype or self.xp.float64, device=self.device)
+
+    def arange(self, *limits: int, dtype: Any = None) -> Array:
+        return self.xp.arange(*limits, dtype=dtype or self.xp.int64, device=self.device)
+
+    def eye(self, n: int, dtype: Any = None) -> Array:
+        return self.xp.eye(n, dtype=dtype or self.xp.float64, device=self.device)
+
+    def random(self, shape: Any, seed: int = 0) -> Array:
+        """Seeded values in (-1, 1), the same on every backend."""
+        return self.asarray(np.random.default_rng(seed).uniform(-1, 1, shape))
+
+    def is_complex(self, x: Array) -> bool:
+        return x.dtype in (self.xp.complex128, self.xp.complex64)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    def conj(self, x: Array) -> Array:
+        return self.xp.conj(x) if self.is_complex(x) else x
+
+    def real(self, x: Array) -> Array:
+        return self.xp.real(x) if self.is_complex(x) else x
+
+    def norm(self, x: Array, axis: int | None = None) -> Array:
+        return self.xp.sqrt(self.xp.sum(self.real(self.conj(x) * x), axis=axis))
+
+    def take(self, x: Array, indices: Array | slice) -> Array:
+        """x[indices] along the first axis, for a slice or indices of any shape."""
+        if isinstance(indices, slice):
+            return x[indices, ...]
+        return x.take(indices, axis=0)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """a @ b without making a complex copy of a real `a`, which is the large one."""
+        xp = self.xp
+        if self.is_complex(b) and not self.is_complex(a):
+            n = b.shape[-1]
+            both = a @ xp.concat([xp.real(b), xp.imag(b)], axis=-1)
+            return both[..., :n] + 1j * both[..., n:]
+        return a @ b
+
+    def matmul_into(self, a: Array, b: Array, out: Array) -> None:
+        self.xp.matmul(a, b, out=out)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        """Solve a batch (n, k, k) for (n, k, m). A singular member gives NaN or inf, not an error."""
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:
+            singular = (np.linalg.slogdet(a).sign == 0)[:, None, None]
+            regular = np.linalg.solve(np.where(singular, np.eye(a.shape[-1]), a), b)
+            return np.where(singular, np.nan, regular)
+
+    def inverse(self, a: Array) -> Array:
+        return self.solve(a, self.xp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape))
+
+    def triangular_factor(self, a: Array) -> Array:
+        """R of a = QR."""
+        return np.linalg.qr(a, mode="r")
+
+    # Work in pieces
+
+    def chunk_bytes(self) -> int:
+        """Working memory for one piece of a batch: small enough to stay in a core's cache."""
+        return 1 << 21
+
+    def chunks(self, n: int, bytes_each: int, at_least: int = 1) -> list[slice]:
+        step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
+        return [slice(start, min(start + step, n)) for start in range(0, n, step)]
+
+    def run_all(self, work: Callable[[Item], None], items: Sequence[Item]) -> None:
+        """Do independent pieces of work, in any order."""
+        threads.run_all(work, items)
+
+    def fill(self, compute: Callable[[slice], Array], n: int, bytes_each: int) -> Array:
+        """Concatenate compute(chunk) over chunks of range(n), in bounded memory."""
+        first, *rest = self.chunks(n, bytes_each, at_least=8) or [slice(0, 0)]
+        head = compute(first)
+        if not rest:
+            return head
+        out = self.empty((n, *head.shape[1:]), head.dtype)
+        out[first, ...] = head
+        wider = []
+
+        def work(chunk: slice) -> None:
+            values = compute(chunk)
+            if self.is_complex(values) and not self.is_complex(out):
+                wider.append((chunk, values))
+            else:
+                out[chunk, ...] = self.cast(values, out.dtype)
+
+        self.run_all(work, rest)
+        if wider:  # np.emath.sqrt and the like turn complex only where they must
+            out = self.cast(out, wider[0][1].dtype)
+            for chunk, values in wider:
+                out[chunk, ...] = values
+        return out
+
+    # Sparse matrices, always CSR
+
+    def csr(self, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Sparse:
+        return self.sparse_module.csr_array((data, indices, indptr), shape=shape)
+
+    def sparse(self, matrix: Sparse) -> Sparse:
+        """Send a SciPy matrix to the device."""
+        matrix = scipy.sparse.csr_array(matrix)
+        index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
+        indices, indptr = (x.astype(index, copy=False) for x in (matrix.indices, matrix.indptr))
+        return self.csr(*map(self.asarray, (matrix.data, indices, indptr)), matrix.shape)
+
+    def parts(self, matrix: Sparse) -> tuple[Array, Array, Array]:
+        return matrix.data, matrix.indices, matrix.indptr
+
+    def row_indices(self, matrix: Sparse) -> Array:
+        return matrix.tocoo(copy=False).row
+
+    def with_values(self, matrix: Sparse, values: Array) -> Sparse:
+        """New values on a pattern that the two matrices then share."""
+        return self.csr(values, *self.parts(matrix)[1:], matrix.shape)
+
+    def dense(self, matrix: Sparse) -> Array:
+        return matrix.toarray()
+
+    def diagonal(self, matrix: Sparse) -> Array:
+        return matrix.diagonal()
+
+    def adjoint(self, matrix: Sparse) -> Sparse:
+        """The conjugate transpose, to be used in products only: it is not CSR."""
+        return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+
+    def apply(self, matrix: Sparse, x: Array) -> Array:
+        """matrix @ x for a vector or columns."""
+        if 0 in matrix.shape or 0 in x.shape:
+            return self.zeros((matrix.shape[0], *x.shape[1:]), x.dtype)
+        return self._apply(matrix, x)
+
+    def _apply(self, matrix: Sparse, x: Array) -> Array:
+        if x.dtype == np.complex128 and matrix.dtype == np.float64:
+            # SciPy would copy the matrix to complex for every product.
+            pairs = np.ascontiguousarray(x).reshape(len(x), -1).view(np.float64)
+            return (matrix @ pairs).view(np.complex128).reshape(-1, *x.shape[1:])
+        return matrix @ x
+
+    def product(self, left: Sparse, right: Sparse) -> Sparse:
+        """left @ right, checked on a vector: cuSPARSE can return zeros for a very large product."""
+        left, right = left.tocsr(), right.tocsr()
+        result = (left @ right).tocsr()
+        x = self.cast(self.arange(right.shape[1]) % 7 + 1, self.xp.float64)
+        error = self.apply(result, x) - self.apply(left, self.apply(right, x))
+        sizes = [self.with_values(m, self.xp.abs(self.parts(m)[0])) for m in (left, right)]
+        if self.norm(error) > 1e-5 * self.norm(self.apply(sizes[0], self.apply(sizes[1], x))):
+            raise SolveError(f"a sparse product of shape {result.shape} came back wrong")
+        return result
+
+    def block(self, grid: Sequence[Sequence[Sparse | None]]) -> Sparse:
+        if len(grid) == 1 and len(grid[0]) == 1:
+            return grid[0][0]
+        return self.sparse_module.csr_array(self.sparse_module.bmat(grid, format="csr"))
+
+    def selection(self, columns: Array, n_columns: int) -> Sparse:
+        """The matrix whose row i picks entry columns[i]."""
+        n = columns.shape[0]
+        indptr = self.arange(n + 1, dtype=columns.dtype)
+        return self.csr(self.zeros(n) + 1.0, columns, indptr, (n, n_columns))
+
+    def block_diagonal(self, blocks: Array) -> Sparse:
+        """The matrix of a batch (n, rows, columns), whose memory it shares."""
+        xp = self.xp
+        n, rows, columns = blocks.shape
+        index = xp.int32 if n * rows * columns < 2**31 else xp.int64
+        first = xp.reshape(self.arange(n * columns, dtype=index), (n, 1, columns))
+        indices = self.empty(blocks.shape, index)
+        indices[...] = first
+        indptr = self.arange(n * rows + 1, dtype=index) * columns
+        flat = [xp.reshape(x, (-1,)) for x in (blocks, indices)]
+        return self.csr(flat[0], flat[1], indptr, (n * rows, n * columns))
+
+
+HOST = Backend()

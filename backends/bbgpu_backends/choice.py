@@ -1,0 +1,59 @@
+"""Which backend a space gets, and why another is not available."""
+
+import functools
+import os
+
+from .backend import HOST, Backend
+from .errors import announce_fallback, describe
+from .solvers import HOST_SOLVERS, Solver
+
+
+@functools.cache
+def _gpu() -> Backend | str:
+    """The CuPy backend, or the reason why there is none."""
+    try:
+        from .cuda import CudaBackend
+
+        return CudaBackend()
+    except Exception as error:  # CUDA's errors share no base class
+        return describe(error)
+
+
+def get_backend(name: str | Backend = "auto") -> Backend:
+    if isinstance(name, Backend):
+        return name
+    source = "backend"
+    if name == "auto":
+        name, source = os.environ.get("BBGPU_BACKEND", "").strip() or "auto", "BBGPU_BACKEND"
+    if name not in ("auto", "numpy", "cupy"):
+        raise ValueError(f"{source} must be 'auto', 'numpy' or 'cupy', not {name!r}")
+    if name == "numpy":
+        return HOST
+    gpu = _gpu()
+    if isinstance(gpu, Backend):
+        return gpu
+    if name == "cupy":
+        announce_fallback(f"no usable GPU ({gpu}); using NumPy")
+    return HOST
+
+
+def availability() -> list[tuple[str, str, bool, str]]:
+    """(kind, name, available, device or reason) for each backend and sparse solver."""
+    gpu = _gpu()
+    rows = [("backend", "numpy", True, HOST.device_name)]
+    solvers: list[tuple[type[Solver], str]] = [
+        (solver, HOST.device_name) for solver in HOST_SOLVERS
+    ]
+    if isinstance(gpu, Backend):
+        rows.append(("backend", "cupy", True, gpu.device_name))
+        solvers[:0] = [(solver, gpu.device_name) for solver in gpu.device_solvers()]
+    else:
+        rows.append(("backend", "cupy", False, gpu))
+        rows += [("solver", name, False, "needs the cupy backend") for name in ("cudss", "cupyx")]
+    for solver, device in solvers:
+        try:
+            solver.load()
+            rows.append(("solver", solver.name, True, device))
+        except Exception as error:
+            rows.append(("solver", solver.name, False, describe(error)))
+    return rows

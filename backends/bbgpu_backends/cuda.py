@@ -1,0 +1,52 @@
+"""The CuPy backend. Importing this module needs CuPy; creating the backend needs a GPU."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx
+import cupyx.scipy.sparse
+
+from .backend import Array, Backend, Item, Sparse
+from .solvers.cudss import CuDSS
+from .solvers.cupyx_linalg import CupyxLinalg
+
+
+class CudaBackend(Backend):
+    name = "cupy"
+    xp = array_api_compat.cupy
+    sparse_module = cupyx.scipy.sparse
+
+    def __init__(self) -> None:
+        self.device_name = f"cuda:{cupy.cuda.runtime.getDevice()}"
+        # A driver is not enough: kernels must compile, and cuBLAS and cuSPARSE must load.
+        ones = cupy.ones((2, 2))
+        total = cupy.sum(self.apply(self.block_diagonal(ones[None]), ones @ ones))
+        if float(total) != 16:
+            raise RuntimeError("the GPU gave a wrong answer to a 2 x 2 product")
+
+    def device_solvers(self) -> list[Any]:
+        return [CuDSS, CupyxLinalg]
+
+    def synchronize(self) -> None:
+        cupy.cuda.runtime.deviceSynchronize()
+
+    def chunk_bytes(self) -> int:
+        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        return min(free // 8, 1 << 30)
+
+    def run_all(self, work: Callable[[Item], None], items: Sequence[Item]) -> None:
+        for item in items:
+            work(item)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        dtype = cupy.result_type(a.dtype, b.dtype)
+        with cupyx.errstate(linalg="ignore"):
+            return cupy.linalg.solve(self.cast(a, dtype), cupy.ascontiguousarray(b, dtype))
+
+    def triangular_factor(self, a: Array) -> Array:
+        return cupy.linalg.qr(a, mode="r")
+
+    def _apply(self, matrix: Sparse, x: Array) -> Array:
+        return matrix @ x

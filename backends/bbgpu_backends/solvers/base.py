@@ -1,0 +1,39 @@
+"""What the chain expects of a sparse solver."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from ..backend import Array, Sparse
+
+
+class Structure(NamedTuple):
+    symmetric: bool = False  # equal to its transpose, unconjugated
+    ordered: bool = False  # the diagonal gives good pivots, and their order little fill
+
+
+class Solver(ABC):
+    """Factorizes a CSR matrix with sorted indices. It may raise anything, and may be wrong."""
+
+    name: str
+    on_device = False
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    @classmethod
+    def load(cls) -> Any:
+        """The solver's library. Raises if it is missing."""
+        return None
+
+    @classmethod
+    def suits(cls, structure: Structure) -> bool:
+        """False to be passed over in silence."""
+        return True
+
+    @abstractmethod
+    def factorize(self, matrix: Sparse) -> None:
+        """Later calls bring new values on the same pattern."""
+
+    @abstractmethod
+    def solve(self, columns: Array) -> Array:
+        """Right-hand sides (n, m) have the matrix's dtype."""

@@ -1,0 +1,54 @@
+"""CuPy's own sparse solvers, on the device. Its `splu` is left out: that runs on the host."""
+
+import warnings
+from typing import Any
+
+import cupy
+import cupyx.scipy.sparse
+
+from ..backend import Array, Sparse
+from .base import Solver
+
+# The sparse QR keeps no factors and does not scale, so larger systems get a Krylov method.
+LARGEST_QR = 20_000
+MAX_ITERATIONS = 5_000
+
+
+class CupyxLinalg(Solver):
+    name = "cupyx"
+    on_device = True
+
+    @classmethod
+    def load(cls) -> Any:
+        import cupyx.scipy.sparse.linalg as linalg
+
+        return linalg
+
+    def factorize(self, matrix: Sparse) -> None:
+        self.linalg = self.load()
+        indices, indptr = (x.astype(cupy.int32) for x in (matrix.indices, matrix.indptr))
+        self.matrix = cupyx.scipy.sparse.csr_matrix(
+            (matrix.data, indices, indptr), shape=matrix.shape
+        )
+        self.maybe_definite = (
+            self.structure.symmetric and self.structure.ordered and matrix.dtype.kind == "f"
+        )
+
+    def solve(self, columns: Array) -> Array:
+        solutions = [self._solve(columns[:, j].copy()) for j in range(columns.shape[1])]
+        return cupy.stack(solutions, axis=1)
+
+    def _solve(self, rhs: Array) -> Array:
+        if self.matrix.shape[0] <= LARGEST_QR:
+            # Its only sign of a singular matrix is a warning.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", ".*singular")
+                return self.linalg.spsolve(self.matrix, rhs)
+        limits = {"rtol": 1e-13, "atol": 0.0, "maxiter": MAX_ITERATIONS}
+        if self.maybe_definite:
+            solution, unfinished = self.linalg.cg(self.matrix, rhs, **limits)
+        else:
+            solution, unfinished = self.linalg.gmres(self.matrix, rhs, restart=100, **limits)
+        if unfinished:
+            raise RuntimeError(f"no convergence in {MAX_ITERATIONS} iterations")
+        return solution

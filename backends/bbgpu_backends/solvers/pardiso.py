@@ -1,0 +1,118 @@
+"""MKL's supernodal PARDISO, on the host. The extra `fast` installs it."""
+
+import ctypes
+import functools
+import os
+import weakref
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Sparse
+from .base import Solver, Structure
+
+ANALYZE, FACTORIZE, SOLVE, RELEASE = 11, 22, 33, -1
+MATRIX_TYPES = {(True, "f"): -2, (True, "c"): 6, (False, "f"): 11, (False, "c"): 13}
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = _library.cache_info().currsize > 0
+
+
+@functools.cache
+def _library() -> Any:
+    import importlib.metadata
+
+    try:
+        files = importlib.metadata.files("mkl") or []
+    except importlib.metadata.PackageNotFoundError:
+        return None
+    # Idle OpenMP threads would otherwise spin on the cores that NumPy needs next.
+    os.environ.setdefault("KMP_BLOCKTIME", "1")
+    paths = [file.locate() for file in files if file.name.startswith("libmkl_rt.so")]
+    return ctypes.CDLL(str(paths[0])) if paths else None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def _call(handle: Array, kind: int, phase: int, n: int, n_columns: int, *arrays: Array) -> None:
+    values, indptr, indices, order, settings, rhs, solution = (x.ctypes for x in arrays)
+    error = ctypes.c_int32()
+    one, kind_, phase_, n_, n_columns_, quiet = (
+        ctypes.byref(ctypes.c_int32(i)) for i in (1, kind, phase, n, n_columns, 0)
+    )
+    _library().pardiso(
+        handle.ctypes, one, one, kind_, phase_, n_, values, indptr, indices, order,
+        n_columns_, settings, quiet, rhs, solution, ctypes.byref(error),
+    )  # fmt: skip
+    if error.value:
+        raise (MemoryError if error.value == -2 else RuntimeError)(f"PARDISO error {error.value}")
+
+
+class Pardiso(Solver):
+    name = "pardiso"
+
+    @classmethod
+    def load(cls) -> Any:
+        if os.environ.get("BBGPU_PARDISO") == "0":
+            raise ImportError("turned off by BBGPU_PARDISO=0")
+        if _forked:
+            raise ImportError("MKL's threads do not survive a fork")
+        if _library() is None:
+            raise ImportError("MKL is not installed; it comes with the extra 'fast'")
+        return _library()
+
+    @classmethod
+    def suits(cls, structure: Structure) -> bool:
+        try:
+            return cls.load() is not None
+        except (ImportError, OSError):
+            return False
+
+    def factorize(self, matrix: Sparse) -> None:
+        first = not hasattr(self, "handle")
+        if first:
+            self._plan(matrix)
+        self.values = matrix.data[self.kept]
+        if first:
+            self._run(ANALYZE)
+        self._run(FACTORIZE)
+
+    def solve(self, columns: Array) -> Array:
+        rhs = np.asfortranarray(columns)
+        solution = np.empty_like(rhs)
+        self._run(SOLVE, rhs, solution)
+        return solution
+
+    def _plan(self, matrix: Sparse) -> None:
+        n = matrix.shape[0]
+        rows = matrix.tocoo(copy=False).row
+        # The symmetric types want the upper triangle, with every diagonal entry stored.
+        upper = self.structure.symmetric and np.count_nonzero(rows == matrix.indices) == n
+        self.kept = np.flatnonzero(matrix.indices >= rows) if upper else slice(None)
+        self.indices = matrix.indices[self.kept].astype(np.int32, copy=False)
+        indptr = np.searchsorted(self.kept, matrix.indptr) if upper else matrix.indptr
+        self.indptr = np.asarray(indptr, np.int32)
+        self.kind = MATRIX_TYPES[bool(upper), matrix.dtype.kind]
+        self.order = np.arange(n, dtype=np.int32)
+        self.settings = settings = np.zeros(64, np.int32)
+        settings[0] = 1  # these settings, not the defaults
+        settings[1] = 3  # threaded nested dissection, unless the caller has ordered
+        settings[4] = self.structure.ordered
+        settings[9] = 15  # perturb only pivots at roundoff level
+        settings[10] = settings[12] = not self.structure.ordered  # scaling and matching
+        settings[20] = 1  # Bunch-Kaufman pivots
+        settings[34] = 1  # indices from zero
+        self.handle = np.zeros(64, np.int64)
+        unused = [np.zeros(1), self.indptr, self.indices, self.order, settings, *np.zeros((2, 1))]
+        weakref.finalize(self, _call, self.handle, self.kind, RELEASE, n, 1, *unused)
+
+    def _run(self, phase: int, rhs: Array = None, solution: Array = None) -> None:
+        if rhs is None:
+            rhs = solution = np.zeros((1, 1), self.values.dtype)
+        arrays = self.values, self.indptr, self.indices, self.order, self.settings, rhs, solution
+        _call(self.handle, self.kind, phase, len(self.order), rhs.shape[1], *arrays)

@@ -1,0 +1,40 @@
+"""Run independent pieces of NumPy work on all cores. NumPy releases the GIL inside each call."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+_worker = threading.local()
+
+
+def thread_count() -> int:
+    """BBGPU_THREADS, else OMP_NUM_THREADS, else the cores that this process may use."""
+    for name in ("BBGPU_THREADS", "OMP_NUM_THREADS"):
+        if os.environ.get(name, "").isdigit():
+            return max(1, int(os.environ[name]))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # The work is bound by memory, and the GIL is held between calls: more threads only queue.
+    return min(cores or 1, 8)
+
+
+def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
+    n_threads = min(thread_count(), len(items) // 4)
+    if n_threads < 2 or getattr(_worker, "busy", False):
+        for item in items:
+            work(item)
+        return
+
+    def run_share(share: int) -> None:
+        # Neighbouring items write neighbouring memory; a thread that owns a run of them does not
+        # wait for another's page faults.
+        _worker.busy = True
+        for item in items[share * len(items) // n_shares : (share + 1) * len(items) // n_shares]:
+            work(item)
+
+    n_shares = min(len(items), 6 * n_threads)
+    # A pool for each call leaves no thread behind for a fork to copy.
+    with ThreadPoolExecutor(n_threads) as pool:
+        list(pool.map(run_share, range(n_shares)))

@@ -1,0 +1,1 @@
+"""One module for each file format. Each has parse(data) -> RawMesh."""

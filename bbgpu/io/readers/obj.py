@@ -1,0 +1,52 @@
+"""Wavefront OBJ. Objects, groups and materials become regions, and their lines boundaries."""
+
+import re
+
+import numpy as np
+
+from bbgpu.mesh import MeshError
+
+from ..raw import RawMesh
+from ..scanning import integers, name_from, plain_text, rows_of_numbers
+
+WITHOUT_GEOMETRY = {b"vt", b"vn", b"vp", b"s", b"mtllib"}
+
+
+def parse(data: bytes) -> RawMesh:
+    text = plain_text(data).replace(b"\\\n", b" ")
+    statements = re.findall(rb"(?m)^[ \t]*(\S+)[ \t]*(.*)", text)
+    table = np.array(statements, object).reshape(-1, 2)
+    keys, rests = table.T
+    values, starts, counts = rows_of_numbers(rests[keys == b"v"].tolist(), "the vertices", text)
+    if not len(counts):
+        raise MeshError("there are no vertices: this is not an OBJ file")
+    if counts.min() < 3:
+        raise MeshError(
+            f"vertex {counts.argmin() + 1} has {counts.min()} coordinates; the file may be truncated"
+        )
+    raw = RawMesh(values[starts[:, None] + np.arange(3)], has_seams=True)
+    is_cell = (keys == b"f") | (keys == b"l")
+    lines = re.sub(rb"/\S*", b"", b"\n".join(rests[is_cell].tolist())).split(b"\n")[: is_cell.sum()]
+    values, starts, counts = rows_of_numbers(lines, "the faces", text)
+    indices = integers(np.nan_to_num(values), "the faces")
+    # A negative index counts back from the last vertex so far.
+    so_far = np.repeat(np.cumsum(keys == b"v")[is_cell], counts + 1)
+    indices = np.where(indices < 0, indices + so_far, indices - 1)
+    cells, is_face = raw.take_numbers(len(counts)), keys[is_cell] == b"f"
+    raw.add_polygons(indices, starts[is_face], counts[is_face], cells[is_face])
+    raw.add_polylines(indices, starts[~is_face], counts[~is_face], cells[~is_face])
+    before = np.cumsum(is_cell)
+    for keyword in (b"o", b"g", b"usemtl"):
+        at = np.flatnonzero(keys == keyword)
+        for name, start, stop in zip(
+            rests[at], before[at], [*before[at[1:]], len(cells)], strict=False
+        ):
+            # "g a b" is two groups by the standard, and one name with a space in many exporters.
+            for each in dict.fromkeys([name.strip(), *(name.split() if keyword == b"g" else [])]):
+                if each:
+                    raw.add_group(name_from(each), cells[start:stop])
+    for keyword in sorted(set(keys) - WITHOUT_GEOMETRY - {b"v", b"f", b"l", b"o", b"g", b"usemtl"})[
+        :10
+    ]:
+        raw.skipped(f"the {name_from(keyword[:20])!r} statements")
+    return raw

@@ -1,0 +1,155 @@
+"""VTK's XML formats .vtu and .vtp: ASCII, base64 or appended, plain or compressed."""
+
+import base64
+import lzma
+import re
+import zlib
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from bbgpu.mesh import MeshError
+from bbgpu.mesh.errors import check_size
+from bbgpu_backends import Array
+
+from ..raw import RawMesh
+from ..scanning import Stream, integers, name_from, numbers
+from ..vtu_writer import FORMAT_ARRAY, VERSION
+from .vtk_cells import POLYDATA, add_cells
+
+DECOMPRESSORS: dict[str, Any] = {
+    "vtkZLibDataCompressor": zlib.decompressobj,
+    "vtkLZMADataCompressor": lzma.LZMADecompressor,
+}
+TYPES = {np.dtype(code).name: code for code in "i1 u1 i2 u2 i4 u4 i8 u8 f4 f8".split()}
+MAX_NODES = 256  # of one cell
+
+
+def _from_base64(text: bytes) -> bytes:
+    """A header and its data may be encoded separately, each with its own padding."""
+    return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
+
+
+class _File:
+    def __init__(self, data: bytes) -> None:
+        self.appended, self.encoded = b"", False
+        if found := re.search(rb"<AppendedData([^>]*)>\s*_", data):
+            end = data.rfind(b"</AppendedData")
+            if end < 0:
+                raise MeshError("the appended data never ends: the file is truncated")
+            self.appended, self.encoded = data[found.end() : end], b"base64" in found[1]
+            data = data[: found.start()] + b"</VTKFile>"
+        if b"<!DOCTYPE" in data or b"<!ENTITY" in data:
+            raise MeshError("a VTK file has no document type or entities, and this one does")
+        try:
+            self.root = root = ElementTree.fromstring(name_from(data))
+        except ElementTree.ParseError as error:
+            raise MeshError(f"the XML is damaged or truncated: {error}") from None
+        self.order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self.size = "u8" if root.get("header_type") == "UInt64" else "u4"
+        self.compressor = root.get("compressor")
+        self.offsets = sorted(
+            {int(a.get("offset", 0)) for a in root.iter("DataArray")} | {len(self.appended)}
+        )
+
+    def array(self, element: Any, what: str, at_most: int) -> Array:
+        """`at_most` values; compressed data that claims more is not unpacked."""
+        if element is None:
+            raise MeshError(f"{what} is missing")
+        code = TYPES.get(element.get("type", "").lower())
+        if code is None:
+            raise MeshError(f"{what} has the unknown type {element.get('type')!r}")
+        text = (element.text or "").encode()
+        if element.get("format", "ascii") == "ascii":
+            values = numbers(text, what, b"")
+            return values if code[0] == "f" else integers(values, what)
+        if element.get("format") == "appended":
+            start = int(element.get("offset", 0))
+            text = self.appended[start : min((o for o in self.offsets if o > start), default=start)]
+        raw = element.get("format") == "appended" and not self.encoded
+        stream = Stream(text if raw else _from_base64(text), what, 0, self.order)
+        if self.compressor:
+            content = self._unpacked(stream, 8 * at_most)
+        else:
+            content = stream.records(stream.count(self.size), np.dtype("u1")).tobytes()
+        return Stream(content, what, 0, self.order).read(len(content) // int(code[1]), code)
+
+    def _unpacked(self, stream: Stream, limit: int) -> bytes:
+        if self.compressor not in DECOMPRESSORS:
+            raise MeshError(
+                f"{self.compressor} is not supported; save with zlib or without compression"
+            )
+        n_blocks, block, last = stream.read(3, self.size).tolist()
+        sizes, pieces = stream.read(n_blocks, self.size).tolist(), []
+        if min(block, last) < 0 or (n_blocks - 1) * block + (last or block) > limit:
+            raise MeshError(f"{stream.what} claims more data than its cells and points can have")
+        for i, size in enumerate(sizes):
+            packed, expected = (
+                stream.records(size, np.dtype("u1")),
+                last if last and i == n_blocks - 1 else block,
+            )
+            try:
+                pieces.append(DECOMPRESSORS[self.compressor]().decompress(packed, expected + 1))
+            except (zlib.error, lzma.LZMAError) as error:
+                raise MeshError(f"{stream.what} does not decompress: {error}") from None
+            if len(pieces[-1]) != expected:
+                raise MeshError(f"{stream.what} does not decompress to its stated size")
+        return b"".join(pieces)
+
+
+def parse(data: bytes) -> RawMesh:
+    file, raw = _File(data), RawMesh()
+    pieces = file.root.findall("UnstructuredGrid/Piece") + file.root.findall("PolyData/Piece")
+    if not pieces:
+        raise MeshError("the file holds no unstructured grid and no polygonal data")
+    marker = file.root.find(f"*/FieldData/DataArray[@Name='{FORMAT_ARRAY}']")
+    if marker is not None and (version := file.array(marker, FORMAT_ARRAY, 1).max()) > VERSION:
+        raise MeshError(f"the file has format version {version}; upgrade bbgpu to read it")
+    points: list[Array] = []
+    arrays: dict[str, list[Array]] = {}
+    for piece in pieces:
+        n_points, first_cell = int(piece.get("NumberOfPoints", 0)), raw.n_cells
+        check_size(n_points // MAX_NODES)
+        coordinates = file.array(
+            piece.find("Points/DataArray"), "the array of points", 3 * n_points
+        )
+        if len(coordinates) != 3 * n_points:
+            raise MeshError(
+                f"the file announces {n_points:,} points, but holds {len(coordinates) // 3:,}"
+            )
+        for part, kind in {"cells": None, **POLYDATA}.items():
+            if n := int(piece.get(f"NumberOf{part.title()}", 0)):
+                check_size(n)
+                named = {a.get("Name"): a for a in piece.findall(f"{part.title()}/DataArray")}
+                ends = integers(
+                    file.array(named.get("offsets"), "the array of offsets", n), "the offsets"
+                )
+                if len(ends) != n:
+                    raise MeshError(f"the file announces {n:,} cells, but holds {len(ends):,}")
+                nodes = file.array(
+                    named.get("connectivity"), "the connectivity", min(int(ends[-1]), MAX_NODES * n)
+                )
+                types = (
+                    np.full(n, kind)
+                    if kind
+                    else file.array(named.get("types"), "the array of types", n)
+                )
+                add_cells(
+                    raw,
+                    integers(nodes, "the cells") + sum(map(len, points)),
+                    ends,
+                    integers(types, "the types"),
+                )
+        points.append(coordinates.reshape(-1, 3))
+        for element in piece.findall("CellData/DataArray"):
+            name, width = element.get("Name", ""), int(element.get("NumberOfComponents") or 1)
+            values = file.array(
+                element, f"the array {name!r}", min(width, 81) * (raw.n_cells - first_cell)
+            )
+            arrays.setdefault(name, []).append(values.reshape(-1, width))
+        for element in piece.findall("PointData/*") + piece.findall("CellData/Array"):
+            raw.skipped(f"the array {element.get('Name')!r}")
+    raw.points = np.concatenate(points)
+    raw.add_arrays({name: np.concatenate(parts) for name, parts in arrays.items()})
+    return raw

@@ -1,0 +1,210 @@
+"""Meshes and fields as VTU files of Lagrange cells, and series of them, for ParaView."""
+
+import base64
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu.atomic import atomic_write
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.parts import Parts
+from bbgpu.physics import WaveguideMode, WaveguideModes
+from bbgpu.solvers import Modes
+from bbgpu.spaces import Field
+from bbgpu.spaces.space import check_integer
+from bbgpu.sweeps import Sweep
+from bbgpu_backends import Array, to_numpy, warn
+
+from .cells import lagrange_triangle
+
+FORMAT_ARRAY, VERSION = "bbgpu_format", 1
+LINE, TRIANGLE, LAGRANGE_TRIANGLE = 3, 5, 69
+MAPPED_DEGREE = 4  # of the cells that stand in for an analytic map
+
+
+def named_fields(item: Any, name: str = "") -> dict[str, Field]:
+    """The fields in a field, a mode, or any nesting of them."""
+    if isinstance(item, Field):
+        return {name or "u": item}
+    if isinstance(item, WaveguideMode):
+        item = {
+            part: getattr(item, part)
+            for part in ("E_t", "E_z", "H_t", "H_z")
+            if np.isfinite(item.n_eff)
+        }
+    elif isinstance(item, Modes | WaveguideModes | list | tuple):
+        stem = "" if name else "mode_" if isinstance(item, Modes | WaveguideModes) else "u_"
+        item = {f"{stem}{i}": entry for i, entry in enumerate(item)}
+    if not isinstance(item, Mapping):
+        raise TypeError(
+            f"expected a mesh, a field, modes or a dict of them, not {type(item).__name__}"
+        )
+    nested = [
+        named_fields(entry, f"{name}_{key}" if name else str(key)) for key, entry in item.items()
+    ]
+    return {key: field for fields in nested for key, field in fields.items()}
+
+
+def _add_array(parent: Element, name: str, values: Array) -> None:
+    if re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", name):
+        raise ValueError(f"the name {name!r} holds a control character, which XML cannot")
+    if np.iscomplexobj(values):
+        _add_array(parent, f"{name}_real", values.real)
+        _add_array(parent, f"{name}_imag", values.imag)
+        return
+    if any(array.get("Name") == name for array in parent):
+        raise ValueError(f"two arrays would be named {name!r}")
+    values = values.astype(
+        np.dtype("u1" if values.dtype == bool else values.dtype).newbyteorder("<")
+    )
+    kind = values.dtype.name.title().replace("Uint", "UInt")
+    array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
+    array.set("NumberOfComponents", str(int(np.prod(values.shape[1:]))))
+    array.set("NumberOfTuples", str(len(values)))
+    array.text = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()).decode()
+
+
+def _in_space(values: Array) -> Array:
+    """Planar vectors and tensors get a zero third row, as ParaView's filters expect."""
+    return np.pad(values, [(0, 0)] + [(0, int(size == 2)) for size in values.shape[1:]])
+
+
+def _array_name(parts: Parts, name: Any) -> str:
+    """The reader turns these back into the same names and tags."""
+    if isinstance(name, int | np.integer):
+        return f"{parts.kind} tag:{name}"
+    tags = [tag for tag, known in parts.tags.items() if known == name]
+    return f"{parts.kind} tag:{tags[0]}:{name}" if tags else f"{parts.kind}:{name}"
+
+
+def _shared_nodes(mesh: Mesh, degree: int) -> Array:
+    """(n_triangles, nodes in Bernstein order), with the mesh's vertices keeping their numbers."""
+    n, inner = mesh.n_triangles, bernstein.dimension(degree) - 3 * degree
+    along = (
+        mesh.n_vertices
+        + mesh._topology.cell_edges[:, :, None] * (degree - 1)
+        + np.arange(degree - 1)
+    )
+    inside = mesh.n_vertices + mesh.n_edges * (degree - 1) + np.arange(n * inner).reshape(n, inner)
+    return np.hstack([mesh.cells, along.reshape(n, 3 * degree - 3), inside])
+
+
+def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) -> None:
+    """Write a mesh with its named parts; or a field, modes, or a dict of them by name.
+
+    Fields are exact on Lagrange cells of their own degree, and each cell has its own points so that
+    jumps show. A complex field is written as two, `name_real` and `name_imag`.
+    """
+    fields = {} if isinstance(item, Mesh) else named_fields(item)
+    meshes = [field.mesh for field in fields.values()] or [item]
+    mesh = meshes[0]
+    if not isinstance(mesh, Mesh) or any(other is not mesh for other in meshes):
+        raise ValueError("a file needs one or more fields, all on the same mesh")
+    if degree is None:
+        shape_degree = getattr(mesh._geometry, "degree", MAPPED_DEGREE if mesh.curved else 1)
+        degree = max([shape_degree, *(field.degree for field in fields.values())])
+    degree = check_integer(degree, "degree", 1, bernstein.MAX_DEGREE + 1)
+    barycentric, n = bernstein.indices(degree).T / degree, mesh.n_triangles
+    nodes = (
+        np.arange(n * barycentric.shape[1]).reshape(n, -1)
+        if fields
+        else _shared_nodes(mesh, degree)
+    )
+    points = np.empty((nodes.max() + 1, mesh.dimension))
+    points[nodes] = mesh.positions(barycentric)
+    forward, backward = (
+        bernstein.position(degree, lagrange_triangle(degree)[:, p]) for p in ([0, 1, 2], [0, 2, 1])
+    )
+    cells = np.where(mesh._orientation[:, None] > 0, nodes[:, forward], nodes[:, backward])
+    boundaries = {} if fields else {name: mesh.select_edges(name) for name in mesh.boundaries}
+    lines = np.unique(np.concatenate([np.zeros(0, int), *boundaries.values()]))
+
+    root = Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="2.2",
+        byte_order="LittleEndian",
+        header_type="UInt64",
+    )
+    grid = SubElement(root, "UnstructuredGrid")
+    overall = SubElement(grid, "FieldData")
+    _add_array(overall, FORMAT_ARRAY, np.array([VERSION]))
+    if isinstance(item, Modes | WaveguideModes):
+        _add_array(
+            overall,
+            *(
+                ("eigenvalues", item.values.ravel())
+                if isinstance(item, Modes)
+                else ("n_eff", item.n_eff.ravel())
+            ),
+        )
+    piece = SubElement(
+        grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(n + len(lines))
+    )
+    _add_array(SubElement(piece, "Points"), "Points", _in_space(points))
+    topology, counts = SubElement(piece, "Cells"), [n, len(lines)]
+    _add_array(
+        topology,
+        "connectivity",
+        np.concatenate([cells.ravel(), mesh.edges[lines].ravel()]).astype(np.int64),
+    )
+    _add_array(topology, "offsets", np.cumsum(np.repeat([cells.shape[1], 2], counts)))
+    _add_array(
+        topology,
+        "types",
+        np.repeat([LAGRANGE_TRIANGLE if degree > 1 else TRIANGLE, LINE], counts).astype(np.uint8),
+    )
+    point_data, cell_data = SubElement(piece, "PointData"), SubElement(piece, "CellData")
+    for name, field in fields.items():
+        values = to_numpy(field.sample(barycentric)).reshape(*field.shape, -1)
+        _add_array(point_data, name, _in_space(np.moveaxis(values, -1, 0)))
+    every = np.arange(n + len(lines))
+    for name, triangles in mesh.regions.items():
+        _add_array(cell_data, _array_name(mesh.regions, name), np.isin(every, triangles))
+    for name, edges in boundaries.items():
+        _add_array(
+            cell_data,
+            _array_name(mesh.boundaries, name),
+            np.isin(every, n + np.searchsorted(lines, edges)),
+        )
+    for name, values in mesh.cell_data.items():
+        _add_array(
+            cell_data, name, np.pad(values, [(0, len(lines))] + [(0, 0)] * (values.ndim - 1))
+        )
+    _write_xml(path, root)
+
+
+def _write_xml(path: str | os.PathLike, root: Element) -> None:
+    with atomic_write(path) as file:
+        ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
+
+
+def write_series(
+    path: str | os.PathLike, items: Any, values: Any = None, *, degree: int | None = None
+) -> None:
+    """Write a sweep, or any sequence of what `write_vtu` takes, as a .pvd with a VTU beside it for each.
+
+    `values` is the time axis: by default a sweep's first parameter, or the sample numbers.
+    """
+    path = Path(path)
+    if values is None and isinstance(items, Sweep):
+        values = next((x for x in items.parameters.values() if x.dtype.kind in "iuf"), None)
+    times = np.arange(len(items)) if values is None else to_numpy(values)
+    if times.shape != (len(items),) or times.dtype.kind not in "iuf":
+        raise ValueError(f"values must be {len(items)} real numbers")
+    solved = ~np.isnan(items.residuals) if isinstance(items, Sweep) else np.ones(len(items), bool)
+    if not solved.all():
+        warn(f"the series leaves out {np.count_nonzero(~solved)} samples that have no solution")
+    root = Element("VTKFile", type="Collection", version="1.0")
+    collection = SubElement(root, "Collection")
+    for i in np.flatnonzero(solved).tolist():
+        name = f"{path.stem}_{i:04d}.vtu"
+        write_vtu(path.with_name(name), items[i], degree=degree)
+        SubElement(collection, "DataSet", timestep=repr(times[i].item()), file=name)
+    _write_xml(path, root)

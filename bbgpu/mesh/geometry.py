@@ -1,0 +1,262 @@
+"""Maps from the reference triangle to each triangle of a mesh.
+
+Vectors and matrices are nested lists of arrays (points, triangles), so that every operation runs
+along the long axis. What is constant on a triangle has shape (1, triangles).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu_backends import HOST, Array, Backend
+
+from .errors import MeshError
+from .topology import Cached
+
+Vector = list[Array]
+Matrix = list[list[Array]]
+
+
+def dot(first: Vector, second: Vector) -> Array:
+    """Σ first[i] second[i]. Python's 0 and 1 are structural, and cost nothing."""
+    terms = [times(a, b) for a, b in zip(first, second, strict=True)]
+    terms = [term for term in terms if not is_zero(term)]
+    return reduce(add, terms) if terms else 0
+
+
+def is_zero(x: Any) -> bool:
+    return isinstance(x, int) and x == 0
+
+
+def times(a: Any, b: Any) -> Any:
+    for one, other in ((a, b), (b, a)):
+        if isinstance(one, int) and one in (0, 1):
+            return other if one else 0
+    return a * b
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def cross(a: Vector, b: Vector) -> Vector:
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+class Points:
+    """Reference points on some triangles, with the geometry there, computed when first needed.
+
+    `barycentric` is (3, q, 1) for points that all triangles share, or (3, 1, n) for one point each.
+    `triangles` is a slice or an array on the backend.
+    """
+
+    def __init__(
+        self,
+        geometry: "Geometry",
+        backend: Backend,
+        triangles: Array | slice,
+        barycentric: Array,
+        bases: dict[int, Array] | None = None,
+    ) -> None:
+        self.bases = {} if bases is None else bases  # by degree; chunks with equal points share it
+        self.geometry, self.backend = geometry, backend
+        self.triangles, self.barycentric = triangles, barycentric
+        n = triangles.stop - triangles.start if isinstance(triangles, slice) else triangles.shape[0]
+        self.shape = (barycentric.shape[1], n)
+        self.memo: dict[Any, Any] = {}
+
+    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        # Not functools.cached_property, whose lock is shared by all instances before Python 3.12.
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
+
+    def select(self, per_triangle: Array) -> Array:
+        """The rows of a backend array that belong to these triangles."""
+        return self.backend.take(per_triangle, self.triangles)
+
+    def polynomial(self, degree: int, coefficients: Array) -> Array:
+        """Values (points, triangles) of Bernstein coefficients (triangles, n)."""
+        backend, xp = self.backend, self.backend.xp
+        if degree not in self.bases:
+            self.bases[degree] = bernstein.basis(degree, self.barycentric, backend)
+        values = self.bases[degree]
+        if values.shape[2] == 1:
+            return values[:, :, 0].mT @ coefficients.mT
+        return xp.sum(values * coefficients.mT[:, None, :], axis=0)
+
+    @property
+    def x(self) -> Vector:
+        return self.once("x", lambda: self.geometry.position(self))
+
+    @property
+    def jacobian(self) -> Matrix:
+        return self.once("jacobian", lambda: self.geometry.jacobian(self))
+
+    @property
+    def area_vector(self) -> Vector:
+        """∂x/∂ξ × ∂x/∂η, which in the plane has one component."""
+
+        def compute() -> Vector:
+            a, b = transposed(self.jacobian)
+            return [a[0] * b[1] - a[1] * b[0]] if len(a) == 2 else cross(a, b)
+
+        return self.once("area vector", compute)
+
+    @property
+    def measure(self) -> Array:
+        xp, vector = self.backend.xp, self.area_vector
+        return self.once(
+            "measure",
+            lambda: xp.abs(vector[0]) if len(vector) == 1 else xp.sqrt(dot(vector, vector)),
+        )
+
+    @property
+    def covariant(self) -> Matrix:
+        """J (JᵀJ)⁻¹, whose columns are the gradients of ξ and η."""
+
+        def compute() -> Matrix:
+            a, b = transposed(self.jacobian)
+            if len(a) == 2:
+                inverse = 1.0 / self.area_vector[0]
+                negative = -inverse
+                return [[b[1] * inverse, a[1] * negative], [b[0] * negative, a[0] * inverse]]
+            inverse = 1.0 / (self.measure * self.measure)
+            normal = [component * inverse for component in self.area_vector]
+            return transposed([cross(b, normal), cross(normal, a)])
+
+        return self.once("covariant", compute)
+
+    def along(self, edge: int) -> Vector:
+        """dx/dt along a local edge."""
+        start, end = np.eye(3, dtype=int)[bernstein.EDGES[edge], 1:]
+        return [dot(row, (end - start).tolist()) for row in self.jacobian]
+
+
+class Geometry(Cached, ABC):
+    dimension: int
+    curved = True
+
+    @abstractmethod
+    def position(self, at: Points) -> Vector: ...
+
+    @abstractmethod
+    def jacobian(self, at: Points) -> Matrix: ...
+
+    @abstractmethod
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> "Geometry":
+        """The same shape on children whose corners are barycentric (n, corner, 3) in `parents`."""
+
+    def at(self, barycentric: Array, triangles: Array | slice, backend: Backend = HOST) -> Points:
+        """Host points (3, q) on each of some triangles."""
+        return Points(self, backend, triangles, backend.asarray(barycentric[:, :, None].copy()))
+
+
+class Flat(Geometry):
+    curved = False
+
+    def __init__(self, points: Array, cells: Array) -> None:
+        self.points, self.cells, self.dimension = points, cells, points.shape[1]
+
+    def _corners(self, at: Points) -> Vector:
+        """For each coordinate, (3, triangles)."""
+        backend, triangles = at.backend, at.triangles
+
+        def upload() -> Vector:
+            return [backend.asarray(np.take(x, self.cells.T.copy())) for x in self.points.T.copy()]
+
+        corners = self.cached(backend, upload)
+        if isinstance(triangles, slice):
+            return [x[:, triangles] for x in corners]
+        return at.once("corners", lambda: [backend.xp.take(x, triangles, axis=1) for x in corners])
+
+    def position(self, at: Points) -> Vector:
+        return [at.polynomial(1, corners.mT) for corners in self._corners(at)]
+
+    def jacobian(self, at: Points) -> Matrix:
+        return [[c[1:2, :] - c[:1, :], c[2:, :] - c[:1, :]] for c in self._corners(at)]
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        points = np.empty((cells.max() + 1, self.dimension))
+        points[cells] = corners @ self.points[self.cells[parents]]
+        return Flat(points, cells)
+
+
+class Polynomial(Geometry):
+    """Curved triangles, from their points (n, nodes, dimension) at the domain points."""
+
+    def __init__(self, degree: int, nodes: Array) -> None:
+        self.degree, self.dimension = degree, nodes.shape[2]
+        interpolate = np.linalg.inv(bernstein.basis(degree, bernstein.indices(degree).T / degree))
+        # Offsets from the first vertex keep their digits on a mesh far from the origin.
+        self.origin = nodes[:, 0].T.copy()
+        self.control = (nodes - nodes[:, :1]).transpose(2, 0, 1) @ interpolate
+
+    def _control(self, at: Points) -> list[tuple[Array, Array]]:
+        def upload() -> list[tuple[Array, Array]]:
+            pairs = zip(self.origin, self.control, strict=True)
+            return [(at.backend.asarray(o), at.backend.asarray(c)) for o, c in pairs]
+
+        return [(at.select(o), at.select(c)) for o, c in self.cached(at.backend, upload)]
+
+    def position(self, at: Points) -> Vector:
+        return [at.polynomial(self.degree, c) + origin for origin, c in self._control(at)]
+
+    def jacobian(self, at: Points) -> Matrix:
+        slopes = [at.backend.asarray(d.T) for d in bernstein.derivative(self.degree)]
+        return [
+            [at.polynomial(self.degree - 1, c @ d) for d in slopes] for _, c in self._control(at)
+        ]
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        barycentric = bernstein.indices(self.degree) / self.degree @ corners
+        at = Points(self, HOST, parents, barycentric.transpose(2, 1, 0))
+        return Polynomial(self.degree, np.stack(at.x, axis=-1).transpose(1, 0, 2))
+
+
+class Mapped(Geometry):
+    """An analytic map applied after another geometry."""
+
+    def __init__(self, base: Geometry, phi: Callable, derivative: Callable) -> None:
+        self.base, self.phi, self.derivative = base, phi, derivative
+        image = phi(*base.at(bernstein.nodes(0), slice(0, 1)).x)
+        if not hasattr(image, "__len__") or not base.dimension <= len(image) <= 3:
+            wanted = "two or three" if base.dimension == 2 else "three"
+            raise MeshError(f"phi must return {wanted} components")
+        self.dimension = len(image)
+
+    def _inner(self, at: Points) -> Points:
+        same = at.backend, at.triangles, at.barycentric, at.bases
+        return at.once("inner", lambda: Points(self.base, *same))
+
+    def position(self, at: Points) -> Vector:
+        return [_spread(value, at) for value in self.phi(*self._inner(at).x)]
+
+    def outer_jacobian(self, at: Points) -> Matrix:
+        rows = self.derivative(*self._inner(at).x)
+        shape = [len(row) if hasattr(row, "__len__") else 0 for row in rows]
+        if shape != [self.base.dimension] * self.dimension:
+            raise MeshError(
+                f"jacobian must return {self.dimension} rows of {self.base.dimension} derivatives"
+            )
+        return [[_spread(entry, at) for entry in row] for row in rows]
+
+    def jacobian(self, at: Points) -> Matrix:
+        inner = transposed(self._inner(at).jacobian)
+        return [[dot(row, column) for column in inner] for row in self.outer_jacobian(at)]
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        return Mapped(self.base.subdivided(cells, parents, corners), self.phi, self.derivative)
+
+
+def _spread(value: Any, at: Points) -> Array:
+    backend = at.backend
+    values = backend.asarray(value)
+    if backend.is_complex(values):
+        raise MeshError("a map of a mesh must be real")
+    return backend.xp.broadcast_to(backend.cast(values, backend.xp.float64), at.shape)

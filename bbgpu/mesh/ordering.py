@@ -1,0 +1,47 @@
+"""Nested dissection by coordinates: an order of unknowns that keeps sparse factors small."""
+
+import numpy as np
+
+from bbgpu_backends import Array
+
+from .mesh import Mesh
+
+MAX_DEPTH = 50
+
+
+def _leaf_codes(mesh: Mesh) -> Array:
+    """For each triangle, its path down a tree of bisections, as the bits of an integer."""
+    corners = mesh.points.T[:, mesh.cells.T]
+    # Both halves of a grid cell have the same box, so cuts follow the grid lines.
+    centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
+    n = mesh.n_triangles
+    codes, cluster = np.zeros(n, np.int64), np.zeros(n, np.intp)
+    counts = np.array([n])
+    for _ in range(MAX_DEPTH):
+        centres = np.stack([x - (np.bincount(cluster, x) / counts)[cluster] for x in centres])
+        spreads = np.stack([np.bincount(cluster, x * x) for x in centres])
+        margin = 1e-6 * np.sqrt(spreads.max(axis=0) / counts)
+        along = centres.ravel()[spreads.argmax(axis=0)[cluster] * n + np.arange(n)]
+        upper = along > np.where(counts > 2, margin, np.inf)[cluster]
+        if not upper.any():
+            break
+        codes = 2 * codes + upper
+        cluster = 2 * cluster + upper
+        counts = np.bincount(cluster)
+        cluster = (np.cumsum(counts > 0) - 1)[cluster]
+        counts = counts[counts > 0]
+    return codes
+
+
+def dissection_order(mesh: Mesh, triangles: Array, starts: Array) -> Array:
+    """Order unknowns, of which number i lives on triangles[starts[i] : starts[i + 1]].
+
+    Each belongs to the smallest cluster that holds its triangles, and comes after both its halves.
+    """
+    if len(starts) == 1:
+        return np.zeros(0, int)
+    codes = mesh._topology.cached("leaf codes", lambda: _leaf_codes(mesh))[triangles]
+    low, high = (extreme.reduceat(codes, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    height = np.frexp((low ^ high).astype(float))[1].astype(np.int64)
+    last_leaf = high | ((1 << height) - 1)
+    return np.argsort(last_leaf * 64 + height, kind="stable")

@@ -1,0 +1,181 @@
+"""Who touches whom, on the host.
+
+Each triangle lists its vertices in ascending order, so the two triangles of an edge run along it
+in the same direction and no basis function ever needs a sign or a reversal.
+
+A *side* is 3 * triangle + local edge, a *corner* is 3 * triangle + local vertex, and a *spoke* is
+2 * edge + end.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.bernstein import EDGES
+from bbgpu_backends import Array
+
+from .errors import MeshError
+
+Value = TypeVar("Value")
+# +1 where a local edge runs counterclockwise around the reference triangle.
+EDGE_SENSE = np.array([1, -1, 1], np.int8)
+
+
+class EdgeGroup(NamedTuple):
+    """A run of edges with the same local index in each of their one or two triangles."""
+
+    edges: slice
+    local: tuple[int, ...]
+
+
+class VertexGroup(NamedTuple):
+    """Vertices with equally many spokes and corners."""
+
+    vertices: Array
+    spokes: Array
+    corners: Array
+
+
+class Cached:
+    """Keeps what is derived from an object that never changes. Not pickled."""
+
+    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        store = self.__dict__.setdefault("_cache", {})
+        if key not in store:
+            store[key] = compute()
+        return store[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_cache"}
+
+
+def components(n: int, first: Array, second: Array) -> tuple[int, Array]:
+    """Connected components of the graph on n nodes with the given links."""
+    from scipy.sparse.csgraph import connected_components
+
+    graph = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(n, n))
+    return connected_components(graph, directed=False)
+
+
+def _members(labels: Array, n: int) -> tuple[Array, Array]:
+    """Positions sorted by label, and where each label starts: a counting sort."""
+    steps = np.arange(len(labels) + 1, dtype=np.int32)
+    table = scipy.sparse.csr_array((np.ones(len(labels), bool), labels, steps), (len(labels), n))
+    by_label = table.tocsc()
+    return by_label.indices, by_label.indptr
+
+
+class Topology(Cached):
+    def __init__(self, cells: Array, n_vertices: int, vertex_ids: Array) -> None:
+        """`vertex_ids` are the numbers by which errors call the vertices."""
+        self.cells, self.n_vertices, self.n_triangles = cells, n_vertices, len(cells)
+        self._find_edges(vertex_ids)
+        self._refuse_pinches(vertex_ids)
+        self._group_vertices()
+
+    def _find_edges(self, vertex_ids: Array) -> None:
+        low, high = (self.cells[:, EDGES[:, end]].ravel() for end in (0, 1))
+        keys = low.astype(np.int64) * self.n_vertices + high
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        counts = np.diff(starts, append=len(keys))
+        if counts.max() > 2:
+            side = order[starts[counts.argmax()]]
+            raise MeshError(
+                f"non-manifold mesh: {np.count_nonzero(counts > 2)} edges belong to more than two "
+                f"triangles, such as the edge from point {vertex_ids[low[side]]} to "
+                f"{vertex_ids[high[side]]}"
+            )
+        one, other = order[starts], order[starts + counts - 1]
+        first, second = np.minimum(one, other), np.maximum(one, other)
+        twice = (counts == 2) & (self.cells.ravel()[first] == self.cells.ravel()[second])
+        if twice.any():
+            at = twice.argmax()
+            raise MeshError(f"triangles {first[at] // 3} and {second[at] // 3} are the same")
+        kinds = np.where(counts == 2, 3 * (first % 3) + second % 3, 9 + first % 3)
+        # Within a kind, edges follow their first triangle, which makes gathers sequential.
+        by_kind = np.argsort(kinds * len(keys) + first)
+        bounds = np.concatenate([[0], np.cumsum(np.bincount(kinds, minlength=12))]).tolist()
+        self.edge_groups = [
+            EdgeGroup(slice(*bounds[kind : kind + 2]), divmod(kind, 3) if kind < 9 else (kind - 9,))
+            for kind in range(12)
+            if bounds[kind + 1] > bounds[kind]
+        ]
+        self.n_edges, self.n_interior_edges = len(first), bounds[9]
+        # Interior edges come first. A boundary edge lists its only side twice.
+        self.sides = np.stack([first[by_kind], second[by_kind]], axis=1).astype(np.int32)
+        self.edges = np.stack([low[self.sides[:, 0]], high[self.sides[:, 0]]], axis=1)
+        self.cell_edges = np.empty((self.n_triangles, 3), np.int32)
+        self.cell_edges.ravel()[self.sides] = np.arange(self.n_edges)[:, None]
+
+    def _refuse_pinches(self, vertex_ids: Array) -> None:
+        sides = self.sides[: self.n_interior_edges]
+        corners = (sides - sides % 3)[..., None] + EDGES.astype(np.int32)[sides % 3]
+        n_fans, fans = components(self.cells.size, corners[:, 0].ravel(), corners[:, 1].ravel())
+        if n_fans > self.n_vertices:
+            centres = np.empty(n_fans, int)
+            centres[fans] = self.cells.ravel()
+            raise MeshError(
+                f"non-manifold mesh: it is pinched at vertex "
+                f"{vertex_ids[np.bincount(centres).argmax()]}, where triangles meet that no chain "
+                f"of edges around the vertex joins"
+            )
+
+    def _group_vertices(self) -> None:
+        spokes, spoke_starts = _members(self.edges.ravel(), self.n_vertices)
+        corners, corner_starts = _members(self.cells.ravel(), self.n_vertices)
+        kinds = np.diff(spoke_starts) + np.diff(corner_starts)
+        vertices, starts = _members(kinds, kinds.max() + 1)
+        self.vertex_rank = np.empty(self.n_vertices, np.int32)
+        self.vertex_rank[vertices] = np.arange(self.n_vertices)
+        self.vertex_groups = []
+        for kind in np.flatnonzero(np.diff(starts)):
+            group = vertices[starts[kind] : starts[kind + 1]]
+            # A boundary vertex has one more spoke than corners.
+            self.vertex_groups.append(
+                VertexGroup(
+                    group,
+                    spokes[spoke_starts[group, None] + np.arange((kind + 1) // 2)],
+                    corners[corner_starts[group, None] + np.arange(kind // 2)],
+                )
+            )
+
+    @property
+    def boundary_edges(self) -> Array:
+        return np.arange(self.n_interior_edges, self.n_edges)
+
+    def find_edges(self, pairs: Array) -> Array:
+        """The edge that joins each pair of vertices, or -1."""
+
+        def key(pairs: Array) -> Array:
+            return pairs.min(axis=1).astype(np.int64) * self.n_vertices + pairs.max(axis=1)
+
+        keys = self.cached("edge keys", lambda: key(self.edges))
+        order = self.cached("edge order", lambda: np.argsort(keys))
+        found = order[np.searchsorted(keys, key(pairs), sorter=order).clip(max=self.n_edges - 1)]
+        return np.where(keys[found] == key(pairs), found, -1)
+
+    def pieces(self) -> tuple[int, Array]:
+        """The number of connected pieces, and the piece of each triangle."""
+        return self.cached("pieces", lambda: components(self.n_triangles, *(self.sides // 3).T))
+
+    def closed_pieces(self) -> Array:
+        n_pieces, piece = self.pieces()
+        rim = piece[self.sides[self.n_interior_edges :, 0] // 3]
+        return np.bincount(rim, minlength=n_pieces) == 0
+
+    def senses(self, orientation: Array, sides: Array) -> Array:
+        """+1 where a side runs counterclockwise around its oriented triangle."""
+        return orientation[sides // 3] * EDGE_SENSE[sides % 3]
+
+    def consistent_orientation(self) -> Array:
+        """±1 for each triangle so that neighbours agree; 0 on a piece where they cannot."""
+        n, sides = self.n_triangles, self.sides[: self.n_interior_edges]
+        first, second = (sides // 3).T
+        flip = EDGE_SENSE[sides[:, 0] % 3] == EDGE_SENSE[sides[:, 1] % 3]
+        # The two-sheeted cover falls apart exactly where the surface is orientable.
+        links = np.concatenate([second + n * flip, second + n * ~flip])
+        sheet = components(2 * n, np.concatenate([first, first + n]), links)[1]
+        return np.sign(sheet[n:] - sheet[:n]).astype(np.int8)

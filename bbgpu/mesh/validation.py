@@ -1,0 +1,160 @@
+"""Checks of a mesh's arrays and shape, and its orientation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu_backends import HOST, Array, to_numpy
+
+from .errors import MeshError, check_size
+from .geometry import Geometry, Mapped, dot
+from .topology import Topology
+
+EPSILON = np.finfo(float).eps
+
+
+def as_points(points: Any) -> Array:
+    try:
+        array = to_numpy(points)
+        if array.dtype.kind not in "iufO":
+            raise ValueError(f"they have type {array.dtype}")
+        array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise MeshError(f"points must be an array of real numbers: {error}") from None
+    if array.ndim != 2 or array.shape[1] not in (2, 3):
+        raise MeshError(f"points must have shape (n, 2) or (n, 3), not {array.shape}")
+    finite = np.isfinite(array).all(axis=1) & (abs(array) < 1e60).all(axis=1)
+    if not finite.all():
+        raise MeshError(
+            f"point {finite.argmin()} is not finite, or beyond 1e60: {array[finite.argmin()]}"
+        )
+    return array
+
+
+def as_indices(values: Any, what: str, width: int | None, limit: int, target: str) -> Array:
+    """Integers below `limit`, as rows of `width` or as a flat list."""
+    try:
+        array = to_numpy(values)
+    except ValueError as error:
+        raise MeshError(f"{what}: the indices do not form an array ({error})") from None
+    shape = (-1,) if width is None else (-1, width)
+    if array.size and (array.ndim != len(shape) or array.shape[1:] != shape[1:]):
+        wanted = "(n,)" if width is None else f"(n, {width})"
+        raise MeshError(f"{what}: indices must have shape {wanted}, not {array.shape}")
+    if array.dtype.kind not in "iuf" or (
+        array.dtype.kind == "f" and (array != array.round()).any()
+    ):
+        raise MeshError(f"{what}: indices must be integers")
+    array = array.reshape(shape)
+    outside = (array < 0) | (array >= limit)
+    if outside.any():
+        place = np.unravel_index(outside.argmax(), array.shape)
+        raise MeshError(
+            f"{what} {place[0]} refers to {target} {array[place]}, but the {target}s are "
+            f"numbered 0 to {limit - 1}"
+        )
+    return array.astype(np.int32)
+
+
+def as_triangles(triangles: Any, n_points: int) -> Array:
+    check_size(len(triangles))
+    array = as_indices(triangles, "triangle", 3, n_points, "point")
+    if not len(array):
+        raise MeshError("the mesh has no triangles")
+    repeated = (array == array[:, [1, 2, 0]]).any(axis=1)
+    if repeated.any():
+        at = repeated.argmax()
+        raise MeshError(f"triangle {at} is degenerate: it repeats a point, {array[at].tolist()}")
+    return array
+
+
+def has_constant_z(points: Array) -> bool:
+    if points.shape[-1] == 2:
+        return False
+    z = points[..., 2]
+    return bool(np.ptp(z) <= 1e-14 * np.ptp(points[..., 0]) + 4 * EPSILON * abs(z).max())
+
+
+class Shape(NamedTuple):
+    turning: Array  # the sign of det J in the plane; on a surface, x · (∂x/∂ξ × ∂x/∂η)
+    bending: float  # the largest relative change of J within a triangle
+
+
+def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
+    """Refuse triangles that are degenerate or fold over."""
+    samples = bernstein.nodes(0)
+    if geometry.curved:
+        # Not the boundary itself: polar maps and quarter-point elements are singular there.
+        samples = np.hstack([samples, 0.997 * bernstein.nodes(6) + 0.001])
+    origin = [x[0, 0] for x in geometry.at(samples, slice(0, 1)).x]
+
+    def inspect(chunk: slice) -> Array:
+        at = geometry.at(samples, chunk)
+        entries = [entry for row in at.jacobian for entry in row]
+        size = np.sqrt(dot(entries, entries))
+        roundoff = 8 * EPSILON * size * (size + np.sqrt(dot(at.x, at.x)))
+        agreement = dot(at.area_vector, [component[:1] for component in at.area_vector])
+        for bad, problem in (
+            (~np.isfinite(roundoff), "is mapped to NaN or infinity"),
+            (at.measure[:1] <= roundoff[:1], "is degenerate: it has no area"),
+            (agreement <= 0, "is folded over by its map"),
+        ):
+            if bad.any():
+                index = bad.any(axis=0).argmax()
+                place = ", ".join(f"{x[0, index]:.6g}" for x in at.x)
+                raise MeshError(f"triangle {chunk.start + index} at ({place}) {problem}")
+        changes = [entry - entry[:1] for entry in entries]
+        bending = np.sqrt(dot(changes, changes)).max(axis=0) * size[0] / at.measure[0] / 2
+        offsets = [x - start for x, start in zip(at.x, origin, strict=True)]
+        turning = at.area_vector[0] if geometry.dimension == 2 else dot(offsets, at.area_vector)
+        return np.stack([turning[0], bending], axis=1)
+
+    def quietly(chunk: slice) -> Array:
+        with np.errstate(all="ignore"):
+            return inspect(chunk)
+
+    table = HOST.fill(quietly, n_triangles, 160 * samples.shape[1])
+    return Shape(table[:, 0], float(table[:, 1].max()))
+
+
+def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
+    """Compare the user's derivative with central differences of the map."""
+    triangles = np.unique(np.linspace(0, n_triangles - 1, 2000).astype(int))
+    point = np.array([[0.29], [0.33], [0.38]])
+    stated = np.array(geometry.at(point, triangles).jacobian)[:, :, 0]
+    step = 1e-3
+
+    def difference(direction: Array) -> Array:
+        x = np.array(geometry.at(point + step * np.outer(direction, [-2, -1, 1, 2]), triangles).x)
+        return np.einsum("iqt,q->it", x, np.array([1, -8, 8, -1]) / (12 * step))
+
+    measured = np.stack([difference(np.array(d)) for d in ([-1, 1, 0], [-1, 0, 1])], axis=1)
+    noise = 100 * EPSILON * abs(np.array(geometry.at(point, triangles).x)).max(axis=(0, 1)) / step
+    wrong = abs(stated - measured) > 1e-6 * abs(measured).max(axis=(0, 1)) + noise
+    if wrong.any():
+        component, _, index = np.unravel_index(wrong.argmax(), wrong.shape)
+        raise MeshError(
+            f"jacobian is not the derivative of phi: row {component} disagrees with finite "
+            f"differences in triangle {triangles[index]}"
+        )
+
+
+def orient(topology: Topology, dimension: int, shape: Shape, given: Array) -> Array:
+    """±1 for each ascending cell, or 0 on a piece that is not orientable.
+
+    The plane is counterclockwise, a closed surface faces outwards, and an open surface faces the
+    way that most of its triangles were `given`.
+    """
+    if dimension == 2:
+        orientation = np.sign(shape.turning).astype(np.int8)
+        sides = topology.sides[: topology.n_interior_edges]
+        folded = topology.senses(orientation, sides).sum(axis=1) != 0
+        if folded.any():
+            first, second = sides[folded.argmax()] // 3
+            raise MeshError(f"triangles {first} and {second} overlap: the mesh folds at their edge")
+        return orientation
+    orientation = topology.consistent_orientation()
+    piece = topology.pieces()[1]
+    votes = orientation * np.where(topology.closed_pieces()[piece], shape.turning, given)
+    return np.where(np.bincount(piece, votes)[piece] < 0, -orientation, orientation)

@@ -1,0 +1,6 @@
+"""Ready-made problems."""
+
+from .modes import WaveguideMode, WaveguideModes
+from .waveguide import waveguide_modes
+
+__all__ = ["WaveguideMode", "WaveguideModes", "waveguide_modes"]

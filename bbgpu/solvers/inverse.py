@@ -1,0 +1,98 @@
+"""A way to solve, held to the original equations: refined, measured, and tested for singularity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bbgpu_backends import Array, Backend, Factorization, SolveError
+
+# All are relative to the equilibrated matrix.
+SINGULAR = 2e-15  # ‖Ax‖ / ‖x‖ that rounding alone explains
+SUSPICIOUS = 1e7  # growth of a random vector under the inverse
+ROUNDOFF, STABLE = 1e-15, 1e-12  # backward errors: reached by a good solve, and still accepted
+LARGEST_RESIDUAL = 1e-4
+MAX_REFINEMENTS = 8
+
+
+class SingularError(SolveError):
+    def __init__(self, detail: str = "") -> None:
+        super().__init__(
+            "the problem is singular" + (f" ({detail})" if detail else "") + ". Likely causes: no "
+            "Dirichlet condition or mean-value constraint to fix the constants; a curl-curl or "
+            "div-div form without a mass term; a parameter exactly at a resonance; a coefficient "
+            "that is zero on a region; an unstable mixed pair; or a degree near the limit"
+        )
+
+    def __reduce__(self) -> tuple:
+        return SolveError, self.args
+
+
+@dataclass
+class Inverse:
+    """Vectors are columns. `scale` equilibrates the matrix that `apply` multiplies by."""
+
+    backend: Backend
+    apply: Callable[[Array], Array]
+    approximate: Callable[[Array], Array]
+    scale: Array
+    factorization: Factorization | None
+    needs_refinement: bool = False
+
+    def _largest_ratio(self, top: Array, bottom: Array) -> float:
+        xp = self.backend.xp
+        return float(xp.max(top / xp.where(bottom == 0, xp.ones_like(bottom), bottom)))
+
+    def _backward_error(self, rhs: Array, x: Array, residual: Array) -> float:
+        norm, scale = self.backend.norm, self.scale
+        return self._largest_ratio(
+            norm(scale * residual, 0), norm(x / scale, 0) + norm(scale * rhs, 0)
+        )
+
+    def probe(self, allow_singular: bool = False) -> "Inverse":
+        """Solve for a random load, which unlike the user's cannot miss a null vector."""
+        backend, scale = self.backend, self.scale
+        rhs = backend.random(scale.shape) / scale
+        x = self.approximate(rhs)
+        error = self._backward_error(rhs, x, rhs - self.apply(x))
+        self.needs_refinement = not error <= 30 * ROUNDOFF
+        if self.needs_refinement:
+            x = self.refined(rhs, x)[0]
+        if not allow_singular and backend.norm(x / scale) > SUSPICIOUS * backend.norm(scale * rhs):
+            for _ in range(2):  # inverse iteration; the product below bounds the singular value
+                rhs = x / scale**2 / backend.norm(x / scale)
+                x = self(rhs)
+                image = self.apply(x)
+                if backend.norm(scale * image) <= SINGULAR * backend.norm(x / scale):
+                    raise SingularError
+                if backend.norm(scale * (rhs - image)) > 0.3:  # of a unit vector: no digit is right
+                    raise SingularError
+        return self
+
+    def refined(self, rhs: Array, x: Array = None) -> tuple[Array, Array, int]:
+        """The solution, its residual, and the number of corrections."""
+        x = self.approximate(rhs) if x is None else x
+        previous = np.inf
+        for step in range(MAX_REFINEMENTS + 1):
+            residual = rhs - self.apply(x)
+            error = self._backward_error(rhs, x, residual)
+            if not ROUNDOFF < error <= previous / 2 or step == MAX_REFINEMENTS:
+                break
+            x, previous = x + self.approximate(residual), error
+        if not error <= STABLE:
+            raise SolveError(f"the solver stalled at a backward error of {error:.1e}")
+        return x, residual, step
+
+    def __call__(self, rhs: Array) -> Array:
+        return self.refined(rhs)[0] if self.needs_refinement else self.approximate(rhs)
+
+    def solve(self, rhs: Array) -> tuple[Array, float, int]:
+        """The solution, its true relative residual, and the number of corrections."""
+        norm = self.backend.norm
+        x, residual, steps = self.refined(rhs)
+        scaled = self._largest_ratio(norm(self.scale * residual, 0), norm(self.scale * rhs, 0))
+        if scaled > LARGEST_RESIDUAL:
+            raise SingularError(
+                f"or nearly so: rounding leaves a relative residual of {scaled:.1e}"
+            )
+        return x, self._largest_ratio(norm(residual, 0), norm(rhs, 0)), steps

@@ -1,0 +1,145 @@
+"""Eigenvalues of largest size by a restarted block Krylov method, on either backend.
+
+ARPACK runs on the host only and follows one vector, so it can miss copies of a multiple eigenvalue.
+A block of b vectors finds up to b copies, and is widened whenever it has found that many.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from bbgpu_backends import Array, Backend, SolveError, to_numpy
+
+Map = Callable[[Array], Array]
+TOLERANCE = 1e-10
+SAME = 1e-7  # relative distance of eigenvalues that count as copies
+MAX_STEPS = 1000
+
+
+def whitening(gram: Array) -> tuple[Array, Array]:
+    """S with Sᴴ gram S = I, and its inverse. Directions lost to rounding come out short."""
+    sizes = np.sqrt(abs(gram.diagonal()))
+    sizes = np.where(sizes > 0, sizes, 1)
+    values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+    roots = np.sqrt(np.maximum(values, 1e-14))
+    return vectors / roots / sizes[:, None], (vectors * roots).conj().T * sizes
+
+
+def _ritz(matrix: Array, hermitian: bool) -> tuple[Array, Array]:
+    values, vectors = (
+        np.linalg.eigh((matrix + matrix.conj().T) / 2) if hermitian else np.linalg.eig(matrix)
+    )
+    order = np.argsort(-abs(values), kind="stable")
+    return values[order], vectors[:, order]
+
+
+def dominant_pairs(
+    backend: Backend, operator: Map, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
+) -> tuple[Array, Array, int]:
+    """k eigenvalues on the host, their vectors, and the number of solves.
+
+    `weigh` gives the inner product, in which a `hermitian` operator is self-adjoint.
+    """
+    width, solves = min(k, 3), 0
+    while True:
+        capacity = max(4 * k, k + 16 * width, 30)
+        if n <= capacity + 2 * width:
+            return *_dense(backend, operator, weigh, n, k, hermitian, dtype), n
+        values, vectors, steps = _iterate(
+            backend, operator, weigh, (n, k, width, capacity), hermitian, dtype
+        )
+        solves += steps * width
+        copies = abs(values[:, None] - values) <= SAME * abs(values)
+        # More copies of the last value would not change the answer.
+        if not (copies.sum(axis=1)[~copies[-1]] >= width).any():
+            return values, vectors, solves
+        width = min(2 * width, k)
+
+
+def _dense(
+    backend: Backend, operator: Map, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
+) -> tuple[Array, Array]:
+    unit = backend.eye(n, dtype)
+    matrix = to_numpy(operator(unit))
+    if hermitian:
+        weight = to_numpy(weigh(unit))
+        whiten = whitening(weight)[0]
+        values, vectors = _ritz(whiten.conj().T @ weight @ matrix @ whiten, True)
+        vectors = whiten @ vectors
+    else:
+        values, vectors = _ritz(matrix, False)
+    return values[:k], backend.asarray(matrix @ vectors[:, :k])
+
+
+def _iterate(
+    backend: Backend,
+    operator: Map,
+    weigh: Map,
+    sizes: tuple[int, ...],
+    hermitian: bool,
+    dtype: object,
+) -> tuple[Array, Array, int]:
+    n, k, width, capacity = sizes
+    basis = backend.empty((capacity + 2 * width, n), dtype)  # vectors are rows
+    is_complex = backend.is_complex(basis)
+    projected = np.zeros((basis.shape[0], basis.shape[0]), complex if is_complex else float)
+
+    def extend(block: Array, top: int) -> Array:
+        """Orthonormalize into basis[top:], and return the block's coordinates."""
+        coordinates = np.zeros((top + width, width), projected.dtype)
+        carried = np.eye(width)
+        for sweep in range(4):
+            overlap = backend.conj(basis[:top, :] @ backend.conj(weigh(block)))
+            block = block - (overlap.mT @ basis[:top, :]).mT
+            gram = to_numpy(backend.conj(block).mT @ weigh(block))
+            whiten, back = whitening(gram)
+            block = block @ backend.asarray(whiten)
+            coordinates[:top] += to_numpy(overlap) @ carried
+            carried = back @ carried
+            if sweep and abs(gram - np.eye(width)).max() < 0.1:
+                break
+        basis[top : top + width, :], coordinates[top:] = block.mT, carried
+        return coordinates
+
+    extend(backend.cast(operator(backend.cast(backend.random((n, width)), dtype)), dtype), 0)
+    done = 0
+    for step in range(2, MAX_STEPS):
+        top = done + width
+        projected[: top + width, done:top] = extend(operator(basis[done:top, :].mT), top)
+        done = top
+        if done < k:
+            continue
+        values, vectors = _ritz(projected[:done, :done], hermitian)
+        coupling = projected[done : done + width, :done]
+        limits = np.maximum(TOLERANCE * abs(values[:k]), 1e-15 * abs(values[0]))
+        if (np.linalg.norm(coupling @ vectors[:, :k], axis=0) <= limits).all():
+            # One more application of the operator, for free, damps what is left of high modes.
+            weights = backend.asarray(projected[: done + width, :done] @ vectors[:, :k])
+            return values[:k], backend.matmul(basis[: done + width, :].mT, weights), step
+        if done + width > capacity:
+            kept = _invariant_subspace(
+                projected[:done, :done], values, vectors, (k + done) // 2, hermitian
+            )
+            m = kept.shape[1]
+            square, coupling = kept.conj().T @ projected[:done, :done] @ kept, coupling @ kept
+            restarted = backend.asarray(kept.T) @ basis[:done, :]
+            basis[m : m + width, :] = backend.xp.asarray(basis[done : done + width, :], copy=True)
+            basis[:m, :], projected[:] = restarted, 0
+            projected[:m, :m], projected[m : m + width, :m], done = square, coupling, m
+    raise SolveError(
+        f"the eigenvalues did not converge in {MAX_STEPS} steps; try a sigma near them"
+    )
+
+
+def _invariant_subspace(
+    matrix: Array, values: Array, vectors: Array, m: int, hermitian: bool
+) -> Array:
+    """An orthonormal basis for about the m leading Ritz vectors, real if the matrix is."""
+    if hermitian:
+        return vectors[:, :m]
+    sizes = abs(values)
+    m += int(np.argmax(sizes[m - 1 : m + 3][:-1] - sizes[m : m + 3]))  # cut in a gap
+    cut = (sizes[m - 1] + sizes[m]) / 2
+    _, schur, count = scipy.linalg.schur(matrix, sort=lambda re, im=0: abs(re + 1j * im) > cut)
+    return schur[:, :count]

@@ -1,0 +1,223 @@
+"""One eigenproblem K u = λ M u: shift, projection, iteration, and a check of every pair."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bbgpu.spaces import Dirichlet
+from bbgpu.spaces.conditions import as_conditions
+from bbgpu_backends import HOST, Array, Factorization, SolveError, SolverChain, to_numpy
+
+from . import properties
+from .broken import BrokenSystem, Saddle
+from .cg import ConjugateGradients
+from .coordinates import Coordinates
+from .direct import checked, invert
+from .gradients import Gradients
+from .inverse import SingularError
+from .krylov import Map, dominant_pairs
+from .lobpcg import lowest_pairs
+from .operator import Operator, combined
+from .problem import Parts
+
+# A shift this much nearer to one eigenvalue than to the others costs those too many digits.
+LOPSIDED = 1e6
+ACCEPTED = 1e-6
+
+
+class Pairs(NamedTuple):
+    values: Array  # on the host, ascending
+    vectors: Array  # coordinates, as columns
+    residuals: Array
+    iterations: int
+
+
+class Pencil:
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        stiffness: Parts,
+        mass: Parts,
+        symmetric: bool,
+        bc: Any,
+        chain: SolverChain,
+    ) -> None:
+        self.coordinates, self.backend, self.bc, self.chain = (
+            coordinates,
+            coordinates.backend,
+            bc,
+            chain,
+        )
+        self.stiffness = Operator(coordinates, stiffness, symmetric)
+        self.mass = Operator(coordinates, mass, symmetric, bordered=False)
+        self.symmetric = symmetric
+        self.factorization: Factorization | None = None
+        self.hermitian = (
+            all(
+                i == j and properties.is_semidefinite(elements) for (i, j), elements in mass.items()
+            )
+            and properties.is_hermitian(mass)
+            and properties.is_hermitian(stiffness)
+        )
+        self.diagonal = [place for place in mass if place in stiffness and place[0] == place[1]]
+        self.gradients = self._infinite_family()
+        self.n_modes = coordinates.size - 2 * coordinates.n_border
+        self.n_modes -= self.gradients.size if self.gradients else 0
+
+    def _infinite_family(self) -> Gradients | None:
+        coordinates = self.coordinates
+        if len(coordinates.spaces) > 1 or not coordinates.spaces[0].operand.has_vector_trace:
+            return None
+        if not any(term.derivatives for _, term in self.stiffness.parts[0, 0].terms):
+            return None
+        # With an impedance term, only the gradients that vanish on the boundary are in the kernel.
+        for bc in (self.bc, [*as_conditions(self.bc), Dirichlet()]):
+            gradients = Gradients(coordinates, bc)
+            if gradients.size and gradients.are_eigenvectors(self.stiffness, self.mass):
+                return gradients
+        return None
+
+    def solve(
+        self, k: int, sigma: complex | None, method: str, reuse: Factorization | None
+    ) -> Pairs:
+        space = self.coordinates.spaces[0]
+        if sigma is None and not self.diagonal:
+            raise ValueError("this mixed eigenproblem needs a sigma")
+        pairs = [(self.stiffness.parts[place], self.mass.parts[place]) for place in self.diagonal]
+        units = [properties.spectral_unit(*pair, space.mesh, space.degree) for pair in pairs[:1]]
+        self.unit = units[0] if units else abs(sigma or 1.0)
+        shift = (
+            min(properties.lower_bound(*pair) for pair in pairs) - self.unit
+            if sigma is None
+            else sigma
+        )
+        self.mass.assembled()
+        if self.gradients:
+            self.gradients.prepare(self.mass, self.chain, iterative=method == "lobpcg")
+        if method == "lobpcg":
+            if sigma is not None or not self.hermitian:
+                raise ValueError(
+                    "lobpcg finds the smallest eigenvalues of a Hermitian problem, without sigma"
+                )
+            return self._by_lobpcg(k, shift)
+        for _ in range(4):
+            try:
+                inverted, vectors, solves = self._shift_invert(k, shift, method, reuse)
+            except SingularError:
+                if sigma is None:
+                    raise
+                shift += 1e-4 * (abs(shift) + self.unit)
+                continue
+            if (
+                abs(inverted[0]) <= LOPSIDED * abs(inverted[-1])
+                and abs(inverted[0]) * (abs(shift) + self.unit) < 1e9
+            ):
+                return self._finished(vectors, shift + 1 / inverted, solves)
+            if abs(inverted[-1]) == 0:
+                break
+            # Without a sigma the shift must stay below the spectrum.
+            shift -= 1e-4 * max(1 / abs(inverted[-1]), 1e-3 * (abs(shift) + self.unit))
+        raise SolveError(
+            f"found fewer than {k} finite eigenvalues: M may be singular, or K and M share a null vector"
+        )
+
+    def _shifted(self, shift: complex) -> Operator:
+        parts = combined((1, self.stiffness.parts), (-shift, self.mass.parts))
+        return Operator(self.coordinates, parts, self.symmetric)
+
+    def _projected(self, solve: Map) -> Map:
+        gradients = self.gradients
+        return solve if gradients is None else lambda b: gradients.remove(solve(b))
+
+    def _shift_invert(
+        self, k: int, shift: complex, method: str, reuse: Factorization | None
+    ) -> tuple[Array, Array, int]:
+        backend, xp, shifted = self.backend, self.backend.xp, self._shifted(shift)
+        solve: Map
+        if method == "saddle":
+            solve = self._bordered_solve(shifted)
+            self.scale = shifted.scale()
+        else:
+            solve = inverse = invert(shifted, self.chain, allow_singular=True, reuse=reuse)
+            self.factorization, self.scale = inverse.factorization, inverse.scale
+        solve, hermitian = self._projected(solve), self.hermitian and not isinstance(shift, complex)
+        weights = self.scale**-2
+        if (
+            not hermitian
+            and len(self.mass.parts) == len(self.coordinates.spaces) == 1
+            and not self.coordinates.n_border
+        ):
+            weights = self.mass.scale() ** -2
+        return dominant_pairs(
+            backend,
+            lambda x: solve(self.mass.apply(x)),
+            self.mass.apply if hermitian else lambda x: x * weights,
+            self.coordinates.size,
+            k,
+            hermitian,
+            xp.complex128 if shifted.is_complex else xp.float64,
+        )
+
+    def _bordered_solve(self, shifted: Operator) -> Map:
+        """The paper's constrained pencil. A load on the determining coefficients stands for Zᴴb."""
+        backend, coordinates = self.backend, self.coordinates
+        if len(coordinates.spaces) > 1 or coordinates.n_border:
+            raise ValueError("method='saddle' takes one space without long constraint rows")
+        saddle = Saddle(BrokenSystem(coordinates.reductions, shifted.parts, shifted.symmetric))
+        inverse = checked(saddle.inverse(self.chain), allow_singular=True)
+        self.factorization = inverse.factorization
+        pick = backend.sparse(
+            HOST.selection(coordinates.null_spaces[0].determining, saddle.matrix.shape[0])
+        )
+        return lambda b: backend.apply(pick, inverse(backend.apply(backend.adjoint(pick), b)))
+
+    def _by_lobpcg(self, k: int, shift: complex) -> Pairs:
+        backend, shifted = self.backend, self._shifted(shift)
+        solver = ConjugateGradients(shifted, self.bc, self.chain)
+        self.scale = shifted.scale()
+        self.factorization = solver.schwarz.coarse and solver.schwarz.coarse.factorization
+        start = backend.random((self.coordinates.size, min(k + 2 + k // 4, self.n_modes)))
+        maps = (
+            self.stiffness.apply,
+            self.mass.apply,
+            solver.precondition,
+            self._projected(lambda x: x),
+        )
+        vectors, iterations = lowest_pairs(backend, *maps, start, k, self.unit)
+        return self._finished(vectors, None, iterations)
+
+    def _finished(self, vectors: Array, values: Array, iterations: int) -> Pairs:
+        backend, xp, norm = self.backend, self.backend.xp, self.backend.norm
+        weighted = self.mass.apply(vectors)
+        change = backend.asarray(self._normalization(vectors, weighted, values))
+        vectors, weighted = vectors @ change, weighted @ change
+        images = self.stiffness.apply(vectors)
+        if self.hermitian:
+            values = to_numpy(xp.sum(backend.conj(vectors) * images, axis=0)).real
+        left = norm(self.scale * (images - weighted * backend.asarray(values)), 0)
+        residuals = to_numpy(left / norm(self.scale * weighted, 0)) / (abs(values) + self.unit)
+        backward = to_numpy(left / norm(vectors / self.scale, 0))
+        if not ((residuals <= ACCEPTED) | (backward <= 1e-13)).all():
+            raise SolveError(f"an eigenpair has a relative residual of {residuals.max():.1e}")
+        order = np.argsort(values, kind="stable")
+        return Pairs(
+            values[order],
+            xp.take(vectors, backend.asarray(order), axis=1),
+            residuals[order],
+            iterations,
+        )
+
+    def _normalization(self, vectors: Array, weighted: Array, values: Array) -> Array:
+        """The matrix that gives the vectors unit norm in M."""
+        backend, xp = self.backend, self.backend.xp
+        moduli = abs(to_numpy(xp.sum(backend.conj(vectors) * weighted, axis=0)))
+        if self.mass.symmetric and not self.hermitian and backend.is_complex(vectors):
+            # A complex symmetric problem has its own, unconjugated, orthogonality.
+            copies = abs(values[:, None] - values) <= 1e-9 * (abs(values) + self.unit)
+            gram = to_numpy(vectors.mT @ weighted) * copies
+            if np.linalg.cond(gram / np.sqrt(np.outer(moduli, moduli))) < 1e6:
+                return np.linalg.inv(scipy.linalg.sqrtm(gram)) * copies
+        places = backend.cast(xp.argmax(xp.abs(vectors), axis=0), xp.int64)
+        peaks = to_numpy(backend.take(vectors, places)).diagonal()
+        return np.diag(np.sign(peaks).conj() / np.sqrt(moduli))

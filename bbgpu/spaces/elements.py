@@ -1,0 +1,118 @@
+"""Local bases on the reference triangle, ordered by vertices, edges and interior."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu.bernstein import EDGES
+from bbgpu_backends import Array
+
+GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # of the barycentric coordinates
+TANGENTS = np.diff(np.eye(3)[EDGES, 1:], axis=1)[:, 0]
+
+
+class Layout(NamedTuple):
+    """How many basis functions belong to each vertex, to each edge and to the interior."""
+
+    vertex: int
+    edge: int
+    interior: int
+
+    @property
+    def rim(self) -> int:
+        return 3 * (self.vertex + self.edge)
+
+    @property
+    def size(self) -> int:
+        return self.rim + self.interior
+
+    def of(self, entity: int) -> Array:
+        """Local numbers on entity 0 to 2 (vertices), 3 to 5 (edges) or 6 (the interior)."""
+        return np.flatnonzero(self.entities == entity)
+
+    @property
+    def entities(self) -> Array:
+        return np.repeat(np.arange(7), [self.vertex] * 3 + [self.edge] * 3 + [self.interior])
+
+    @property
+    def traces(self) -> Array:
+        """(3, n): the functions with a trace on each edge, in order along it."""
+        chains = [(first, 3 + edge, last) for edge, (first, last) in enumerate(EDGES)]
+        return np.array([np.concatenate([self.of(entity) for entity in c]) for c in chains])
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """k functions as Bernstein coefficients (reference components, n, k). Hashed by identity."""
+
+    degree: int
+    table: Array
+
+    def values(self, barycentric: Array) -> Array:
+        """(reference components, points, k)."""
+        return bernstein.basis(self.degree, barycentric).T @ self.table
+
+
+@cache
+def scalar_copies(degree: int, components: int) -> Polynomials:
+    """The components of one domain point are neighbours."""
+    n = bernstein.dimension(degree)
+    return Polynomials(degree, np.eye(n * components).reshape(n, components, -1).swapaxes(0, 1))
+
+
+def continuous_layout(degree: int, components: int) -> Layout:
+    return Layout(
+        components,
+        components * (degree - 1),
+        components * bernstein.dimension(degree - 3) if degree > 2 else 0,
+    )
+
+
+@cache
+def nedelec(degree: int, trimmed: bool) -> Polynomials:
+    """Function j of an edge has the trace b_j(t) dt there, and none on the other edges."""
+    along = bernstein.layer(degree)
+    points = bernstein.indices(degree)
+    unit = np.eye(len(points))
+    if trimmed:
+        positions, weights = bernstein.product(degree, 1)
+        raised = np.eye(bernstein.dimension(degree + 1))[positions] * weights[:, :, None]
+        # B_α (λ_i ∇λ_j - λ_j ∇λ_i), as (edge, α, component, coefficient)
+        whitney = np.array(
+            [
+                raised[:, i, None] * GRADIENTS[j, :, None]
+                - raised[:, j, None] * GRADIENTS[i, :, None]
+                for i, j in EDGES
+            ]
+        )
+        functions = [whitney[edge, along[edge]] for edge in range(3)]
+        functions += [whitney[edge, points[:, edge] > 0] for edge in (1, 2)]
+        return Polynomials(degree + 1, np.concatenate(functions).transpose(1, 2, 0))
+    functions = []
+    for edge, (i, j) in enumerate(EDGES):
+        directions = np.tile((GRADIENTS[j] - GRADIENTS[i]) / 2, (degree + 1, 1))
+        directions[0], directions[-1] = GRADIENTS[j], -GRADIENTS[i]
+        functions.append(directions[:, :, None] * unit[along[edge], None])
+    functions += [GRADIENTS[edge, :, None] * unit[along[edge, 1:-1], None] for edge in range(3)]
+    functions += [GRADIENTS[axis, :, None] * unit[3 * degree :, None] for axis in (1, 2)]
+    return Polynomials(degree, np.concatenate(functions).transpose(1, 2, 0))
+
+
+@cache
+def gradient(functions: Polynomials) -> Polynomials:
+    table = bernstein.derivative(functions.degree) @ functions.table[:, None]
+    return Polynomials(max(functions.degree - 1, 0), table.reshape(-1, *table.shape[2:]))
+
+
+@cache
+def reference_curl(functions: Polynomials, sign: int) -> Polynomials:
+    slopes = gradient(functions)
+    return Polynomials(slopes.degree, sign * (slopes.table[2:3] - slopes.table[1:2]))
+
+
+@cache
+def tangential(functions: Polynomials, edge: int) -> Polynomials:
+    return Polynomials(functions.degree, np.tensordot(TANGENTS[edge], functions.table, 1)[None])

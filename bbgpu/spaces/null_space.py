@@ -1,0 +1,75 @@
+"""A sparse basis of the conforming unknowns that meet further homogeneous conditions."""
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.mesh.topology import Cached
+from bbgpu_backends import HOST, Array, Backend, Sparse
+
+from .numbering import Numbering
+
+
+class NullSpace(Cached):
+    """conforming = basis @ x, on the host. The coordinates x are the unknowns `free`."""
+
+    def __init__(self, numbering: Numbering, free: Array, basis: Sparse = None) -> None:
+        """Without a `basis`, the unknowns that are not free are zero."""
+        self.numbering, self.free, self.size = numbering, free, len(free)
+        self.is_selection = basis is None
+        self.is_everything = self.is_selection and self.size == numbering.size
+        self._basis = basis
+
+    @staticmethod
+    def selection(numbering: Numbering, fixed: Array) -> "NullSpace":
+        """Holds no geometry, so it and all that is cached on it serve a whole geometry sweep."""
+
+        def compute() -> NullSpace:
+            return NullSpace(numbering, np.delete(np.arange(numbering.size), fixed))
+
+        return numbering.cached(("fixed", fixed.tobytes()), compute)
+
+    @property
+    def basis(self) -> Sparse:
+        if self._basis is None:
+            self._basis = HOST.selection(self.free, self.numbering.size).T.tocsr()
+        return self._basis
+
+    def on(self, backend: Backend) -> Sparse:
+        return self.cached(backend, lambda: backend.sparse(self.basis))
+
+    def broken(self, backend: Backend) -> Sparse:
+        """Z."""
+        spread = Numbering.of(self.numbering.topology, self.numbering.layout, backend).spread
+        return backend.product(spread, self.on(backend))
+
+    @property
+    def determining(self) -> Array:
+        """One broken coefficient for each coordinate: the rows in which Z is the identity."""
+        owner = np.empty(self.numbering.size, int)
+        owner[self.numbering.unknowns.ravel()] = np.arange(self.numbering.n_broken)
+        return owner[self.free]
+
+    @property
+    def n_shared(self) -> int:
+        """The coordinates on vertices and edges, which come first."""
+        return int(np.searchsorted(self.free, self.numbering.first_interior))
+
+    @property
+    def leaves_interiors_free(self) -> bool:
+        """Whether no condition involves an interior unknown, so that these can be condensed."""
+        n_interior = self.numbering.size - self.numbering.first_interior
+        if self.size - self.n_shared != n_interior:
+            return False
+        return self.is_selection or self.basis[:, self.n_shared :].nnz == n_interior
+
+    def supports(self, shared_only: bool = False) -> Sparse:
+        """Row i marks the triangles on which coordinate i lives."""
+        layout, n = self.numbering.layout, self.numbering.topology.n_triangles
+        k = layout.rim if shared_only else layout.size
+        unknowns = self.numbering.unknowns[:, :k].ravel()
+        pattern = np.ones(n * k, bool), unknowns, np.arange(n + 1, dtype=np.int32) * k
+        touched = scipy.sparse.csr_array(pattern, shape=(n, self.numbering.size))
+        size = self.n_shared if shared_only else self.size
+        if self.is_selection:
+            return touched.T.tocsr()[self.free[:size]]
+        return (touched @ (self.basis[:, :size] != 0)).T.tocsr()

@@ -1,0 +1,105 @@
+"""Periodic and Bloch conditions: two boundaries treated as the two sides of interior edges."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.mesh import Mesh, MeshError
+from bbgpu_backends import Array, to_numpy
+
+from . import piola
+from .conditions import Condition, require_trace
+from .functionals import Rows, frames, normal_derivative, trace_rows
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Condition):
+    """u on `target` = exp(i phase) u on `source`, with all the space's smoothness.
+
+    The target must be a translated copy of the source, or in the plane a rotated one. An array of
+    phases makes a batch for `eigs`.
+    """
+
+    source: Any
+    target: Any
+    phase: Any = 0
+    has_data = False
+
+    def samples(self) -> list[Condition] | None:
+        phases = to_numpy(self.phase)
+        return [replace(self, phase=phase) for phase in phases] if phases.ndim else None
+
+    def rows(self, space: Space) -> Rows:
+        require_trace(space, self)
+        phase = to_numpy(self.phase)
+        if phase.ndim or not np.isfinite(phase):
+            raise ValueError("the phase must be one finite number here; only eigs takes an array")
+        factor = np.exp(1j * phase)
+        if abs(factor.imag) <= 4e-16 * abs(phase):  # 0 and π keep the problem real
+            factor = factor.real
+        mesh, topology = space.mesh, space.mesh._topology
+        source, target, reverse, rotated = _match(mesh, self.source, self.target)
+        if rotated and space.components > 1:
+            raise ValueError("Cartesian components cannot be periodic under a rotation")
+        here, there = topology.sides[source, 0], topology.sides[target, 0]
+        flips = np.where(reverse, -1.0, 1.0)
+        signs = flips if space.operand.has_vector_trace or not space.layout.rim else flips**2
+        if space._mapping == piola.CONTRAVARIANT:
+            # What leaves through one side enters through the other, even across a twist.
+            senses = [topology.senses(mesh._orientation, sides) for sides in (here, there)]
+            signs = -1.0 * senses[0] * senses[1]
+        pairs = [(trace_rows(space, here), trace_rows(space, there, reverse), signs)]
+        for order in (order for order in space._row_orders() if order):
+            own = frames(mesh, here)
+            other = [axis * flips[:, None] for axis in frames(mesh, there)]
+            weights = [space._smooth_components(order, *frame) for frame in (own, other)]
+            first = normal_derivative(space, here, own[1], order, weights[0])
+            second = normal_derivative(space, there, other[1], order, weights[1], reverse)
+            pairs.append((first, second, flips**2))
+        parts = []
+        for first, second, signs in pairs:
+            per_edge = first.shape[0] // len(signs)
+            carried = scipy.sparse.diags_array(factor * np.repeat(signs, per_edge)) @ first
+            parts.append(Rows(second - carried, edges=np.repeat(target, per_edge)))
+        return Rows.join(parts, space.n_broken)
+
+
+def _match(mesh: Mesh, source_name: Any, target_name: Any) -> tuple[Array, Array, Array, bool]:
+    """Paired edges, whether each pair runs in opposite directions, and whether by a rotation."""
+    from scipy.spatial import KDTree
+
+    source, target = mesh.select_edges(source_name), mesh.select_edges(target_name)
+    names = f"the periodic boundaries {source_name!r} and {target_name!r}"
+    if len(source) != len(target) or not len(source):
+        raise MeshError(f"{names} do not match: they have {len(source)} and {len(target)} edges")
+    if np.isin(source, target).any():
+        raise MeshError(f"{names} share edges")
+    own, other = (mesh.points[mesh.edges[edges]] for edges in (source, target))
+    shortest = np.linalg.norm(own[:, 1] - own[:, 0], axis=1).min()
+    tolerance = 1e-6 * shortest + 1e-14 * abs(mesh.points).max()
+    own, other = own - own.mean(axis=(0, 1)), other - other.mean(axis=(0, 1))
+    motion = np.eye(mesh.dimension)
+    if mesh.dimension == 2:
+        # The rotation must take the source's counterclockwise direction against the target's.
+        topology = mesh._topology
+        start, end = (
+            topology.senses(mesh._orientation, topology.sides[edges, 0])
+            @ (x[:, 1] - x[:, 0])
+            @ [1, 1j]
+            for edges, x in ((source, own), (target, other))
+        )
+        if min(abs(start), abs(end)) > tolerance and abs(start + end) > tolerance:
+            turn = -end / start / abs(end / start)
+            motion = np.array([[turn.real, turn.imag], [-turn.imag, turn.real]])
+    moved = own @ motion
+    partner = KDTree(other.mean(axis=1)).query(moved.mean(axis=1))[1]
+    straight, crossed = (abs(moved - other[partner, ::step]).max(axis=(1, 2)) for step in (1, -1))
+    if np.minimum(straight, crossed).max() > tolerance:
+        raise MeshError(
+            f"{names} do not match: no rigid motion takes one's vertices to the other's"
+        )
+    rotated = not np.array_equal(motion, np.eye(mesh.dimension))
+    return source, target[partner], crossed < straight, rotated
