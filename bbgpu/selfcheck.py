@@ -16,6 +16,7 @@ from bbgpu_backends.solvers import HOST_SOLVERS
 from .forms import Form, load, mass, stiffness
 from .mesh import sphere, unit_square
 from .solvers import eigs, solve
+from .solvers.coordinates import Coordinates
 from .spaces import H1, Clamped, Dirichlet, HCurl, grad, hess
 from .sweeps import sweep
 
@@ -81,6 +82,8 @@ def _stages(size: int) -> dict[str, Callable[[Backend], Any]]:
 def _solver_stage(solver: Any, size: int, complex_values: bool) -> Callable[[Backend], Any]:
     V = H1(unit_square(size), 2, backend=HOST)
     matrix = (stiffness(V) + mass(V, -30 + 1j if complex_values else 1)).assemble()
+    order = Coordinates([V._reduction(None)]).order()
+    matrix = matrix[order][:, order]
     rhs = HOST.random(matrix.shape[0])
 
     def run(backend: Backend) -> Any:

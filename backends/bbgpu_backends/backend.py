@@ -97,6 +97,9 @@ class Backend:
             return x[indices, ...]
         return x.take(indices, axis=0)
 
+    def take_columns(self, x: Array, indices: Array) -> Array:
+        return x.take(indices, axis=1, mode="clip")  # twice as fast as with a check of each index
+
     def matmul(self, a: Array, b: Array) -> Array:
         """a @ b without making a complex copy of a real `a`, which is the large one."""
         xp = self.xp
@@ -128,8 +131,8 @@ class Backend:
     # Work in pieces
 
     def chunk_bytes(self) -> int:
-        """Working memory for one piece of a batch: small enough to stay in a core's cache."""
-        return 1 << 21
+        """Working memory for one piece of a batch: within the cache, yet long enough per call."""
+        return 1 << 22
 
     def chunks(self, n: int, bytes_each: int, at_least: int = 1) -> list[slice]:
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
@@ -139,13 +142,21 @@ class Backend:
         """Do independent pieces of work, in any order."""
         threads.run_all(work, items)
 
-    def fill(self, compute: Callable[[slice], Array], n: int, bytes_each: int) -> Array:
-        """Concatenate compute(chunk) over chunks of range(n), in bounded memory."""
+    def fill(
+        self, compute: Callable[[slice], Array], n: int, bytes_each: int, by_column: bool = False
+    ) -> Array:
+        """Concatenate compute(chunk) over chunks of range(n), in bounded memory.
+
+        `by_column` stores a matrix as it is computed when the chunks are transposed views.
+        """
         first, *rest = self.chunks(n, bytes_each, at_least=8) or [slice(0, 0)]
         head = compute(first)
         if not rest:
             return head
-        out = self.empty((n, *head.shape[1:]), head.dtype)
+        if by_column:
+            out = self.empty((head.shape[1], n), head.dtype).mT
+        else:
+            out = self.empty((n, *head.shape[1:]), head.dtype)
         out[first, ...] = head
         wider = []
 

@@ -40,6 +40,9 @@ class CudaBackend(Backend):
         for item in items:
             work(item)
 
+    def take_columns(self, x: Array, indices: Array) -> Array:
+        return cupy.take(x, indices, axis=1)
+
     def solve(self, a: Array, b: Array) -> Array:
         dtype = cupy.result_type(a.dtype, b.dtype)
         with cupyx.errstate(linalg="ignore"):

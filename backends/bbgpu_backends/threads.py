@@ -2,12 +2,14 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
-_worker = threading.local()
+_worker, _limiting = threading.local(), threading.Lock()
 
 
 def thread_count() -> int:
@@ -20,8 +22,28 @@ def thread_count() -> int:
     return min(cores or 1, 8)
 
 
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Threaded products inside threads only queue for the same cores."""
+    if not _limiting.acquire(blocking=False):  # another caller will restore the count
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _limiting.release()
+
+
 def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
-    n_threads = min(thread_count(), len(items) // 4)
+    n_threads = min(thread_count(), len(items) // 2)
     if n_threads < 2 or getattr(_worker, "busy", False):
         for item in items:
             work(item)
@@ -36,5 +58,5 @@ def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
 
     n_shares = min(len(items), 6 * n_threads)
     # A pool for each call leaves no thread behind for a fork to copy.
-    with ThreadPoolExecutor(n_threads) as pool:
+    with _one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
         list(pool.map(run_share, range(n_shares)))

@@ -8,6 +8,7 @@ The values of a group are then a dense slab, which one matrix product writes in 
     vertex row     its own, then each spoke's far vertex and edge, then each corner's far edge and interior
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -43,7 +44,7 @@ class Assembler:
         runs.append((topology.n_triangles * layout.interior, layout.size))
         self.runs = runs  # (rows, entries in each)
         self.offsets = np.cumsum([0] + [rows * width for rows, width in runs]).tolist()
-        self.nnz = self.offsets[-1]
+        self.nnz, self.token = self.offsets[-1], os.urandom(8)
         self.index_type = self.backend.xp.int32 if self.nnz < 2**31 else self.backend.xp.int64
 
     @staticmethod
@@ -53,14 +54,22 @@ class Assembler:
     def matrix(self, elements: ElementMatrices, out: Sparse = None) -> Sparse:
         shape = (self.numbering.size, self.numbering.size)
         if out is None:
-            return self.backend.csr(self.values(elements), *self.pattern(), shape)
-        values, indices, indptr = self.backend.parts(out)
-        if out.shape != shape or values.shape != (self.nnz,) or values.dtype != elements.dtype:
-            raise ValueError("out must come from assemble() on the same space, with the same dtype")
-        self.values(elements, values)
-        # The owner of `out` may have sorted it, and its first and last rows would not show that.
-        indptr[...] = self.pattern(indices)[1]
-        out.has_canonical_format = out.has_sorted_indices = False
+            out = self.backend.csr(self.values(elements), *self.pattern(), shape)
+        else:
+            values, indices, indptr = self.backend.parts(out)
+            if out.shape != shape or values.shape != (self.nnz,) or values.dtype != elements.dtype:
+                raise ValueError(
+                    "out must come from assemble() on the same space, with the same dtype"
+                )
+            self.values(elements, values)
+            if (
+                getattr(out, "_assembled_with", None) != (self.token, id(out.indices))
+                or out.has_sorted_indices
+            ):
+                indptr[...] = self.pattern(indices)[1]
+                out.has_canonical_format = out.has_sorted_indices = False
+        # Only sorting reorders a matrix in place, so this mark tells whether the pattern is intact.
+        out._assembled_with = self.token, id(out.indices)
         return out
 
     def _vertex_width(self, group: VertexGroup) -> int:
@@ -84,10 +93,9 @@ class Assembler:
         ]
         return views[:n_vertex], views[n_vertex:-1], views[-1]
 
-    def _neighbours(self, edges: slice, n: int) -> list[Array]:
+    def _neighbours(self, edges: slice, n: int) -> Array:
         """The first n triangles of some edges."""
-        sides = self.numbering.on_device("sides")
-        return [sides[edges, i] // 3 for i in range(n)]
+        return self.numbering.on_device("neighbours")[edges, :n]
 
     def _new_in_second(self, local: tuple[int, ...]) -> Array:
         return np.delete(np.arange(self.layout.size), self.layout.traces[local[1]])
@@ -105,6 +113,7 @@ class Assembler:
 
     def values(self, elements: ElementMatrices, out: Array = None) -> Array:
         backend, xp, layout, topology = self.backend, self.backend.xp, self.layout, self.topology
+        plan_slab = elements.slabs()
         values = backend.empty(self.nnz, elements.dtype) if out is None else out
         vertex_slabs, edge_slabs, interior_slab = self._slabs(values)
         unit, triangles = np.eye(layout.size), slice(0, topology.n_triangles)
@@ -115,13 +124,15 @@ class Assembler:
         ) -> None:
             if 0 in slab.shape:
                 return
-            write, flat = elements.slab(rows, places), xp.reshape(slab, (slab.shape[0], -1))
+            write, flat = plan_slab(rows, places), xp.reshape(slab, (slab.shape[0], -1))
 
             def task(chunk: slice) -> None:
-                chosen = self._neighbours(chunk, len(rows)) if edges else [chunk]
-                write(chosen, flat[chunk.start - items.start : chunk.stop - items.start, :])
+                chosen = slice(items.start + chunk.start, items.start + chunk.stop)
+                write(self._neighbours(chosen, len(rows)) if edges else chosen, flat[chunk, :])
 
-            tasks.extend(partial(task, chunk) for chunk in elements.chunks(items, flat.shape[1]))
+            tasks.extend(
+                partial(task, c) for c in backend.chunks(flat.shape[0], 16 * flat.shape[1] + 96)
+            )
 
         for (edges, local), slab in zip(topology.edge_groups, edge_slabs, strict=True):
             places = np.zeros((len(local), layout.size, slab.shape[2]))
@@ -215,22 +226,14 @@ class Assembler:
         tasks: list[Task] = []
 
         def unknowns(entities: Array, columns: tuple[Array, Array]) -> Array:
-            return xp.take(entities, columns[0], axis=1) + columns[1]
+            return backend.take_columns(entities, columns[0]) + columns[1]
 
         def task(slab: Array, first_edge: int | None, n: int, columns: Any, chunk: slice) -> None:
-            entities = (
-                starts[chunk, :]
-                if first_edge is None
-                else xp.concat(
-                    [
-                        take(starts, t)
-                        for t in self._neighbours(
-                            slice(first_edge + chunk.start, first_edge + chunk.stop), n
-                        )
-                    ],
-                    axis=1,
-                )
-            )
+            if first_edge is None:
+                entities = starts[chunk, :]
+            else:
+                edges = slice(first_edge + chunk.start, first_edge + chunk.stop)
+                entities = xp.reshape(take(starts, self._neighbours(edges, n)), (-1, 7 * n))
             slab[chunk, ...] = unknowns(entities, columns)[:, None, :]
 
         def plan(slab: Array, first_edge: int | None, n: int, columns: Any) -> None:

@@ -47,22 +47,12 @@ def form(
         coefficient = 1
     edges = None if boundary is None else mesh.select_edges(boundary)
 
-    def compute() -> list[Term]:
-        cover = patches(
-            mesh,
-            space.backend,
-            coefficient,
-            region,
-            edges,
-            test.shape == trial.shape or edges is not None,
-        )
-        return [_Integrand(trial, test, patch, region).term(order) for patch in cover]
-
+    scalar = test.shape == trial.shape or edges is not None
     if weight is not None and region is None and edges is None and not mesh.curved:
-        key = trial.functions, trial.mapping, test.functions, test.mapping
-        terms = space.cached(key, compute)
+        terms = [_geometry_term(trial, test)[0]]
     else:
-        terms = compute()
+        cover = patches(mesh, space.backend, coefficient, region, edges, scalar)
+        terms = [_Integrand(trial, test, patch, region).term(order) for patch in cover]
     if not terms:
         nothing = _in_precision(space.backend.zeros((mesh.n_triangles, 1)), space)
         terms = [
@@ -91,6 +81,18 @@ def stiffness(V: Space, coefficient: Any = 1, **where: Any) -> Form:
     return form(own(V), own(V), coefficient, **where)
 
 
+def _geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]:
+    """The form with coefficient one on flat triangles. Every scalar coefficient only scales it."""
+    space = test.space
+
+    def compute() -> tuple[Term, reference.Pairs]:
+        (patch,) = patches(space.mesh, space.backend, 1)
+        integrand = _Integrand(trial, test, patch, None, reuse_geometry=False)
+        return integrand.term(None), integrand.pairs
+
+    return space.cached((trial.functions, trial.mapping, test.functions, test.mapping), compute)
+
+
 def _in_precision(array: Array, space: Space) -> Array:
     backend, xp = space.backend, space.backend.xp
     if space.dtype == np.float64:
@@ -110,8 +112,10 @@ def _traces(operands: list[Operand], patch: Patch, scalar: bool, region: Any) ->
 class _Integrand:
     """D[a][b] = scale · entries[a, b] between reference components, on one patch."""
 
-    def __init__(self, trial: Operand, test: Operand, patch: Patch, region: Any) -> None:
-        self.patch, self.space = patch, test.space
+    def __init__(
+        self, trial: Operand, test: Operand, patch: Patch, region: Any, reuse_geometry: bool = True
+    ) -> None:
+        self.patch, self.space, self.geometry = patch, test.space, None
         sample = patch.sample()
         value = patch.coefficient.at(sample)
         self.scalar = value.shape == ()
@@ -135,6 +139,9 @@ class _Integrand:
                 for j in range(i)
             )
         self.semidefinite = self.symmetric and self.scalar
+        if reuse_geometry and self.scalar and patch.edge is None and not patch.mesh.curved:
+            self.geometry, self.pairs = _geometry_term(trial, test)
+            return
         rows, columns = len(test.functions.table), len(trial.functions.table)
         self.pairs = tuple((a, b) for a in range(rows) for b in range(a * self.symmetric, columns))
         entries = self.evaluate(sample)[1]
@@ -145,17 +152,17 @@ class _Integrand:
 
     def evaluate(self, at: Points) -> tuple[Array, list[Any]]:
         backend, value = at.backend, self.patch.coefficient.at(at).entries
-        left, right = (
-            transposed(self.test.push_forward(at)),
-            transposed(self.trial.push_forward(at)),
-        )
+        if self.scalar and not isinstance(value[0], int):
+            factor = spread(value[0], at, getattr(value[0], "shape", (1, 1)))
+            if backend.is_complex(factor) or backend.xp.min(factor) < 0:
+                self.semidefinite = False
+        if self.geometry is not None:
+            factors = backend.cast(at.select(self.geometry.factors), backend.xp.float64).mT
+            return value[0], [factors[i : i + 1, :] for i in range(len(self.pairs))]
+        left, right = (transposed(u.push_forward(at)) for u in (self.test, self.trial))
         scale = self.patch.measure(at)
         if self.scalar:
-            scale = scale * value[0] if is_zero(value[0]) else times(scale, value[0])
-            if not isinstance(value[0], int) and (
-                backend.is_complex(scale) or backend.xp.min(scale) < 0
-            ):
-                self.semidefinite = False
+            scale = times(scale, value[0])
         else:
             n = len(right[0])
             right = [
@@ -208,9 +215,10 @@ class _Integrand:
                 result = xp.reshape(result @ expansion, (-1, *tensor.shape[1:]))
             return _in_precision(result, self.space)
 
-        work = points.shape[1] * (10 + len(self.pairs))
+        work = points.shape[1] * (6 + len(self.pairs)) + 8
         return self._finished(
-            patch.evaluate(factors, points, work), tensor if expansion is None else None
+            patch.evaluate(factors, points, work, expansion is None),
+            tensor if expansion is None else None,
         )
 
     def _blocks_directly(self, rule: tuple[Array, Array]) -> Array:

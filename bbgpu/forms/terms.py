@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from bbgpu_backends import Array, Backend
 
-# Fewer factors than this are joined once; more would double the memory, and are joined in chunks.
-JOINED_FACTORS = 16
+Writer = Callable[[Array | slice, Array], None]
+# With more factors than this, or than half a row, it is cheaper to form each block once and gather
+# its rows than to gather the factors for each entity.
+FEW_FACTORS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,89 +62,115 @@ class ElementMatrices:
     def of_blocks(backend: Backend, blocks: Array, symmetric: bool) -> "ElementMatrices":
         return ElementMatrices(backend, [(1, Term(blocks, None, symmetric))])
 
-    def _join(self, arrays: list[Array]) -> Array:
-        arrays = [self.backend.cast(array, self.dtype) for array in arrays]
-        return arrays[0] if len(arrays) == 1 else self.backend.xp.concat(arrays, axis=1)
-
-    def _gathered(self, *triangles: Array | slice) -> Array:
-        """The factors of several triangles, side by side."""
-        return self._join([self.backend.take(f, t) for t in triangles for f in self._factors])
+    def _columns(self, chunk: slice) -> Array:
+        """All factors of some triangles. They are stored by column, so joining them is a copy."""
+        parts = [self.backend.cast(factors[chunk, :].mT, self.dtype) for factors in self._factors]
+        return (parts[0] if len(parts) == 1 else self.backend.xp.concat(parts)).mT
 
     def _upload(self, array: Array) -> Array:
         return self.backend.asarray(np.ascontiguousarray(array), self.dtype)
 
+    def _product(self, reference: Array) -> Array:
+        """factors @ reference, for all triangles."""
+        backend, (m, size) = self.backend, reference.shape
+        result, reference = (
+            backend.empty((self.n_triangles, size), self.dtype),
+            self._upload(reference),
+        )
+        # A chunk must be long enough to pay for reading the reference tensor.
+        chunks = backend.chunks(self.n_triangles, 8 * (size + m), at_least=min(2 * m, 512))
+        backend.run_all(
+            lambda c: backend.matmul_into(self._columns(c), reference, result[c, :]), chunks
+        )
+        return result
+
     @property
     def blocks(self) -> Array:
-        if self._blocks is not None:
-            return self._blocks
-        backend, xp = self.backend, self.backend.xp
-        size = self.shape[0] * self.shape[1]
-        blocks = backend.empty((self.n_triangles, *self.shape), self.dtype)
-        flat = xp.reshape(blocks, (self.n_triangles, size))
-        reference = (
-            None if self._reference is None else self._upload(self._reference.reshape(-1, size))
-        )
-
-        def fill(chunk: slice) -> None:
-            if reference is None:
-                flat[chunk, :] = 0
+        if self._blocks is None:
+            backend, shape = self.backend, (self.n_triangles, *self.shape)
+            if self._reference is None:
+                blocks = backend.zeros(shape, self.dtype)
             else:
-                backend.matmul_into(self._gathered(chunk), reference, flat[chunk, :])
+                flat = self._reference.reshape(len(self._reference), -1)
+                blocks = backend.xp.reshape(self._product(flat), shape)
             for weight, dense in self._dense:
-                blocks[chunk, ...] += backend.cast(dense[chunk, ...], self.dtype) * weight
+                for chunk in backend.chunks(shape[0], 32 * shape[1] * shape[2]):
+                    blocks[chunk, ...] += backend.cast(dense[chunk, ...], self.dtype) * weight
+            self._blocks = blocks
+        return self._blocks
 
-        backend.run_all(fill, self.chunks(slice(0, self.n_triangles), size))
-        self._blocks = blocks
-        return blocks
+    def slabs(self) -> Callable[[list[Array], list[Array]], Writer]:
+        """plan(rows, placements) gives write(triangles, out), for a slice or (n, sides) triangles:
 
-    def chunks(self, items: slice, entries_each: int) -> list[slice]:
-        """Pieces of work that are long enough to pay for reading the reference tensor."""
-        m = 0 if self._reference is None else len(self._reference)
-        pieces = self.backend.chunks(
-            items.stop - items.start, 8 * (entries_each + 4 * m + 4), min(m + 1, 256)
-        )
-        return [slice(items.start + c.start, items.start + c.stop) for c in pieces]
-
-    def slab(
-        self, rows: list[Array], placements: list[Array]
-    ) -> Callable[[list[Any], Array], None]:
-        """A function that writes Σ_s blocks[triangles[s]][rows[s]] @ placements[s] into `out`.
+            out = Σ_s blocks[triangles[:, s]][rows[s]] @ placements[s].
 
         A placement is (k, width), or (len(rows), k, width) if it differs from row to row.
         """
-        backend, xp = self.backend, self.backend.xp
-        if self._reference is not None and not self._dense:
-            if len(self._factors) > 1 and len(self._reference) < JOINED_FACTORS:
-                self._factors = [self._join(self._factors)]
-            pieces = [
-                (self._reference[:, r].swapaxes(0, 1) @ place).swapaxes(0, 1)
-                for r, place in zip(rows, placements, strict=True)
-            ]
-            reference = self._upload(np.concatenate(pieces).reshape(-1, pieces[0][0].size))
-            return lambda triangles, out: backend.matmul_into(
-                self._gathered(*triangles), reference, out
-            )
-        if placements[0].ndim == 3:
-            unit = np.eye(len(rows[0]))[:, None, :, None]
-            placements = [
-                (unit * p[:, :, None]).reshape(p.shape[0] * p.shape[1], -1) for p in placements
-            ]
-        placement, k = self._upload(np.concatenate(placements)), placements[0].shape[0]
-        all_rows = xp.reshape(self.blocks, (-1, self.shape[1]))
-        offsets = [backend.asarray(r) for r in rows]
+        if self._reference is None or self._dense:
+            return partial(self._from_entries, self.blocks, None)
+        if len(self._reference) <= max(FEW_FACTORS, self.shape[0] // 2):
+            return partial(self._from_factors, self._product(np.eye(len(self._reference))))
+        if not self.symmetric or self._blocks is not None:
+            return partial(self._from_entries, self.blocks, None)
+        upper = np.triu_indices(self.shape[0])
+        places = np.zeros(self.shape, int)
+        places[upper] = places[upper[::-1]] = np.arange(len(upper[0]))
+        return partial(self._from_entries, self._product(self._reference[:, *upper]), places)
 
-        def gather(triangles: list[Any], out: Array) -> None:
-            picked = []
-            for chosen, offset in zip(triangles, offsets, strict=True):
-                if isinstance(chosen, slice):
-                    chosen = backend.arange(chosen.start, chosen.stop)
-                numbers = backend.cast(chosen, xp.int64)[:, None] * self.shape[0] + offset
-                picked.append(xp.reshape(backend.take(all_rows, numbers), (-1, k)))
-            backend.matmul_into(
-                self._join(picked), placement, xp.reshape(out, (-1, placement.shape[1]))
-            )
+    def _from_factors(self, factors: Array, rows: list[Array], placements: list[Array]) -> Writer:
+        assert self._reference is not None
+        backend = self.backend
+        pieces = [
+            (self._reference[:, r].swapaxes(0, 1) @ place).swapaxes(0, 1)
+            for r, place in zip(rows, placements, strict=True)
+        ]
+        reference = self._upload(np.concatenate(pieces).reshape(-1, pieces[0][0].size))
 
-        return gather
+        def write(triangles: Array | slice, out: Array) -> None:
+            side_by_side = backend.xp.reshape(backend.take(factors, triangles), (out.shape[0], -1))
+            backend.matmul_into(side_by_side, reference, out)
+
+        return write
+
+    def _from_entries(
+        self, entries: Array, places: Array | None, rows: list[Array], placements: list[Array]
+    ) -> Writer:
+        """`entries` are the blocks, or their upper triangles, in which `places` finds an entry."""
+        backend, xp, n_sides = self.backend, self.backend.xp, len(rows)
+        # Items are the rows of a block, or the entries of a packed one that some placement uses.
+        items, placement = np.stack(rows, axis=1), np.concatenate(placements, axis=-2)
+        sides = np.broadcast_to(np.arange(n_sides), items.shape)
+        if placement.ndim == 3:
+            placement = scipy.linalg.block_diag(*placement)
+        table = xp.reshape(entries, (-1,) if places is not None else (-1, self.shape[1]))
+        if places is not None:
+            used = placement.any(axis=1)
+            placement, sides = (
+                placement[used],
+                np.repeat(sides, self.shape[1]).reshape(-1, len(used))[:, used],
+            )
+            items = places[items].reshape(-1, len(used))[:, used]
+        is_copy = np.array_equal(placement, np.eye(len(placement)))
+        items, sides, placement = (
+            backend.asarray(items.ravel()),
+            backend.asarray(sides.ravel()),
+            self._upload(placement),
+        )
+
+        def write(triangles: Array | slice, out: Array) -> None:
+            if isinstance(triangles, slice):
+                triangles = backend.arange(triangles.start, triangles.stop)[:, None]
+            starts = backend.cast(triangles, xp.int64) * entries.shape[1]
+            picked = backend.take(
+                table, items + (backend.take_columns(starts, sides) if n_sides > 1 else starts)
+            )
+            if is_copy:
+                out[...] = xp.reshape(picked, out.shape)
+            else:
+                flat = xp.reshape(picked, (-1, placement.shape[0]))
+                backend.matmul_into(flat, placement, xp.reshape(out, (-1, placement.shape[1])))
+
+        return write
 
     def apply(self, local: Array) -> Array:
         """blocks @ local for (n_triangles, k, columns)."""

@@ -12,6 +12,7 @@ from bbgpu.mesh.validation import as_points
 from bbgpu_backends import Array
 
 from .cells import curved_triangles, split_polygons
+from .scanning import integers
 from .welding import representatives
 
 MAX_POLYGON = 256  # corners
@@ -72,7 +73,10 @@ class RawMesh:
                 raise MeshError(
                     f"face {numbers[chosen][0]} has {size} corners; 3 to {MAX_POLYGON} can be read"
                 )
-            self.add_faces(values[starts[chosen, None] + np.arange(size)], numbers[chosen])
+            self.add_faces(
+                integers(values[starts[chosen, None] + np.arange(size)], "the faces"),
+                numbers[chosen],
+            )
         return numbers
 
     def add_lines(self, ends: Array, numbers: Array = None) -> Array:

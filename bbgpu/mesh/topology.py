@@ -106,6 +106,7 @@ class Topology(Cached):
         self.n_edges, self.n_interior_edges = len(first), bounds[9]
         # Interior edges come first. A boundary edge lists its only side twice.
         self.sides = np.stack([first[by_kind], second[by_kind]], axis=1).astype(np.int32)
+        self.neighbours = self.sides // 3
         self.edges = np.stack([low[self.sides[:, 0]], high[self.sides[:, 0]]], axis=1)
         self.cell_edges = np.empty((self.n_triangles, 3), np.int32)
         self.cell_edges.ravel()[self.sides] = np.arange(self.n_edges)[:, None]
@@ -159,7 +160,7 @@ class Topology(Cached):
 
     def pieces(self) -> tuple[int, Array]:
         """The number of connected pieces, and the piece of each triangle."""
-        return self.cached("pieces", lambda: components(self.n_triangles, *(self.sides // 3).T))
+        return self.cached("pieces", lambda: components(self.n_triangles, *self.neighbours.T))
 
     def closed_pieces(self) -> Array:
         n_pieces, piece = self.pieces()

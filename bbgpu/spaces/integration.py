@@ -39,7 +39,13 @@ class Patch:
         first = 0 if self.triangles is None else int(self.triangles[0])
         return self.mesh._geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
 
-    def evaluate(self, compute: Callable[[Points], Array], points: Array, doubles: int) -> Array:
+    def evaluate(
+        self,
+        compute: Callable[[Points], Array],
+        points: Array,
+        doubles: int,
+        by_column: bool = False,
+    ) -> Array:
         """compute(at) -> (triangles, ...) over the patch, with about `doubles` of work for each."""
         backend, geometry = self.backend, self.mesh._geometry
         barycentric = backend.asarray(points[:, :, None].copy())
@@ -51,7 +57,7 @@ class Patch:
             return compute(Points(geometry, backend, triangles, barycentric, shared))
 
         n = self.mesh.n_triangles if chosen is None else chosen.shape[0]
-        return backend.fill(on_chunk, n, 8 * doubles)
+        return backend.fill(on_chunk, n, 8 * doubles, by_column)
 
     def everywhere(self, values: Array) -> Array:
         """Rows for the patch's triangles, extended by zeros to the whole mesh."""

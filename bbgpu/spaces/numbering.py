@@ -63,7 +63,7 @@ class Numbering(Cached):
 
         def compute() -> Array:
             entities, places = self.columns(np.arange(self.layout.size))
-            return self.backend.xp.take(self.starts, entities, axis=1) + places
+            return self.backend.take_columns(self.starts, entities) + places
 
         return self.cached("unknowns", compute)
 
@@ -88,12 +88,12 @@ class Numbering(Cached):
         traces, n_edges = self.layout.traces.astype(np.int32), self.topology.n_interior_edges
         n = traces.shape[1]
         columns = backend.empty((n_edges, 2 * n), xp.int32)
-        offsets = self.on_device("sides")[:n_edges, :] // 3 * self.layout.size
+        offsets = self.on_device("neighbours")[:n_edges, :] * self.layout.size
         alternate = backend.arange(2 * n) % 2
         for edges, local in self.topology.edge_groups:
             if len(local) == 2:
                 pairs = backend.asarray(traces[list(local)].T.ravel())
-                columns[edges, :] = xp.take(offsets[edges, :], alternate, axis=1) + pairs
+                columns[edges, :] = backend.take_columns(offsets[edges, :], alternate) + pairs
         signs = backend.empty(columns.shape)
         signs[...] = backend.asarray(np.tile([1.0, -1.0], n))
         indptr = backend.arange(0, 2 * n * n_edges + 1, 2, dtype=xp.int32)

@@ -35,7 +35,6 @@ def parse(data: bytes) -> RawMesh:
     if (counts > sizes + 1).any():
         raw.skipped("the colours of faces")
     raw.add_polygons(values, starts + 1, sizes)
-    raw.faces = [(cells, integers(nodes, "the faces"), *rest) for cells, nodes, *rest in raw.faces]  # type: ignore[misc]
     return raw
 
 

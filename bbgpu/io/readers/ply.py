@@ -2,14 +2,14 @@
 
 import re
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
-from ..raw import MAX_POLYGON, RawMesh
-from ..scanning import Stream, integers, name_from, numbers, plain_text
+from ..raw import RawMesh
+from ..scanning import Stream, integers, name_from, plain_text, rows_of_numbers
 
 TYPES = {
     "char": "i1",
@@ -23,6 +23,7 @@ TYPES = {
 }
 TYPES |= {np.dtype(code).name: code for code in [*TYPES.values(), "i8", "u8"]}
 ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+Table = dict[str, Any]  # an array for each scalar, and (values, starts, sizes) for each list
 Property = tuple[str, list[str]]  # a name, and its type after that of its length if it is a list
 
 
@@ -59,38 +60,71 @@ def _layout(stream: Stream, properties: list[Property]) -> tuple[np.dtype, list[
     return np.dtype(fields), [f"length of {name}" for name, codes in properties if len(codes) == 2]
 
 
+def _binary_table(stream: Stream, count: int, properties: list[Property]) -> Table:
+    runs = list(stream.runs(count, partial(_layout, stream, properties)))
+    table: Table = {}
+    for name, codes in properties:
+        table[name] = np.concatenate([run[name].ravel() for run in runs])
+        if len(codes) == 2:
+            sizes = np.concatenate([run[f"length of {name}"] for run in runs]).astype(int)
+            table[name] = table[name], np.cumsum(sizes) - sizes, sizes
+    return table
+
+
+def _text_table(
+    lines: list[bytes], properties: list[Property], what: str, data: bytes, raw: RawMesh
+) -> Table:
+    values, cursor, counts = rows_of_numbers(lines, what, data)
+    ends, table = cursor + counts, {}
+    for name, codes in properties:
+        if (cursor >= ends).any():
+            break
+        table[name], cursor = values[cursor], cursor + 1
+        if len(codes) == 2:
+            sizes = integers(table[name], what).clip(min=0)
+            table[name], cursor = (values, cursor, sizes), cursor + sizes
+    if len(table) < len(dict(properties)) or (cursor > ends).any():
+        raise MeshError(
+            f"{what}: number {(cursor - ends).argmax()} is cut short; the file may be truncated"
+        )
+    if (cursor < ends).any():
+        raw.skipped(f"values in {what} that the header does not announce")
+    return table
+
+
 def parse(data: bytes) -> RawMesh:
     end = re.search(rb"end_header[ \t]*(\r?\n|\r|\Z)", data)
     if not end or not re.match(rb"\s*ply\s", data, re.IGNORECASE):
         raise MeshError("this is not a PLY file, or it is truncated within its header")
     order, elements = _header(data[: end.start()])
-    if order:
-        stream = Stream(data, "", end.end(), order)
-    else:
-        body = re.sub(rb"(?m)^[ \t]*comment.*", b"", plain_text(data[end.end() :]))
-        stream = Stream(numbers(body, "the PLY data", data, start=end.end()), "")
-    raw, arrays = RawMesh(), {}
+    raw, stream, arrays, first = RawMesh(), Stream(data, "", end.end(), order), {}, 0
+    if not order:
+        lines = re.findall(rb"(?m)^[ \t]*(?!comment)(\S.*)", plain_text(data[end.end() :]))
+        if len(lines) != (total := sum(count for _, count, _ in elements)):
+            raise MeshError(
+                f"the header announces {total:,} elements, but {len(lines):,} lines follow: the "
+                f"file is truncated, or a count is wrong"
+            )
     for element, count, properties in elements:
-        stream.what = f"the {element} elements"
-        runs = list(stream.runs(count, partial(_layout, stream, properties))) if properties else []
-        scalars = [name for name, codes in properties if len(codes) == 1]
-
-        def column(name: str, runs: list[Array] = runs) -> Array:
-            return np.concatenate([run[name] for run in runs])
-
-        lists = [name for name, _ in properties if name in ("vertex_indices", "vertex_index")]
-        if element == "vertex" and runs and {"x", "y"} <= set(scalars):
-            raw.points = np.column_stack([column(axis) for axis in "xyz" if axis in scalars])
-            if others := [name for name in scalars if name not in "xyz"]:
-                raw.skipped(f"the vertex properties {', '.join(others)}")
-        elif element == "face" and runs and lists:
-            for run in runs:
-                if not 3 <= run[lists[0]].shape[1] <= MAX_POLYGON:
-                    raise MeshError(f"face {raw.n_cells} has {run[lists[0]].shape[1]} corners")
-                raw.add_faces(integers(run[lists[0]], stream.what))
-            arrays = {name: column(name) for name in scalars}
-        elif count:
+        if not count or not properties:
+            continue
+        stream.what, first = f"the {element} elements", first + count
+        if order:
+            table = _binary_table(stream, count, properties)
+        else:
+            table = _text_table(lines[first - count : first], properties, stream.what, data, raw)
+        scalars = {name: table[name] for name, codes in properties if len(codes) == 1}
+        lists = [
+            table[name] for name in table if name.startswith("vertex_ind") and name not in scalars
+        ]
+        if element == "vertex" and {"x", "y"} <= set(scalars):
+            raw.points = np.column_stack([scalars.pop(axis) for axis in "xyz" if axis in scalars])
+            if scalars:
+                raw.skipped(f"the vertex properties {', '.join(scalars)}")
+        elif element == "face" and lists:
+            raw.add_polygons(*lists[0])
+            arrays = scalars
+        else:
             raw.skipped(f"{count} {element} elements")
-    stream.require_end()
     raw.add_arrays(arrays)
     return raw

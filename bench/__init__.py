@@ -1,0 +1,1 @@
+"""Benchmarks beside NGSolve, scikit-fem and meshio. Run `python -m bench --help`."""
