@@ -122,7 +122,7 @@ def plate(options):
 def _ngsolve_modes(mesh, k):
     """Arnoldi, with a shift that the wanted modes are nearer to than the gradients' zero."""
     with ng.TaskManager():
-        V, stiffness, mass = rivals.ngsolve_space(mesh, "HCurl", 3, dirichlet="wall")
+        V, stiffness, mass = rivals.ngsolve_space(mesh, "HCurl", 3, dirichlet="wall", complex=True)
         K, M = (ng.BilinearForm(x * ng.dx, symmetric=True).Assemble() for x in (stiffness, mass))
         vectors = ng.GridFunction(V, multidim=3 * k)
         values = ng.ArnoldiSolver(

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .backend import Array, Backend, Sparse, to_numpy
+from .backend import HOST, Array, Backend, Sparse, to_numpy
 from .errors import SolveError, announce_fallback, describe
 from .solvers import HOST_SOLVERS, Solver, Structure
+from .solvers.superlu import SuperLU
 
 # Backward errors of the equilibrated system: where refinement stops, and what is still accepted.
 REFINED, ACCEPTED = 1e-14, 1e-12
@@ -19,6 +20,12 @@ class SolverChain:
         self.backend = backend
         self.solvers = solvers or [*backend.device_solvers(), *HOST_SOLVERS]
         self.fallbacks: list[str] = []
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether only SuperLU is at hand, which a caller that knows more can beat."""
+        first = next(solver for solver in self.solvers if solver.suits(Structure(True, True)))
+        return self.backend is HOST and issubclass(first, SuperLU)
 
     def factorize(
         self,
@@ -64,7 +71,7 @@ class Factorization:
         self.backend = backend = chain.backend
         if not matrix.has_sorted_indices:
             matrix = matrix.sorted_indices()
-        self.scale = equilibrate(backend, matrix)
+        self.size, self.scale = matrix.shape[0], equilibrate(backend, matrix)
         values, indices, _ = backend.parts(matrix)
         values = values * backend.take(self.scale, backend.row_indices(matrix))
         values *= backend.take(self.scale, indices)

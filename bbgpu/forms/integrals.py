@@ -284,7 +284,7 @@ def _patch_load(test: Operand, patch: Patch, region: Any, order: int | None) -> 
     if order is None:
         order = test.functions.degree + coefficient.degree
         if coefficient.varies:  # a load should be resolved as finely as the solution is
-            order = max(order, 2 * test.space.degree + 5)
+            order = max(order, 2 * test.space.degree + 4)
         order += patch.mesh._extra_order
     points, weights = patch.rule(order)
     table = backend.asarray(test.functions.values(points) * weights[:, None])

@@ -9,9 +9,13 @@ from .mesh import Mesh
 MAX_DEPTH = 50
 
 
-def _leaf_codes(mesh: Mesh) -> Array:
+def leaf_codes(mesh: Mesh) -> Array:
     """For each triangle, its path down a tree of bisections, as the bits of an integer."""
-    corners = mesh.points.T[:, mesh.cells.T]
+    return mesh._topology.cached("leaf codes", lambda: _bisect(mesh))
+
+
+def _bisect(mesh: Mesh) -> Array:
+    corners = np.take(mesh.points.T, mesh.cells.T, axis=1)
     # Both halves of a grid cell have the same box, so cuts follow the grid lines.
     centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
     n = mesh.n_triangles
@@ -40,7 +44,7 @@ def dissection_order(mesh: Mesh, triangles: Array, starts: Array) -> Array:
     """
     if len(starts) == 1:
         return np.zeros(0, int)
-    codes = mesh._topology.cached("leaf codes", lambda: _leaf_codes(mesh))[triangles]
+    codes = leaf_codes(mesh)[triangles]
     low, high = (extreme.reduceat(codes, starts[:-1]) for extreme in (np.minimum, np.maximum))
     height = np.frexp((low ^ high).astype(float))[1].astype(np.int64)
     last_leaf = high | ((1 << height) - 1)

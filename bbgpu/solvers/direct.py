@@ -1,10 +1,15 @@
 """Factorize an operator: condensed where that is possible and safe, and otherwise whole."""
 
+from collections.abc import Callable
+
 from bbgpu_backends import Array, Factorization, FallbackError, SolveError, SolverChain, Sparse
 
 from .condensation import Condensation, can_condense
-from .inverse import Inverse, SingularError
+from .inverse import Factors, Inverse, SingularError
+from .multifrontal import Multifrontal
 from .operator import Operator
+
+FEWEST_FOR_FRONTS = 2000  # unknowns; below this a sparse solver has less to set up
 
 
 def checked(inverse: Inverse, allow_singular: bool = False) -> Inverse:
@@ -32,16 +37,35 @@ def invert(
     chain: SolverChain,
     *,
     condense: bool = True,
+    fronts: bool = True,
     allow_singular: bool = False,
-    reuse: Factorization | None = None,
+    reuse: Factors | None = None,
 ) -> Inverse:
-    if condense and can_condense(operator.coordinates):
+    """`reuse` gives up earlier factors of a matrix with the same pattern."""
+    coordinates = operator.coordinates
+    routes: list[Callable[[Condensation], Factors]] = []
+    reuse = reuse if isinstance(reuse, Factorization) else None
+    if condense and can_condense(coordinates):
+        null_space = coordinates.null_spaces[0]
+        if (
+            fronts
+            and chain.is_slow
+            and null_space.is_selection
+            and null_space.n_shared >= FEWEST_FOR_FRONTS
+        ):
+            routes.append(lambda c: Multifrontal(c, operator.symmetric))
+        routes.append(
+            lambda c: chain.factorize(
+                c.matrix(), symmetric=operator.symmetric, ordered=True, reuse=reuse
+            )
+        )
+    for factorize in routes:
         try:
-            return _condensed(operator, chain, reuse).probe(allow_singular)
+            return _condensed(operator, factorize).probe(allow_singular)
         except (FallbackError, SingularError):
             raise
         except SolveError:
-            pass  # an interior block of an indefinite form can be singular while the whole is not
+            pass  # a block of an indefinite form can be singular while the whole is not
     backend, ordered = operator.backend, operator.has_diagonal
     factorization = chain.factorize(
         operator.matrix(ordered), symmetric=operator.symmetric, ordered=ordered, reuse=reuse
@@ -67,13 +91,9 @@ def invert(
     )
 
 
-def _condensed(operator: Operator, chain: SolverChain, reuse: Factorization | None) -> Inverse:
-    condensation, factorization = Condensation(operator), None
-    if condensation.size:
-        matrix = condensation.matrix()
-        factorization = chain.factorize(
-            matrix, symmetric=operator.symmetric, ordered=True, reuse=reuse
-        )
+def _condensed(operator: Operator, factorize: Callable[[Condensation], Factors]) -> Inverse:
+    condensation = Condensation(operator)
+    factorization = factorize(condensation) if condensation.size else None
     del condensation.schur
 
     def approximate(rhs: Array) -> Array:

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from bbgpu_backends import Array, Backend, Factorization, SolveError
+from bbgpu_backends import Array, Backend, SolveError
 
 # All are relative to the equilibrated matrix.
 SINGULAR = 2e-15  # ‖Ax‖ / ‖x‖ that rounding alone explains
-SUSPICIOUS = 1e7  # growth of a random vector under the inverse
+SUSPICIOUS = 1e11  # growth of a random vector under the inverse, times the root of its length
 ROUNDOFF, STABLE = 1e-15, 1e-12  # backward errors: reached by a good solve, and still accepted
 LARGEST_RESIDUAL = 1e-4
 MAX_REFINEMENTS = 8
@@ -28,6 +29,20 @@ class SingularError(SolveError):
         return SolveError, self.args
 
 
+class Factors(Protocol):
+    """A factorization, by a sparse solver or by fronts."""
+
+    size: int
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def device(self) -> str: ...
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
 @dataclass
 class Inverse:
     """Vectors are columns. `scale` equilibrates the matrix that `apply` multiplies by."""
@@ -36,7 +51,7 @@ class Inverse:
     apply: Callable[[Array], Array]
     approximate: Callable[[Array], Array]
     scale: Array
-    factorization: Factorization | None
+    factorization: Factors | None
     needs_refinement: bool = False
 
     def _largest_ratio(self, top: Array, bottom: Array) -> float:
@@ -58,7 +73,8 @@ class Inverse:
         self.needs_refinement = not error <= 30 * ROUNDOFF
         if self.needs_refinement:
             x = self.refined(rhs, x)[0]
-        if not allow_singular and backend.norm(x / scale) > SUSPICIOUS * backend.norm(scale * rhs):
+        growth = float(backend.norm(x / scale) / backend.norm(scale * rhs))
+        if not allow_singular and growth * scale.shape[0] ** 0.5 > SUSPICIOUS:
             for _ in range(2):  # inverse iteration; the product below bounds the singular value
                 rhs = x / scale**2 / backend.norm(x / scale)
                 x = self(rhs)

@@ -42,7 +42,8 @@ def lowest_pairs(
             )
         return block
 
-    space = orthonormal(project(orthonormal(precondition(mass(start)))))
+    # Twice: what an inexact projection leaves in the start, no later step would remove.
+    space = orthonormal(project(orthonormal(project(precondition(mass(start))))))
     for iteration in range(MAX_ITERATIONS):
         images = stiffness(space)
         values, vectors = np.linalg.eigh(gram(space, images))

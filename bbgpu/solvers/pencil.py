@@ -15,14 +15,14 @@ from .cg import ConjugateGradients
 from .coordinates import Coordinates
 from .direct import checked, invert
 from .gradients import Gradients
-from .inverse import SingularError
+from .inverse import Factors, SingularError
 from .krylov import Map, dominant_pairs
 from .lobpcg import lowest_pairs
 from .operator import Operator, combined
 from .problem import Parts
 
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
-LOPSIDED = 1e6
+LOPSIDED = (1e4, 1e6)  # with a sigma, and below the spectrum
 ACCEPTED = 1e-6
 
 
@@ -52,7 +52,7 @@ class Pencil:
         self.stiffness = Operator(coordinates, stiffness, symmetric)
         self.mass = Operator(coordinates, mass, symmetric, bordered=False)
         self.symmetric = symmetric
-        self.factorization: Factorization | None = None
+        self.factorization: Factors | None = None
         self.hermitian = (
             all(
                 i == j and properties.is_semidefinite(elements) for (i, j), elements in mass.items()
@@ -78,9 +78,7 @@ class Pencil:
                 return gradients
         return None
 
-    def solve(
-        self, k: int, sigma: complex | None, method: str, reuse: Factorization | None
-    ) -> Pairs:
+    def solve(self, k: int, sigma: complex | None, method: str, reuse: Factors | None) -> Pairs:
         space = self.coordinates.spaces[0]
         if sigma is None and not self.diagonal:
             raise ValueError("this mixed eigenproblem needs a sigma")
@@ -101,23 +99,28 @@ class Pencil:
                     "lobpcg finds the smallest eigenvalues of a Hermitian problem, without sigma"
                 )
             return self._by_lobpcg(k, shift)
+        wanted = k
         for _ in range(4):
+            size = abs(shift) + self.unit
             try:
-                inverted, vectors, solves = self._shift_invert(k, shift, method, reuse)
+                inverted, vectors, solves = self._shift_invert(wanted, shift, method, reuse)
             except SingularError:
                 if sigma is None:
                     raise
-                shift += 1e-4 * (abs(shift) + self.unit)
-                continue
-            if (
-                abs(inverted[0]) <= LOPSIDED * abs(inverted[-1])
-                and abs(inverted[0]) * (abs(shift) + self.unit) < 1e9
-            ):
-                return self._finished(vectors, shift + 1 / inverted, solves)
-            if abs(inverted[-1]) == 0:
-                break
-            # Without a sigma the shift must stay below the spectrum.
-            shift -= 1e-4 * max(1 / abs(inverted[-1]), 1e-3 * (abs(shift) + self.unit))
+                farthest = 0.0
+            else:
+                if abs(inverted[-1]) <= 1e-14 * min(abs(inverted[0]), 1 / size):
+                    break
+                nearest, farthest = (float(1 / abs(inverted[i])) for i in (0, -1))
+                if nearest > max(farthest / LOPSIDED[sigma is None], 1e-9 * size):
+                    values = shift + 1 / inverted
+                    kept = np.argsort(abs(values - (shift if sigma is None else sigma)))[:k]
+                    vectors = self.backend.take_columns(vectors, self.backend.asarray(kept))
+                    return self._finished(vectors, values[kept], solves)
+            # Downwards, so that without a sigma the shift stays below the spectrum. From there the
+            # nearest values may be others, so more are computed.
+            shift -= max(3e-3 * farthest, 1e-5 * size)
+            wanted = k if sigma is None else min(k + 3, self.n_modes)
         raise SolveError(
             f"found fewer than {k} finite eigenvalues: M may be singular, or K and M share a null vector"
         )
@@ -131,7 +134,7 @@ class Pencil:
         return solve if gradients is None else lambda b: gradients.remove(solve(b))
 
     def _shift_invert(
-        self, k: int, shift: complex, method: str, reuse: Factorization | None
+        self, k: int, shift: complex, method: str, reuse: Factors | None
     ) -> tuple[Array, Array, int]:
         backend, xp, shifted = self.backend, self.backend.xp, self._shifted(shift)
         solve: Map

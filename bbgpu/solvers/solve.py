@@ -16,6 +16,7 @@ from .condition import condition_estimate
 from .coordinates import Coordinates, constraint_residual
 from .direct import checked, invert
 from .interface import interface_inverse
+from .inverse import Factors
 from .operator import Operator
 from .problem import Problem
 
@@ -30,7 +31,7 @@ def check_choice(method: str, choices: tuple[str, ...]) -> None:
 def make_report(
     method: str,
     chain: SolverChain,
-    factorization: Factorization | None,
+    factorization: Factors | None,
     residual: float,
     **more: Any,
 ) -> Report:
@@ -39,7 +40,7 @@ def make_report(
         solver, device, size = (
             factorization.name,
             factorization.device,
-            factorization.scale.shape[0],
+            factorization.size,
         )
     return Report(
         method, solver, device, residual, fallbacks=tuple(chain.fallbacks), size=size, **more
@@ -98,7 +99,7 @@ def solve_problem(
             c, residual, missed, steps = solver.solve(
                 system.flat(problem.local_loads()), max_iterations, observe or None
             )
-            factorization: Factorization | None = solver.factorization
+            factorization: Factors | None = solver.factorization
         else:
             saddle = Saddle(system)
             inverse = checked(
@@ -110,14 +111,14 @@ def solve_problem(
     else:
         operator = Operator(Coordinates(problem.reductions), grid.parts(), grid.symmetric)
         x, residual, steps, factorization = _reduced(
-            problem, operator, chain, method, rtol or 1e-8, max_iterations
+            problem, operator, chain, method, rtol or 1e-8, max_iterations, condition
         )
         coefficients = operator.coordinates.coefficients(x)
         missed = constraint_residual(problem.reductions, coefficients)
         if method == "auto":
             method = (
                 "condensed"
-                if factorization is None or factorization.scale.shape[0] < x.shape[0]
+                if factorization is None or factorization.size < x.shape[0]
                 else "nullspace"
             )
     if not missed <= 10 * CONSTRAINTS_MET:
@@ -128,7 +129,11 @@ def solve_problem(
         raise SolveError(
             f"method {method!r} reached a residual of only {residual:.1e} in {steps} iterations"
         )
-    estimate = condition_estimate(factorization) if condition and factorization else None
+    estimate = (
+        condition_estimate(factorization)
+        if condition and isinstance(factorization, Factorization)
+        else None
+    )
     report = make_report(
         method,
         chain,
@@ -170,7 +175,8 @@ def _reduced(
     method: str,
     rtol: float,
     max_iterations: int,
-) -> tuple[Array, float, int, Factorization | None]:
+    needs_matrix: bool,
+) -> tuple[Array, float, int, Factors | None]:
     rhs = _reduced_rhs(problem, operator)
     if not operator.coordinates.size:
         return rhs, 0.0, 0, None
@@ -183,7 +189,7 @@ def _reduced(
             solver.iterations,
             solver.schwarz.coarse and solver.schwarz.coarse.factorization,
         )
-    inverse = invert(operator, chain, condense=method == "auto")
+    inverse = invert(operator, chain, condense=method == "auto", fronts=not needs_matrix)
     return *inverse.solve(rhs), inverse.factorization
 
 

@@ -22,7 +22,6 @@ class SuperLU(Solver):
             matrix.T if self.structure.symmetric else matrix.tocsc(),
             permc_spec="NATURAL",
             diag_pivot_thresh=1e-6,
-            panel_size=8,
             options={"SymmetricMode": True},
         )
 

@@ -1,0 +1,1 @@
+"""Test doubles for devices. None of this runs on a GPU."""

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy import pi
+
+import bbgpu as bb
+from helpers import close, graded, jiggled, reference, spectrum, with_holes, without
+
+WALL = bb.Dirichlet()
+
+
+def big_square(n):
+    return bb.rectangle(*[np.linspace(-1, 1, n + 1)] * 2)
+
+
+@pytest.mark.parametrize("method", ["auto", "saddle", "lobpcg"])
+@pytest.mark.parametrize("family", [bb.H1, bb.HCurl, bb.HDiv])
+def test_against_a_dense_solver(xp, family, method):
+    V = family(jiggled(4), 2)
+    K, M = bb.stiffness(V), bb.mass(V, lambda x, y: 1 + x)
+    dense = scipy.linalg.eigvalsh(*(bb.to_numpy(a.assemble(WALL)).toarray() for a in (K, M)))
+    modes = bb.eigs(K, M, 4, WALL, method=method)
+    close(modes.values, dense[dense > 1e-6][:4], 1e-10)
+    close([[M(u, v) for u in modes] for v in modes], np.eye(4), 1e-8)
+    assert modes.residuals.max() < 1e-6
+
+
+def test_all_modes_of_a_small_space():
+    V = bb.HCurl(bb.unit_square(2), 1)
+    dense = scipy.linalg.eigvalsh(
+        bb.stiffness(V).assemble().toarray(), bb.mass(V).assemble().toarray()
+    )
+    close(spectrum(V, 8), dense[-8:])
+    with pytest.raises(ValueError, match="only 8 modes"):
+        spectrum(V, 9)
+
+
+def test_every_copy_on_the_sphere():
+    exact = np.repeat([0, 2, 6, 12, 20], [1, 3, 5, 7, 9])
+    close(spectrum(bb.H1(bb.sphere(2), 6), 25), exact, 1e-6)
+    close(spectrum(bb.HCurl(bb.sphere(2), 5), 15), exact[1:16], 1e-5)
+
+
+def test_copies_on_separate_pieces():
+    one = bb.unit_square(3)
+    five = bb.Mesh(
+        np.vstack([one.points + 2 * i for i in range(5)]),
+        np.vstack([one.triangles + 16 * i for i in range(5)]),
+    )
+    close(spectrum(bb.H1(five, 3), 6), np.repeat(spectrum(bb.H1(one, 3), 2), [5, 1]))
+    close(spectrum(bb.HCurl(five, 2), 6), np.repeat(spectrum(bb.HCurl(one, 2), 2), [5, 1]))
+
+
+def test_lossy_shifted_and_indefinite(xp):
+    V = bb.HCurl(jiggled(3), 3)
+    K, M = bb.stiffness(V), bb.mass(V)
+    values = bb.eigs(K, M, 6, WALL).values
+    lossy = bb.eigs(K, (2 + 0.3j) * M, 6, WALL)
+    close(lossy.values, values / (2 + 0.3j), 1e-9)
+    assert (2 + 0.3j) * M(lossy[0], lossy[0]) == pytest.approx(1)
+    assert bb.eigs(K, bb.mass(V, 1 + 1e-11j), 1, WALL).values[0].imag == pytest.approx(
+        -1e-11 * values[0], rel=1e-2, abs=0
+    )
+    close(bb.eigs(K - 50 * M, M, 3, WALL).values, values[:3] - 50)
+    for sigma in values[3], 40.0, 40 + 1j:
+        close(bb.eigs(K, M, 3, WALL, sigma=sigma).values, values[3:], 1e-9)
+
+
+def test_unsymmetric_and_steklov_problems():
+    V = bb.H1(bb.unit_square(6), 5)
+    drift = bb.stiffness(V) + bb.form(bb.grad(V), V, (4, 0))
+    close(
+        bb.eigs(drift, bb.mass(V), 12, WALL).values,
+        4 + pi**2 * np.array([2, 5, 5, 8, 10, 10, 13, 13, 17, 17, 18, 20]),
+        1e-6,
+    )
+    sloshing = bb.eigs(bb.stiffness(V), bb.mass(V, boundary="top"), 3).values
+    close(sloshing, [0, pi * np.tanh(pi), 2 * pi * np.tanh(2 * pi)], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["maxwell_L", "laplace_dirichlet_L", "maxwell_checkerboard"])
+def test_singular_benchmarks(name):
+    expected, mesh, weight = reference(name)["values"], big_square(4), 1
+    if name.endswith("L"):
+        mesh = without(mesh, lambda x, y: (x > 0) & (y < 0))
+    else:
+        weight = lambda x, y: np.where(x * y > 0, 0.5, 1)  # noqa: E731
+    V = (bb.HCurl if name.startswith("maxwell") else bb.H1)(graded(mesh, [0, 0], 16), 7)
+    assert bb.eigs(
+        bb.stiffness(V), bb.mass(V, weight), len(expected), WALL
+    ).values == pytest.approx(expected, rel=1e-8)
+
+
+def test_clamped_plate():
+    lines = [0, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 1]
+    V = bb.H1(bb.rectangle(lines, lines), 8, smoothness=1)
+    values = bb.eigs(bb.mass(bb.hess(V)), bb.mass(V), 4, bb.Clamped()).values
+    assert values == pytest.approx(reference("clamped_plate")["eigenvalues"], rel=1e-8)
+
+
+@pytest.mark.parametrize("family", [bb.HCurl, bb.HDiv])
+def test_a_torus_has_two_harmonic_fields(family):
+    V = family(bb.torus(6), 2)
+    values = spectrum(V, 3)
+    assert abs(values[:2]).max() < 1e-10 * values[2] and len(bb.harmonic_fields(V)) == 2
+
+
+@pytest.mark.parametrize("family", [bb.HCurl, bb.HDiv])
+@pytest.mark.parametrize("bc", [None, WALL])
+def test_hodge_decomposition(xp, family, bc):
+    V = family(with_holes(2), 2)
+    u = bb.project(V, lambda x, y: (x * x - y, x + x * y), bc)
+    parts, M = bb.hodge(u, bc), bb.mass(V)
+    gram = np.array([[M(a, b) for a in parts] for b in parts])
+    close(gram, np.diag(gram.diagonal()), 1e-8)
+    assert gram.diagonal().min() > 1e-6 and (parts[0] + parts[1] + parts[2] - u).norm() < 1e-12
+    derivative, closed = (
+        (bb.curl, parts.gradient) if family is bb.HCurl else (bb.div, parts.rotational)
+    )
+    assert derivative(closed).norm() + derivative(parts.harmonic).norm() < 1e-8
+
+
+def test_an_empty_lattice_has_its_exact_bands(xp):
+    phases, V = np.array([0, 0.9, pi]), bb.H1(bb.unit_square(3), 7)
+    values = spectrum(
+        V, 4, [bb.Periodic("left", "right", phases), bb.Periodic("bottom", "top", 0.4)]
+    )
+    m, n = 2 * pi * np.mgrid[-2:3, -2:3].reshape(2, -1)
+    close(values, np.sort((phases[:, None] + m) ** 2 + (0.4 + n) ** 2)[:, :4], 1e-7)
+
+
+def test_modes_are_tracked_through_a_crossing(xp):
+    V = bb.H1(bb.unit_square(4), 4)
+    ratio = np.linspace(0.7, 1.3, 7)  # the middle sample is the crossing itself
+    K = ratio * bb.stiffness(V, ((1, 0), (0, 0))) + bb.stiffness(V, ((0, 0), (0, 1)))
+    exact = pi**2 * np.column_stack([ratio + 1, 4 * ratio + 1, ratio + 4])
+    close(bb.eigs(K, bb.mass(V), 3, WALL, track=True).values, exact, 1e-4)
+    close(bb.eigs(K, bb.mass(V), 3, WALL).values, np.sort(exact), 1e-4)
+
+
+def test_a_sector_is_periodic_under_a_rotation():
+    def ring(angle, n):
+        return bb.rectangle(np.linspace(1, 2, 3), np.linspace(0, angle, n + 1)).mapped(
+            lambda r, t: (r * np.cos(t), r * np.sin(t)),
+            lambda r, t: ((np.cos(t), -r * np.sin(t)), (np.sin(t), r * np.cos(t))),
+        )
+
+    # Both hold the modes that go once around: twice the angle has twice the phase.
+    narrow, wide = (
+        spectrum(
+            bb.HCurl(ring(angle, n), 5),
+            1,
+            [bb.Periodic("bottom", "top", angle), bb.Dirichlet(on=["left", "right"])],
+        )
+        for angle, n in ((1.0, 2), (2.0, 4))
+    )
+    close(narrow, wide, 1e-9)
+    assert narrow[0] ** 0.5 == pytest.approx(0.677336, abs=1e-6)  # J₁'(k) Y₁'(2k) = J₁'(2k) Y₁'(k)
