@@ -28,7 +28,7 @@ def host_by_default(monkeypatch):
 
 
 @pytest.fixture
-def cuda_double(host_by_default):
+def cuda_double(host_by_default, monkeypatch):
     """The test double as the default backend. Gives its ledger of transfers, calls and faults."""
     if not installed.available():
         if os.environ.get("CI"):
@@ -37,7 +37,9 @@ def cuda_double(host_by_default):
     from doubles.cuda import installed_as_cuda
 
     with installed_as_cuda() as ledger:
+        monkeypatch.setenv("BBGPU_BACKEND", "cupy")
         yield ledger
+        monkeypatch.undo()  # while the modules that a test patched are still the double's
 
 
 @pytest.fixture(params=["numpy", "strict", "cuda double"] + ["cupy"] * HAS_GPU)

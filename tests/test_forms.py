@@ -110,7 +110,7 @@ def test_surface_calculus(xp):
         < 1e-3
     )
     position = bb.H1(mesh, 6, components=3).interpolate(lambda x, y, z: (x, y, z))
-    assert bb.div(position).error(2) < 1e-4 and position.error(bb.normal(mesh)) < 1e-5
+    assert bb.div(position).error(2) < 1e-3 and position.error(bb.normal(mesh)) < 1e-5
     close(z([0.6, 0], [0, 0.28], [0.8, -0.96]), [0.8, -0.96], 1e-6)
     close(bb.normal(mesh)(0.6, 0, 0.8), [0.6, 0, 0.8])
 

@@ -145,7 +145,7 @@ def test_a_resonance_raises():
 
 @pytest.mark.parametrize("detuning", [0, 1e-13, 1e-9])
 def test_a_singular_interior_block_is_not_a_singular_problem(xp, detuning):
-    V = bb.H1(bb.unit_square(2), 3)
+    V = bb.H1(jiggled(3), 3)
     K, M = bb.stiffness(V), bb.mass(V)
     shift = (1 + detuning) * bb.to_numpy(K.blocks)[0, -1, -1] / bb.to_numpy(M.blocks)[0, -1, -1]
     problem = K - shift * M, bb.load(V, lambda x, y: x), bb.Dirichlet()

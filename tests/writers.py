@@ -66,7 +66,7 @@ def by_vtk(writer_name, points, triangles, **settings):
     writer.SetInputData(data)
     for name, value in settings.items():
         getattr(writer, f"Set{name}")(value)
-    return _through_file(lambda path: (writer.SetFileName(str(path)), writer.Write()), "")
+    return _through_file(lambda path: (writer.SetFileName(str(path)), writer.Write()), ".ply")
 
 
 def binary_off(points, triangles):

@@ -96,8 +96,9 @@ class Mesh(Cached):
         if isinstance(geometry, Flat):
             self.points = geometry.points
         else:
-            self.points = np.empty((self.n_vertices, geometry.dimension))
-            self.points[self.cells] = self.positions(np.eye(3))
+            points = np.empty((self.n_vertices, geometry.dimension))
+            points[self.cells] = self.positions(np.eye(3))
+            self.points = validation.as_points(points)
         for array in (self.points, self.triangles, self.cells, self.edges):
             array.flags.writeable = False
 

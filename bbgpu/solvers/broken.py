@@ -75,9 +75,8 @@ class BrokenSystem:
         backend, rows = self.backend, self.rows(independent=False)
         matrix, values = self.upload(rows, 1 / row_norms(rows.matrix))
         c = c[: self.size, :]
-        return float(backend.norm(backend.apply(matrix, c) - values)) / (
-            float(backend.norm(c)) or 1
-        )
+        size = max(float(backend.norm(c)), *(rows.magnitude for rows in self.raw))
+        return float(backend.norm(backend.apply(matrix, c) - values)) / (size or 1)
 
 
 class Saddle:

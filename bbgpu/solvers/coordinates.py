@@ -133,5 +133,5 @@ def constraint_residual(reductions: list[Reduction], coefficients: list[Array]) 
         misses += (
             float(backend.norm(backend.apply(matrix, backend.xp.reshape(c, (-1,))) - values)) ** 2
         )
-        sizes += float(backend.norm(c)) ** 2
+        sizes += max(float(backend.norm(c)), reduction.data.magnitude) ** 2
     return (misses / (sizes or 1.0)) ** 0.5

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from bbgpu.spaces import Dirichlet
 from bbgpu.spaces.conditions import as_conditions
-from bbgpu_backends import HOST, Array, Factorization, SolveError, SolverChain, to_numpy
+from bbgpu_backends import HOST, Array, SolveError, SolverChain, to_numpy
 
 from . import properties
 from .broken import BrokenSystem, Saddle

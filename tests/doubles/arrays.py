@@ -129,12 +129,12 @@ def _arithmetic(function, reflected=False):
     return method
 
 
-for _name in "add sub mul truediv floordiv mod pow matmul and or".split():
+for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]:
     _function = getattr(operator, f"__{_name}__")
     setattr(DeviceArray, f"__{_name}__", _arithmetic(_function))
     setattr(DeviceArray, f"__r{_name}__", _arithmetic(_function, reflected=True))
     setattr(DeviceArray, f"__i{_name}__", _arithmetic(getattr(operator, f"__i{_name}__")))
-for _name in "lt le gt ge eq ne".split():
+for _name in ["lt", "le", "gt", "ge", "eq", "ne"]:
     setattr(DeviceArray, f"__{_name}__", _arithmetic(getattr(operator, _name)))
 for _name in "neg", "abs", "invert":
     setattr(

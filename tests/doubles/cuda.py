@@ -5,7 +5,6 @@ import enum
 import sys
 import types
 import warnings
-from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -286,7 +285,6 @@ def installed_as_cuda():
     LEDGER.reset()
     before = swap(_loaded)
     try:
-        with mock.patch.dict("os.environ", BBGPU_BACKEND="cupy"):
-            yield LEDGER
+        yield LEDGER
     finally:
         _loaded.update(swap(before))

@@ -79,7 +79,9 @@ def _text_table(
     for name, codes in properties:
         if (cursor >= ends).any():
             break
-        table[name], cursor = values[cursor], cursor + 1
+        # Rounded as declared, so that text and binary twins of a file agree.
+        column = values[cursor].astype("f4" if codes == ["f4"] else "f8")
+        table[name], cursor = column, cursor + 1
         if len(codes) == 2:
             sizes = integers(table[name], what).clip(min=0)
             table[name], cursor = (values, cursor, sizes), cursor + sizes

@@ -1,0 +1,31 @@
+# Each target makes the environment that it needs. GPU=cuda12 or GPU=cuda13 adds CuPy to it.
+PYTHON ?= python3
+ENVIRONMENT = .venv$(GPU:%=-%)
+BIN = $(ENVIRONMENT)/bin
+comma = ,
+
+.PHONY: demo test lint bench paper
+
+demo: $(ENVIRONMENT)/has-plot
+	$(BIN)/python examples/demo.py
+
+# One thread for each worker, since the workers already fill the cores.
+test: $(ENVIRONMENT)/has-dev
+	OMP_NUM_THREADS=1 BBGPU_THREADS=2 $(BIN)/pytest -q -n auto --maxprocesses 8 $(ARGS)
+
+lint: $(ENVIRONMENT)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(ENVIRONMENT)/has-bench
+	$(BIN)/python -m bench $(ARGS)
+
+paper: $(ENVIRONMENT)/has-plot
+	$(BIN)/python examples/paper/reproduce.py
+
+$(ENVIRONMENT)/has-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(ENVIRONMENT)
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*$(GPU:%=$(comma)%)]"
+	touch $@
