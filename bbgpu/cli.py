@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(
             f"bbgpu: warning: {message}", file=sys.stderr
-        )  # type: ignore[assignment]
+        )
         try:
             return args.run(args) or 0
         except (ValueError, OSError, ImportError, MemoryError, bb.SolveError) as error:
@@ -79,7 +79,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _info(_: argparse.Namespace) -> None:
     print(
-        f"bbgpu {bb.__version__}, Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+        f"bbgpu {bb.__version__}, Python {platform.python_version()}, "
+        f"NumPy {np.__version__}, SciPy {scipy.__version__}"
     )
     for kind, name, available, detail in availability():
         print(f"{kind:<8} {name:<17} {'on' if available else 'unavailable:'} {detail}")

@@ -114,7 +114,8 @@ def run_checks(backend: Backend, size: int) -> int:
         for kind in ("real", "complex") if solver.name in usable else ():
             stages[f"{solver.name}, {kind}"] = _solver_stage(solver, size, kind == "complex")
     print(
-        f"{'check':<26} {'reference':>10} {backend.device_name:>10} {'difference':>11}   (first calls include compilation)"
+        f"{'check':<26} {'reference':>10} {backend.device_name:>10} {'difference':>11}"
+        "   (first calls include compilation)"
     )
     failures = 0
     for name, stage in stages.items():

@@ -32,11 +32,11 @@ def operator(V, coefficient=1, order=None):
     return bb.stiffness(V, coefficient, order=order) + bb.mass(V, coefficient, order=order)
 
 
-def energy(a, function):
-    """uᵀ A u through the assembled matrix, which checks it whatever the basis."""
-    Z, c = bb.to_numpy(a.test.null_space()), bb.to_numpy(a.test.interpolate(function).coefficients)
+def energy(V, function):
+    """matrix -> uᵀ A u for a function in the space, which checks a matrix whatever its basis."""
+    Z, c = bb.to_numpy(V.null_space()), bb.to_numpy(V.interpolate(function).coefficients)
     u = (Z.T @ c.ravel()) / Z.sum(axis=0)
-    return u @ (bb.to_numpy(a.assemble()) @ u)
+    return lambda matrix: u @ (bb.to_numpy(matrix) @ u)
 
 
 def size_of(matrix):
@@ -82,7 +82,7 @@ def _one_case(options, mesh, family, degree, bandwidth):
 
     V = space(mesh)
     materials = 1 + backend.random(mesh.n_triangles) / 2
-    ours, matrix, k = energy(operator(V), probe), operator(V).assemble(), V.layout.size
+    ours, matrix, k = energy(V, probe), operator(V).assemble(), V.layout.size
     contenders = {
         "full": lambda: backend.xp.full((mesh.n_triangles, k, k), 1.0, dtype=options.dtype),
         "blocks": (new_mesh, lambda mesh: operator(space(mesh)).blocks),
@@ -96,14 +96,12 @@ def _one_case(options, mesh, family, degree, bandwidth):
         theirs = rivals.ngsolve_mesh(mesh)
         form = rivals.ngsolve_assemble(theirs, family, degree, varying(ng.x, ng.y), order)
         require_same("dimension", V.dim, form.space.ndof, 0)
+        their_energy = rivals.ngsolve_energy(form.space, probe)
         require_same(
-            "varying",
-            energy(operator(V, varying, order), probe),
-            rivals.ngsolve_energy(form, probe),
-            tolerance,
+            "varying", ours(operator(V, varying, order).assemble()), their_energy(form), tolerance
         )
         form = rivals.ngsolve_assemble(theirs, family, degree, ng.Parameter(1))
-        require_same("energy", ours, rivals.ngsolve_energy(form, probe), tolerance)
+        require_same("energy", ours(matrix), their_energy(form), tolerance)
         contenders |= {
             "ngsolve": lambda: rivals.ngsolve_assemble(theirs, family, degree),
             "ngsolve again": lambda: rivals.ngsolve_reassemble(form),
@@ -121,7 +119,10 @@ def _one_case(options, mesh, family, degree, bandwidth):
         if family == "HCurl":
             results = [rivals.skfem_assemble(rivals.skfem_mesh(bb.unit_square(8)), element, degree)]
         require_same(
-            "scikit-fem's energy", ours, rivals.skfem_energy(*results[0], probe), tolerance
+            "scikit-fem's energy",
+            ours(operator(V).assemble()),
+            rivals.skfem_energy(*results[0], probe),
+            tolerance,
         )
 
     def ratio(top, bottom):
@@ -182,8 +183,11 @@ def curved(options):
             )
             theirs.SetDeformation(shift)
             contenders["ngsolve"] = lambda a=(theirs, family, degree): rivals.ngsolve_assemble(*a)
-            expected = rivals.ngsolve_energy(contenders["ngsolve"](), PROBES[family])
-            require_same("curved energy", energy(ours(mesh), PROBES[family]), expected, 1e-7)
+            form, a = contenders["ngsolve"](), ours(mesh)
+            expected = rivals.ngsolve_energy(form.space, PROBES[family])(form)
+            require_same(
+                "curved energy", energy(a.test, PROBES[family])(a.assemble()), expected, 1e-7
+            )
         seconds = race(contenders, options.repeats, options.backend)
         mesh = fresh(mesh)
         matrix, peak = traced_peak(lambda mesh=mesh: ours(mesh).assemble())

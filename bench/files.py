@@ -22,17 +22,33 @@ def _write(path, mesh, binary):
         return (line * len(values) % tuple(values.ravel().tolist())).encode()
 
     tags, end = np.arange(1, max(n, m) + 1)[:, None], b"\n" * binary
-    path.write_bytes(b"".join([
-        b"$MeshFormat\n4.1 %d 8\n" % binary, block(1, "i4") * binary, end, b"$EndMeshFormat\n$Nodes\n",
-        block([1, n, 1, n], "u8"), block([2, 1, 0], "i4").replace(b"\n", b" "), block(n, "u8"),
-        block(tags[:n], "u8"), block(np.pad(mesh.points, ((0, 0), (0, 1))), "f8"), end,
-        b"$EndNodes\n$Elements\n", block([1, m, 1, m], "u8"), block([2, 1, 2], "i4").replace(b"\n", b" "),
-        block(m, "u8"), block(np.hstack([tags[:m], mesh.triangles + 1]), "u8"), end, b"$EndElements\n",
-    ]))  # fmt: skip
+    path.write_bytes(
+        b"".join(
+            [
+                b"$MeshFormat\n4.1 %d 8\n" % binary,
+                block(1, "i4") * binary,
+                end,
+                b"$EndMeshFormat\n$Nodes\n",
+                block([1, n, 1, n], "u8"),
+                block([2, 1, 0], "i4").replace(b"\n", b" "),
+                block(n, "u8"),
+                block(tags[:n], "u8"),
+                block(np.pad(mesh.points, ((0, 0), (0, 1))), "f8"),
+                end,
+                b"$EndNodes\n$Elements\n",
+                block([1, m, 1, m], "u8"),
+                block([2, 1, 2], "i4").replace(b"\n", b" "),
+                block(m, "u8"),
+                block(np.hstack([tags[:m], mesh.triangles + 1]), "u8"),
+                end,
+                b"$EndElements\n",
+            ]
+        )
+    )
 
 
 def files(options):
-    """`parse` stops at arrays of points and cells, as meshio does; `read_mesh` adds the topology."""
+    """`parse` stops at arrays of points and cells, like meshio; `read_mesh` adds the topology."""
     meshio = optional("meshio")
     small, large = (bb.unit_square(cells_for(n * options.scale)) for n in (100_000, 1_000_000))
     with tempfile.TemporaryDirectory() as folder:

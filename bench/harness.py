@@ -20,7 +20,7 @@ import bbgpu as bb
 from bbgpu_backends import HOST
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-SETTLE = 0.15  # seconds for the last contender's threads to stop spinning
+SETTLE = 0.05  # seconds for the last contender's threads to stop spinning
 
 
 def optional(name):
@@ -31,7 +31,7 @@ def optional(name):
 
 
 def race(contenders, repeats, backend=HOST):
-    """The best time of each, taken in turn. A contender is work() or (prepare(), work(prepared))."""
+    """The best time of each, taken in turn. A contender is work or (prepare, work)."""
     best = dict.fromkeys(contenders, np.inf)
     for _ in range(repeats):
         for name, contender in contenders.items():
@@ -86,7 +86,7 @@ def resident_peak():
 
 
 def fresh(mesh):
-    """A copy with the topology and nothing else: no numbering, geometry, pattern or ordering."""
+    """A copy as from the constructor: no numbering, geometry factor, pattern or ordering."""
     return copy.deepcopy(mesh)
 
 

@@ -31,7 +31,7 @@ def ngsolve_space(mesh, family, degree, **options):
 
 def ngsolve_assemble(mesh, family, degree, coefficient=1, order=None):
     with ng.TaskManager():
-        V, stiffness, mass = ngsolve_space(mesh, family, degree)
+        _, stiffness, mass = ngsolve_space(mesh, family, degree)
         dx = (
             ng.dx
             if order is None
@@ -48,11 +48,11 @@ def ngsolve_reassemble(form):
         form.Assemble()
 
 
-def ngsolve_energy(form, function):
-    u = ng.GridFunction(form.space)
+def ngsolve_energy(space, function):
+    u = ng.GridFunction(space)
     with ng.TaskManager():
         u.Set(ng.CoefficientFunction(function(ng.x, ng.y)))
-        return ng.InnerProduct(u.vec, (form.mat * u.vec).Evaluate())
+    return lambda form: ng.InnerProduct(u.vec, (form.mat * u.vec).Evaluate())
 
 
 class NGSolveMaxwell:

@@ -81,7 +81,7 @@ def plate_deflection(mesh, backend):
 
 
 def plate(options):
-    """The clamped C1 quintic plate beside scikit-fem's Argyris element, and its algebra's growth."""
+    """The clamped C1 quintic plate beside scikit-fem's Argyris, and its algebra's growth."""
     n, backend = 2 * cells_for(2048 * options.scale), options.backend
     mesh = bb.unit_square(n)
     deflection, peak = in_fresh_process(plate_deflection, n, backend.name, **WITHOUT_FAST)
@@ -186,7 +186,10 @@ def cg(options):
 
 def startup(options):
     """What `import bbgpu` adds to NumPy and SciPy's sparse solvers."""
-    code = "import time, numpy, scipy.sparse.linalg; t = time.perf_counter(); import bbgpu; print(time.perf_counter() - t)"
+    code = (
+        "import time, numpy, scipy.sparse.linalg; t = time.perf_counter();"
+        "import bbgpu; print(time.perf_counter() - t)"
+    )
     times = [
         float(subprocess.check_output([sys.executable, "-c", code]))
         for _ in range(2 + options.repeats)

@@ -18,9 +18,8 @@ f = bb.load(
 )
 k = np.linspace(2, 12, 1000)
 result = bb.sweep(K - k**2 * M, f, bb.Dirichlet(), outputs={"response": f}, parameters={"k": k})
-print(
-    f"{len(k)} frequencies, {V.dim} unknowns, on {V.backend.name}: {time.perf_counter() - start:.1f} s"
-)
+seconds = time.perf_counter() - start
+print(f"{len(k)} frequencies, {V.dim} unknowns, on {V.backend.name}: {seconds:.1f} s")
 print(f"largest residual {result.residuals.max():.1e}")
 
 # The absorbed power peaks at each resonance that the source excites.

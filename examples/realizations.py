@@ -11,6 +11,7 @@ for method in "saddle", "nullspace", "augmented", "interface":
     u = bb.solve(a, f, method=method, condition=True)
     error = u.error(lambda x, y: np.cos(np.pi * x))
     print(
-        f"{method:<10} size {u.report.size:>5}  condition {u.report.condition:.1e}  error {error:.2e}"
+        f"{method:<10} size {u.report.size:>5} "
+        f" condition {u.report.condition:.1e}  error {error:.2e}"
     )
     assert error < 1e-7

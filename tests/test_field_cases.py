@@ -201,8 +201,10 @@ def test_16_vtk_sees_a_quartic_field_on_curved_cells(tmp_path):
 def test_17_textures(tmp_path):
     obj = "v 0 0 0\nv 1 0 0\nv 0 1 1\n" + "vt 0.5 0.5\n" * 5 + "vn 0 0 1\nf 1/5/1 2/4/1 3/3/1\n"
     ply = (
-        "ply\nformat ascii 1.0\nelement vertex 3\nproperty float x\nproperty float y\nproperty float z\n"
-        "element face 1\nproperty list uchar int vertex_indices\nproperty list uchar float texcoord\n"
+        "ply\nformat ascii 1.0\nelement vertex 3\n"
+        "property float x\nproperty float y\nproperty float z\n"
+        "element face 1\nproperty list uchar int vertex_indices\n"
+        "property list uchar float texcoord\n"
         "end_header\n0 0 0\n1 0 0\n0 1 1\n3 0 1 2 6 0 0 .5 0 0 .5\n"
     )
     assert [

@@ -1,4 +1,4 @@
-"""Mesh files for the readers to be tested on: from meshio and VTK where they can, else from here."""
+"""Mesh files to test the readers on: from meshio and VTK where they can, else from here."""
 
 import tempfile
 from functools import partial

@@ -76,6 +76,14 @@ class Backend:
         """Seeded values in (-1, 1), the same on every backend."""
         return self.asarray(np.random.default_rng(seed).uniform(-1, 1, shape))
 
+    def noise(self, n: int) -> Array:
+        """Values in (-1, 1) without a pattern, made on the device so that nothing is sent."""
+        prime, steps = 2**31 - 1, self.arange(n) + 12345
+        squares = steps * steps % prime
+        return (
+            self.cast((squares * steps % prime) * 48271 % prime, self.xp.float64) * (2 / prime) - 1
+        )
+
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex128, self.xp.complex64)
 
@@ -113,7 +121,7 @@ class Backend:
         self.xp.matmul(a, b, out=out)
 
     def solve(self, a: Array, b: Array) -> Array:
-        """Solve a batch (n, k, k) for (n, k, m). A singular member gives NaN or inf, not an error."""
+        """Solve a batch (n, k, k) for (n, k, m). A singular member quietly gives NaN or inf."""
         try:
             return np.linalg.solve(a, b)
         except np.linalg.LinAlgError:
@@ -184,7 +192,8 @@ class Backend:
         matrix = scipy.sparse.csr_array(matrix)
         index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
         indices, indptr = (x.astype(index, copy=False) for x in (matrix.indices, matrix.indptr))
-        return self.csr(*map(self.asarray, (matrix.data, indices, indptr)), matrix.shape)
+        data, indices, indptr = map(self.asarray, (matrix.data, indices, indptr))
+        return self.csr(data, indices, indptr, matrix.shape)
 
     def parts(self, matrix: Sparse) -> tuple[Array, Array, Array]:
         return matrix.data, matrix.indices, matrix.indptr
@@ -213,6 +222,12 @@ class Backend:
         return self._apply(matrix, x)
 
     def _apply(self, matrix: Sparse, x: Array) -> Array:
+        width = x.size // len(x) * (1 + (x.dtype.kind == "c" and matrix.dtype.kind != "c"))
+        if 1 < width <= 6 and matrix.nnz > 8 * len(x):
+            # SciPy's kernel for several columns only pays for many.
+            if x.dtype.kind == "c" and matrix.dtype.kind != "c":
+                return self._apply(matrix, x.real) + 1j * self._apply(matrix, x.imag)
+            return np.stack([matrix @ column for column in x.T], axis=1)
         if x.dtype == np.complex128 and matrix.dtype == np.float64:
             # SciPy would copy the matrix to complex for every product.
             pairs = np.ascontiguousarray(x).reshape(len(x), -1).view(np.float64)

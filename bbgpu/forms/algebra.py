@@ -153,7 +153,7 @@ class Load(Affine):
 
 
 class Form(Affine):
-    """A bilinear form. Rows belong to the test space. `a(u)` is the load a(u, ·); `a(u, v)` a number."""
+    """A bilinear form with rows for the test space. `a(u)` is a load, and `a(u, v)` a number."""
 
     def __init__(self, trial: Space, test: Space, terms: list[tuple[Any, Any]]) -> None:
         self.spaces, self.terms = (trial, test), terms

@@ -1,11 +1,11 @@
 """The conforming CSR matrix, written directly: no COO, no sort, no atomics.
 
-Unknowns are numbered by entity, and entities are grouped so that the rows of a group have one shape.
+Unknowns are numbered by entity, and entities are grouped so that their rows have one shape.
 The values of a group are then a dense slab, which one matrix product writes in place.
 
     interior row   its triangle's unknowns
     edge row       the first triangle's, then those of the second that are new
-    vertex row     its own, then each spoke's far vertex and edge, then each corner's far edge and interior
+    vertex row     its own, each spoke's far vertex and edge, each corner's far edge and interior
 """
 
 import os
@@ -186,7 +186,7 @@ class Assembler:
         spokes: Array,
         corners: Array,
     ) -> None:
-        """Gather from tables (spokes or corners, rows, entries). own(ranks, corners) starts a row."""
+        """Gather from tables (members, rows, entries). own(ranks, corners) starts a row."""
         backend, xp = self.backend, self.backend.xp
 
         def upload() -> list[tuple[Array, Array]]:

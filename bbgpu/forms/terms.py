@@ -17,7 +17,7 @@ FEW_FACTORS = 10
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """blocks[t] = Σ_m factors[t, m] reference[m]. Without a reference, the factors are the blocks."""
+    """blocks[t] = Σ_m factors[t, m] reference[m]. Without a reference, just factors[t]."""
 
     factors: Array  # on the device
     reference: Array | None  # on the host, (m, test, trial)
@@ -144,7 +144,7 @@ class ElementMatrices:
             placement = scipy.linalg.block_diag(*placement)
         table = xp.reshape(entries, (-1,) if places is not None else (-1, self.shape[1]))
         if places is not None:
-            used = placement.any(axis=1)
+            used: Array = placement.any(axis=1)
             placement, sides = (
                 placement[used],
                 np.repeat(sides, self.shape[1]).reshape(-1, len(used))[:, used],

@@ -12,7 +12,7 @@ from bbgpu.spaces import Field
 from bbgpu.sweeps import Sweep
 from bbgpu_backends import Array, to_numpy
 
-PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs}
+PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 DRAWN_TRIANGLES = 40_000
 ARROWS = 400
 

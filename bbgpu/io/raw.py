@@ -32,9 +32,7 @@ NOT_TAGS = ("red", "green", "blue", "alpha", "flags", "gmsh:geometrical", "gmsh:
 
 
 def refuse_volume(kind: str) -> MeshError:
-    return MeshError(
-        f"this is a volume mesh, with {kind}; only triangulations of planes and surfaces can be read"
-    )
+    return MeshError(f"this is a volume mesh, with {kind}; only planes and surfaces can be read")
 
 
 class RawMesh:
@@ -168,7 +166,7 @@ class RawMesh:
         for numbers, nodes, *_ in [*self.faces, *self.lines]:
             if (outside := ((nodes < 0) | (nodes >= len(points))).any(axis=1)).any():
                 raise MeshError(
-                    f"cell {numbers[outside.argmax()]} refers to a point that the file does not define"
+                    f"cell {numbers[outside.argmax()]} refers to a point that does not exist"
                 )
         points, cells, sources, degree = self._triangles(points)
         renumber, same_as = np.arange(len(points)), np.arange(self.n_cells)
@@ -202,7 +200,7 @@ class RawMesh:
         return mesh
 
     def _triangles(self, points: Array) -> tuple[Array, Array, Array, int]:
-        """The points, the triangles in the file's order, the cell that each came from, the degree."""
+        """The points, the triangles in the file's order, the source cell of each, the degree."""
         degrees = sorted({degree for *_, degree in self.faces})
         if len(degrees) > 1:
             raise MeshError(f"the cells mix the geometric degrees {degrees}")

@@ -42,7 +42,7 @@ def _reader(name: str) -> Any:
 
 
 def read_mesh(path: str | os.PathLike | Any, *, weld: bool | None = None) -> Mesh:
-    """Read Gmsh, OBJ, OFF, PLY, STL, Medit, VTK or VTU; or through meshio, a file or a `meshio.Mesh`.
+    """Read Gmsh, OBJ, OFF, PLY, STL, Medit, VTK, VTU, what meshio reads, or a `meshio.Mesh`.
 
     `weld` joins coincident points along open seams; by default in STL and OBJ only. The mesh's
     `repairs` lists all that was changed or left out.

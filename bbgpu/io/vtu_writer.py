@@ -165,12 +165,12 @@ def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) 
         values = to_numpy(field.sample(barycentric)).reshape(*field.shape, -1)
         _add_array(point_data, name, _in_space(np.moveaxis(values, -1, 0)))
     every = np.arange(n + len(lines))
-    for name, triangles in mesh.regions.items():
-        _add_array(cell_data, _array_name(mesh.regions, name), np.isin(every, triangles))
-    for name, edges in boundaries.items():
+    for part, triangles in mesh.regions.items():
+        _add_array(cell_data, _array_name(mesh.regions, part), np.isin(every, triangles))
+    for part, edges in boundaries.items():
         _add_array(
             cell_data,
-            _array_name(mesh.boundaries, name),
+            _array_name(mesh.boundaries, part),
             np.isin(every, n + np.searchsorted(lines, edges)),
         )
     for name, values in mesh.cell_data.items():
@@ -188,7 +188,7 @@ def _write_xml(path: str | os.PathLike, root: Element) -> None:
 def write_series(
     path: str | os.PathLike, items: Any, values: Any = None, *, degree: int | None = None
 ) -> None:
-    """Write a sweep, or any sequence of what `write_vtu` takes, as a .pvd with a VTU beside it for each.
+    """Write a sweep, or any sequence of what `write_vtu` takes, as a .pvd and VTU files beside it.
 
     `values` is the time axis: by default a sweep's first parameter, or the sample numbers.
     """

@@ -162,15 +162,12 @@ class Flat(Geometry):
 
     def __init__(self, points: Array, cells: Array) -> None:
         self.points, self.cells, self.dimension = points, cells, points.shape[1]
+        self.corners = np.take(points.T, cells.T, axis=1)
 
     def _corners(self, at: Points) -> Vector:
         """For each coordinate, (3, triangles)."""
         backend, triangles = at.backend, at.triangles
-
-        def upload() -> Vector:
-            return [backend.asarray(np.take(x, self.cells.T.copy())) for x in self.points.T.copy()]
-
-        corners = self.cached(backend, upload)
+        corners = self.cached(backend, lambda: [backend.asarray(x) for x in self.corners])
         if isinstance(triangles, slice):
             return [x[:, triangles] for x in corners]
         return at.once("corners", lambda: [backend.xp.take(x, triangles, axis=1) for x in corners])

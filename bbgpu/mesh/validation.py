@@ -122,7 +122,7 @@ def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
     """Compare the user's derivative with central differences of the map."""
     triangles = np.unique(np.linspace(0, n_triangles - 1, 2000).astype(int))
     point = np.array([[0.29], [0.33], [0.38]])
-    stated = np.array(geometry.at(point, triangles).jacobian)[:, :, 0]
+    stated: Array = np.array(geometry.at(point, triangles).jacobian)[:, :, 0]
     step = 1e-3
 
     def difference(direction: Array) -> Array:

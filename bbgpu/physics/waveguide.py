@@ -65,14 +65,15 @@ class _Terms:
             for axis, *on in directions:
                 pairs = (V, V), (grad(W), V), (grad(W), grad(W))
                 forms = tuple(
-                    form(*pair, in_plane(medium.profile, *on), region=medium.region)
-                    for pair in pairs
+                    form(u, v, in_plane(medium.profile, *on), region=medium.region)
+                    for u, v in pairs
                 )
                 self.transverse.append((medium, axis, forms))
             self.axial.append((medium, mass(W, along_axis(medium.profile), region=medium.region)))
 
     def pencil(self, weights: Callable[[Material], Array], constant: int) -> tuple[list, list]:
         """K and M, for weights (samples, 3) in place of k² ε."""
+        wp: Any
         ww, wp, pp = (
             sum(weights(m)[:, axis] * forms[i] for m, axis, forms in self.transverse)
             for i in range(3)
@@ -139,7 +140,8 @@ def waveguide_modes(
     spurious = abs(squares) < 1e-7 * abs(shifts / wavenumbers**2)[:, None]
     if spurious.any():
         warn(
-            f"fewer than {k} modes propagate at wavelength {wavelengths[spurious.any(axis=1)][0]:g}; the rest are NaN"
+            f"fewer than {k} modes propagate at wavelength "
+            f"{wavelengths[spurious.any(axis=1)][0]:g}; the rest are NaN"
         )
     n_eff = np.where(spurious, np.nan, np.sqrt(squares + 0j))
     lossless = pml is None and not any(np.iscomplexobj(m.diagonal(wavelengths)) for m in media)
@@ -172,7 +174,8 @@ def waveguide_modes(
         WaveguideModes(
             [
                 WaveguideMode(
-                    *solved[sample][i],
+                    solved[sample][i][0],
+                    solved[sample][i][1],
                     float(wavelengths[sample]),
                     n_eff[sample, i],
                     partial(group_index, sample, i),

@@ -1,6 +1,5 @@
 """Preconditioned conjugate gradients, with products taken triangle by triangle."""
 
-from collections.abc import Callable
 from typing import Any
 
 from bbgpu_backends import Array, SolveError, SolverChain
@@ -28,6 +27,7 @@ class ConjugateGradients:
         self.operator, self.backend = operator, operator.backend
         self.condensation = Condensation(operator)
         self.schwarz = Schwarz(self.condensation, bc, chain, operator.symmetric)
+        self.factorization = self.schwarz.coarse.factorization if self.schwarz.coarse else None
         self.iterations = 0
 
     def precondition(self, residual: Array) -> Array:
@@ -55,7 +55,6 @@ class ConjugateGradients:
 
     def _iterate(self, residual: Array, limits: Array, max_iterations: int) -> Array:
         backend, xp = self.backend, self.backend.xp
-        apply: Callable[[Array], Array] = self.condensation.apply
 
         def inner(a: Array, b: Array) -> Array:
             return backend.real(xp.sum(backend.conj(a) * b, axis=0))
@@ -70,7 +69,7 @@ class ConjugateGradients:
             preconditioned = self.schwarz(residual)
             previous, energy = energy, inner(residual, preconditioned)
             direction = preconditioned + ratio(energy, previous) * direction
-            image = apply(direction)
+            image = self.condensation.apply(direction)
             curvature = inner(direction, image)
             if not bool(xp.all((curvature >= 0) & (energy >= 0))):
                 raise SolveError("the form is not positive definite, which this method needs")

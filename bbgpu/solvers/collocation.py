@@ -1,6 +1,7 @@
 """Spline collocation after Lai and Lee: the strong form at points, by constrained least squares."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from bbgpu import bernstein
@@ -66,13 +67,12 @@ def collocate(
             )
 
         work = 4 * points.shape[1] * space.layout.size
-        return sum(
-            (
-                p.everywhere(p.evaluate(lambda at, p=p: rows(at, p), points, work))
-                for p in patches(mesh, backend, coefficient, scalar=shape == ())
-            ),  # type: ignore[misc]
-            backend.zeros((mesh.n_triangles, points.shape[1], 1)),
-        )
+        total = backend.zeros((mesh.n_triangles, points.shape[1], 1))
+        for patch in patches(mesh, backend, coefficient, scalar=shape == ()):
+            total = total + patch.everywhere(
+                patch.evaluate(partial(rows, patch=patch), points, work)
+            )
+        return total
 
     matrix = sum(
         sampled(operand, value) for operand, (_, value) in zip(operands, terms, strict=True)

@@ -1,6 +1,7 @@
 """Factorize an operator: condensed where that is possible and safe, and otherwise whole."""
 
 from collections.abc import Callable
+from typing import Any
 
 from bbgpu_backends import Array, Factorization, FallbackError, SolveError, SolverChain, Sparse
 
@@ -24,7 +25,7 @@ def checked(inverse: Inverse, allow_singular: bool = False) -> Inverse:
         raise SingularError(str(error)) from None
 
 
-def invert_matrix(chain: SolverChain, matrix: Sparse, **structure: bool) -> Inverse:
+def invert_matrix(chain: SolverChain, matrix: Sparse, **structure: Any) -> Inverse:
     backend, factorization = chain.backend, chain.factorize(matrix, **structure)
     scale = factorization.scale[:, None]
     return Inverse(

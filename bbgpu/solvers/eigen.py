@@ -64,9 +64,9 @@ def eigs(
 ) -> Modes:
     """k eigenpairs of K u = λ M u, ascending: the smallest, or those nearest `sigma`.
 
-    The gradients of H(curl) and the rotated gradients of H(div) are left out; constants and harmonic
-    fields stay, as zeros. Modes have unit norm in M. Batches of forms, of Bloch phases or of sigmas
-    give `values` of shape (batch, k); with `track`, each column follows one mode by its overlap.
+    The gradients of H(curl) and the rotated gradients of H(div) are left out; constants and
+    harmonic fields stay, as zeros. Modes have unit norm in M. Batches of forms, Bloch phases or
+    sigmas give `values` of shape (batch, k); with `track`, a column follows one mode by overlap.
     """
     check_choice(method, ("auto", "saddle", "lobpcg"))
     k = check_integer(k, "k", 1, 2**31)

@@ -70,7 +70,7 @@ class Gradients:
                 raise SolveError(f"the projection off gradients stalled at {residual:.1e}")
             return x
 
-        self.solve = solve  # type: ignore[assignment]
+        self.solve = solve
 
     def potential(self, x: Array) -> Array:
         backend = self.backend

@@ -1,4 +1,4 @@
-"""The interface system: triangles are inverted, and only multipliers and local null modes remain."""
+"""The interface system: triangles are inverted, and multipliers and local null modes remain."""
 
 import numpy as np
 import scipy.sparse

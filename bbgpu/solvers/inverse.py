@@ -67,7 +67,7 @@ class Inverse:
     def probe(self, allow_singular: bool = False) -> "Inverse":
         """Solve for a random load, which unlike the user's cannot miss a null vector."""
         backend, scale = self.backend, self.scale
-        rhs = backend.random(scale.shape) / scale
+        rhs = backend.noise(scale.shape[0])[:, None] / scale
         x = self.approximate(rhs)
         error = self._backward_error(rhs, x, rhs - self.apply(x))
         self.needs_refinement = not error <= 30 * ROUNDOFF

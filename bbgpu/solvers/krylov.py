@@ -88,13 +88,14 @@ def _iterate(
     def extend(block: Array, top: int) -> Array:
         """Orthonormalize into basis[top:], and return the block's coordinates."""
         coordinates = np.zeros((top + width, width), projected.dtype)
-        carried = np.eye(width)
+        carried, weighted = np.eye(width), weigh(block)
         for sweep in range(4):
-            overlap = backend.conj(basis[:top, :] @ backend.conj(weigh(block)))
+            overlap = backend.conj(basis[:top, :] @ backend.conj(weighted))
             block = block - (overlap.mT @ basis[:top, :]).mT
-            gram = to_numpy(backend.conj(block).mT @ weigh(block))
+            weighted = weigh(block)
+            gram = to_numpy(backend.conj(block).mT @ weighted)
             whiten, back = whitening(gram)
-            block = block @ backend.asarray(whiten)
+            block, weighted = (x @ backend.asarray(whiten) for x in (block, weighted))
             coordinates[:top] += to_numpy(overlap) @ carried
             carried = back @ carried
             if sweep and abs(gram - np.eye(width)).max() < 0.1:

@@ -1,4 +1,4 @@
-"""Condensation continued up the dissection tree: a multifrontal solver made of batched dense solves.
+"""Condensation continued up the dissection tree: a multifrontal solver of batched dense solves.
 
 It runs on the host and starts from element matrices, so no sparse matrix is ever built. Pivoting
 stays within a front; the caller's residual check sends the rare failure on to the sparse solvers.
@@ -36,11 +36,11 @@ class Level:
         n = len(is_inner)
         nodes, parents = np.unique(codes, return_inverse=True)
         owners = np.split(parents, np.cumsum([len(table) for table in tables])[:-1])
-        keys = [
+        pairs = [
             (owner[:, None] * (n + 1) + table).ravel()
             for owner, table in zip(owners, tables, strict=True)
         ]
-        keys, entry = np.unique(np.concatenate(keys), return_inverse=True)
+        keys, entry = np.unique(np.concatenate(pairs), return_inverse=True)
         node, unknown = np.divmod(keys, n + 1)
         # Within a node the unknowns ascend: those it eliminates, those it keeps, the padding.
         real = unknown < n
@@ -132,7 +132,7 @@ class Multifrontal:
 
             HOST.run_all(work, level.batches)
             ordered = [results[batch.start] for batch in level.batches]
-            self.factors.append([result[:3] for result in ordered])  # type: ignore[misc]
+            self.factors.append([result[:3] for result in ordered])
             updates = [result[3] for result in ordered]
 
     def _eliminate(self, batch: Batch, storage: Array, symmetric: bool) -> tuple[Array, ...]:

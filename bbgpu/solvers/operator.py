@@ -92,7 +92,7 @@ class Operator:
         return matrix
 
     def scale(self) -> Array:
-        """d, as a column, such that diag(d) A diag(d) has rows of about unit size. One space only."""
+        """A column d such that diag(d) A diag(d) has rows of about unit size. One space only."""
         backend, xp, coordinates = self.backend, self.backend.xp, self.coordinates
         basis = coordinates.null_spaces[0].on(backend)
         squares = backend.with_values(basis, xp.abs(backend.parts(basis)[0]) ** 2)

@@ -122,7 +122,8 @@ class Pencil:
             shift -= max(3e-3 * farthest, 1e-5 * size)
             wanted = k if sigma is None else min(k + 3, self.n_modes)
         raise SolveError(
-            f"found fewer than {k} finite eigenvalues: M may be singular, or K and M share a null vector"
+            f"found fewer than {k} finite eigenvalues: M may be singular, "
+            "or K and M share a null vector"
         )
 
     def _shifted(self, shift: complex) -> Operator:
@@ -179,7 +180,7 @@ class Pencil:
         backend, shifted = self.backend, self._shifted(shift)
         solver = ConjugateGradients(shifted, self.bc, self.chain)
         self.scale = shifted.scale()
-        self.factorization = solver.schwarz.coarse and solver.schwarz.coarse.factorization
+        self.factorization = solver.factorization
         start = backend.random((self.coordinates.size, min(k + 2 + k // 4, self.n_modes)))
         maps = (
             self.stiffness.apply,

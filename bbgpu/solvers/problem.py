@@ -1,4 +1,4 @@
-"""What the user asked for: a grid of forms, their loads and conditions, checked and put in order."""
+"""What the user asked for: a grid of forms, their loads and conditions, checked and in order."""
 
 from typing import Any
 
@@ -44,7 +44,8 @@ class Grid:
                 require_one_mesh(next(iter(found.values()), space), space)
                 if not found.setdefault(slot, space)._is_same(space):
                     raise ValueError(
-                        f"the {role} space of entry [{i}][{j}] is {space}, but unknown {slot} is in "
+                        f"the {role} space of entry [{i}][{j}] is {space}, but unknown {slot} "
+                        "is in "
                         f"{found[slot]}; the order of arguments is form(trial, test)"
                     )
         if len(found) != len(rows):
@@ -92,7 +93,7 @@ class Grid:
             return {}
         if self.mixed and not (isinstance(f, list | tuple) and len(f) == len(self.spaces)):
             raise ValueError(
-                f"the {what} must be a list with an entry for each of the {len(self.spaces)} unknowns"
+                f"the {what} must be a list of {len(self.spaces)}, one for each unknown"
             )
         loads = {
             i: x

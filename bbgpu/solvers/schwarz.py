@@ -58,11 +58,13 @@ class Schwarz:
             np.concatenate([own, np.repeat(topology.vertex_rank[end], layout.edge)])
             for end in topology.edges.T
         ]
-        near = sum(HOST.selection(end, topology.n_vertices) for end in ends)
+        near: Sparse = sum(HOST.selection(end, topology.n_vertices) for end in ends)
         patches = (near.T @ abs(to_numpy(condensation.basis))).tocsr()
         # Entry numbers start from one, so that a gap in the pattern picks the zero in front.
-        values, *pattern = backend.parts(matrix)
-        numbers = HOST.csr(np.arange(1, values.shape[0] + 1), *map(to_numpy, pattern), matrix.shape)
+        values, indices, indptr = backend.parts(matrix)
+        numbers = HOST.csr(
+            np.arange(1, values.shape[0] + 1), to_numpy(indices), to_numpy(indptr), matrix.shape
+        )
         values = xp.concat([backend.zeros(1, values.dtype), values])
         sizes, self.patches, members = np.diff(patches.indptr), [], []
         for size in np.unique(sizes[sizes > 0]):

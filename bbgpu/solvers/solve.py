@@ -187,7 +187,7 @@ def _reduced(
             x,
             residual,
             solver.iterations,
-            solver.schwarz.coarse and solver.schwarz.coarse.factorization,
+            solver.factorization,
         )
     inverse = invert(operator, chain, condense=method == "auto", fronts=not needs_matrix)
     return *inverse.solve(rhs), inverse.factorization

@@ -99,8 +99,8 @@ class Coefficient:
                 return PerTriangle(self.mesh, array)
             if value.shape[0] > 64 or (value.shape[0] == n > 3):
                 raise ValueError(
-                    f"a coefficient of shape {tuple(value.shape)} is neither a tensor nor one value "
-                    f"for each of the {n} triangles, with components first"
+                    f"a coefficient of shape {tuple(value.shape)} is neither a tensor nor one "
+                    f"value for each of the {n} triangles, with components first"
                 )
             per_triangle = value.shape[-1] == n and (n > 3 or value.ndim > 2)
             return tuple(self._parse(value[i, ...], per_triangle) for i in range(value.shape[0]))

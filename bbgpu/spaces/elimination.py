@@ -122,7 +122,7 @@ def _in_rounds(
         maxima = row_maxima(matrix)
         margin = maxima / (DEPENDENT * noise * history)
         gone = margin <= 1
-        doubtful += np.count_nonzero((margin[gone] > 0.1) | (noise * history[gone] > 1e-6))
+        doubtful += int(((margin[gone] > 0.1) | (noise * history[gone] > 1e-6)).sum())
         _require_consistent(values[gone], magnitude * history[gone])
         if gone.all():
             break
@@ -133,7 +133,7 @@ def _in_rounds(
         # A row that has lost digits waits for the end, where it cannot spoil the others.
         ready = margin >= 1e-3 * margin.max()
         chosen, entries = _choose_pivots(matrix, maxima, ready, rings[free], random)
-        doubtful += np.count_nonzero(margin[chosen] < 100)
+        doubtful += int((margin[chosen] < 100).sum())
         columns, pivots = matrix.indices[entries], matrix.data[entries]
         kept = np.ones(len(free), bool)
         kept[columns] = False

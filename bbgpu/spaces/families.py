@@ -45,7 +45,7 @@ class H1(Space):
 
 
 class L2(Space):
-    """Piecewise polynomials with no continuity. On curved triangles they are mapped as densities."""
+    """Piecewise polynomials with no continuity. On curved triangles they map as densities."""
 
     smoothness = -1
 

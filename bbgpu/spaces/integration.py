@@ -79,7 +79,7 @@ def patches(
     scalar: bool = True,
 ) -> list[Patch]:
     """Cover a region, or `edges` as seen from that region."""
-    inside = np.ones(mesh.n_triangles, bool)
+    inside: Array = np.ones(mesh.n_triangles, bool)
     if region is not None:
         inside[:] = False
         inside[mesh.select_triangles(region)] = True

@@ -58,7 +58,7 @@ def fit_on_edges(
         )
         sides.append(3 * triangles + patch.edge)
         if through_ends and patch.coefficient.varies:
-            # Data such as sin(πx) may be nothing but roundoff on the edges. Its size is just inside.
+            # Data such as sin(πx) may be only roundoff on the edges. Its size is just inside.
             try:
                 with np.errstate(all="ignore"):
                     inside = patch.evaluate(values, bernstein.nodes(0), 16)

@@ -61,7 +61,8 @@ class Space(Cached):
             for name, default in defaults.items()
             if getattr(self, name) != default
         )
-        return f"{type(self).__name__}(degree={self.degree}{options}; {self.mesh.n_triangles} triangles)"
+        size = f"{self.mesh.n_triangles} triangles"
+        return f"{type(self).__name__}(degree={self.degree}{options}; {size})"
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -43,7 +43,7 @@ def _serialized(job: Job) -> bytes:
 
 
 def _shares(job: Job, samples: Array, n_workers: int) -> list[Array]:
-    """Each reduced share builds a basis, so there are few. Direct ones are short, to lose little."""
+    """Reduced shares are few, as each builds a basis. Direct ones are short, to lose little."""
     n = max(8 * n_workers, len(samples) // 8) if job.method == "direct" else n_workers
     return np.array_split(samples, min(n, len(samples)))
 

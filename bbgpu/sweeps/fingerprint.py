@@ -23,7 +23,7 @@ def _probe(n: int, stride: int = 1) -> Array:
     return ((steps * steps * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)) / 2**23 - 1
 
 
-def _digest(values: Any) -> list[complex]:
+def _digest(values: Any) -> list[Any]:
     """A random sum, and the size against which it is compared."""
     flat = np.ravel(to_numpy(values))
     return [flat @ _probe(len(flat), 3), np.linalg.norm(flat)]

@@ -231,7 +231,7 @@ class FunctionJob(Job):
         built = self.build(self.values[sample])
         if not isinstance(built, tuple) or not 2 <= len(built) <= 4:
             raise TypeError("the function must return (a, f), (a, f, bc) or (a, f, bc, outputs)")
-        a, f, bc, outputs = (*built, *(self.bc, None)[len(built) - 2 :])
+        a, f, bc, outputs = list(built) + [self.bc, None][len(built) - 2 :]
         return Problem(a, f, bc), self.outputs | check_outputs(outputs)
 
     def _solve(self, problem: Problem) -> Any:

@@ -66,7 +66,8 @@ class Sweep:
 
     def __repr__(self) -> str:
         worst = f", largest residual {self.residuals[self.ok].max():.1e}" if self.ok.any() else ""
-        return f"<Sweep: {self.ok.sum()} of {len(self)} samples ok{worst}, outputs {list(self.outputs)}>"
+        counts = f"{self.ok.sum()} of {len(self)} samples ok"
+        return f"<Sweep: {counts}{worst}, outputs {list(self.outputs)}>"
 
     def _record(self, outcome: Outcome) -> None:
         samples = outcome.samples
@@ -94,7 +95,7 @@ class Sweep:
             "reasons": self.reasons,
             "fallbacks": self.fallbacks,
         }
-        arrays = {
+        arrays: dict[str, Any] = {
             "residuals": self.residuals,
             "methods": self._methods,
             "signature": self._signature,

@@ -66,7 +66,8 @@ def sweep(
     if result.reasons:
         first = min(result.reasons)
         warn(
-            f"{len(result.reasons)} of {len(result)} samples failed; sample {first}: {result.reasons[first]}"
+            f"{len(result.reasons)} of {len(result)} samples failed; "
+            f"sample {first}: {result.reasons[first]}"
         )
     return result
 
@@ -88,8 +89,8 @@ def _resumed(fresh: Sweep, job: Job, path: str | os.PathLike) -> Sweep:
     stored = load_sweep(path)
     if not fingerprint.agree(fresh._signature, stored._signature):
         raise ValueError(
-            f"the checkpoint {os.fspath(path)} belongs to another problem, or other outputs or rtol. "
-            f"It was left as it is: remove it, or choose another path"
+            f"the checkpoint {os.fspath(path)} belongs to another problem, or other outputs or "
+            f"rtol. It was left as it is: remove it, or choose another path"
         )
     stored._job, stored.parameters = job, fresh.parameters or stored.parameters
     return stored

@@ -60,7 +60,7 @@ def sphere_hdiv(d, q):
 
 
 def hyperboloid(n):
-    """Alternating diagonals, curl curl + I, degree one. The last entry is the constraint residual."""
+    """Alternating diagonals, curl curl + I, degree one. Last comes the constraint residual."""
 
     def height(x, y):
         return np.sqrt(1 + x * x + y * y)
@@ -201,7 +201,7 @@ class Study:
         ), iterates
 
     def sweep_row(self, exponent):
-        """At 1e-8 the printed stall is the rounding of the literal form; the library corrects it."""
+        """At 1e-8 the printed stall is the literal form's rounding, which solve corrects."""
         condition, iterates = self.literal(10.0**exponent, 1000 if exponent == -8 else 1)
         return condition, *self.counts(
             iterates if exponent == -8 else self.library_iterates(10.0**exponent)

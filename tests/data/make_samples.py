@@ -1,4 +1,4 @@
-"""Write the discs with Gmsh. The files of our own formats are never written again: see README.md."""
+"""Write the discs with Gmsh. The samples of our own formats are never written again."""
 
 from pathlib import Path
 

@@ -137,9 +137,7 @@ for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
 for _name in ["lt", "le", "gt", "ge", "eq", "ne"]:
     setattr(DeviceArray, f"__{_name}__", _arithmetic(getattr(operator, _name)))
 for _name in "neg", "abs", "invert":
-    setattr(
-        DeviceArray, f"__{_name}__", lambda self, f=getattr(operator, _name): outside(f(self._held))
-    )
+    setattr(DeviceArray, f"__{_name}__", on_device(getattr(operator, _name)))
 for _type in bool, int, float, complex:
     setattr(DeviceArray, f"__{_type.__name__}__", lambda self, t=_type: t(self._held))
 DeviceArray.__format__ = lambda self, spec: format(self._held, spec)

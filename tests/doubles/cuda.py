@@ -1,4 +1,4 @@
-"""A test double of the modules cupy, cupyx and nvmath, with their known quirks and chosen faults."""
+"""A test double of cupy, cupyx and nvmath, with their known quirks and chosen faults."""
 
 import contextlib
 import enum
@@ -257,9 +257,19 @@ def _modules():
     )
     nvmath = _module("nvmath", sparse=_module("nvmath.sparse", advanced=advanced))
     modules = [
-        cupy, cupy.linalg, cupy.fft, cupy.cuda, _module("cupy.cuda.device", Device=type("Device", (), {})),
-        cupyx, cupyx.scipy, sparse, sparse.linalg, nvmath, nvmath.sparse, advanced,
-    ]  # fmt: skip
+        cupy,
+        cupy.linalg,
+        cupy.fft,
+        cupy.cuda,
+        _module("cupy.cuda.device", Device=type("Device", (), {})),
+        cupyx,
+        cupyx.scipy,
+        sparse,
+        sparse.linalg,
+        nvmath,
+        nvmath.sparse,
+        advanced,
+    ]
     return {module.__name__: module for module in modules}
 
 

@@ -13,6 +13,7 @@ from .base import Solver
 class CuDSS(Solver):
     name = "cudss"
     on_device = True
+    matrix: Sparse
 
     @classmethod
     def load(cls) -> Any:

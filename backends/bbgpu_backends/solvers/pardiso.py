@@ -93,10 +93,9 @@ class Pardiso(Solver):
         rows = matrix.tocoo(copy=False).row
         # The symmetric types want the upper triangle, with every diagonal entry stored.
         upper = self.structure.symmetric and np.count_nonzero(rows == matrix.indices) == n
-        self.kept = np.flatnonzero(matrix.indices >= rows) if upper else slice(None)
+        self.kept = np.flatnonzero(matrix.indices >= (rows if upper else 0))
         self.indices = matrix.indices[self.kept].astype(np.int32, copy=False)
-        indptr = np.searchsorted(self.kept, matrix.indptr) if upper else matrix.indptr
-        self.indptr = np.asarray(indptr, np.int32)
+        self.indptr = np.searchsorted(self.kept, matrix.indptr).astype(np.int32)
         self.kind = MATRIX_TYPES[bool(upper), matrix.dtype.kind]
         self.order = np.arange(n, dtype=np.int32)
         self.settings = settings = np.zeros(64, np.int32)

@@ -112,10 +112,9 @@ class _File:
         if keyword == "field":
             arrays = {}
             for _ in range(int(rest[1])):
-                name, width, length, kind = self.words()
-                arrays[name] = self.values(int(width) * int(length), kind).reshape(
-                    int(length), int(width)
-                )
+                name, *sizes, kind = self.words()
+                width, length = map(int, sizes)
+                arrays[name] = self.values(width * length, kind).reshape(length, width)
             return arrays
         if keyword in ("lookup_table", "color_scalars"):
             count = int(rest[1]) * (4 if keyword == "lookup_table" else n)

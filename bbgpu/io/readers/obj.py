@@ -22,7 +22,7 @@ def parse(data: bytes) -> RawMesh:
         raise MeshError("there are no vertices: this is not an OBJ file")
     if counts.min() < 3:
         raise MeshError(
-            f"vertex {counts.argmin() + 1} has {counts.min()} coordinates; the file may be truncated"
+            f"vertex {counts.argmin() + 1} has {counts.min()} coordinates; is the file truncated?"
         )
     raw = RawMesh(values[starts[:, None] + np.arange(3)], has_seams=True)
     is_cell = (keys == b"f") | (keys == b"l")

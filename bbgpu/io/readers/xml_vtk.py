@@ -22,7 +22,10 @@ DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
-TYPES = {np.dtype(code).name: code for code in ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"]}
+TYPES = {
+    np.dtype(code).name: code
+    for code in ("i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8")
+}
 MAX_NODES = 256  # of one cell
 
 
