@@ -1,6 +1,7 @@
-# Each target makes the environment that it needs. GPU=cuda12 or GPU=cuda13 adds CuPy to it.
+# Each target makes the environment that it needs. With an NVIDIA driver, that includes CuPy.
+GPU ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\(1[23]\).*/cuda\1/p')
 PYTHON ?= python3
-ENVIRONMENT = .venv$(GPU:%=-%)
+ENVIRONMENT = .venv
 BIN = $(ENVIRONMENT)/bin
 comma = ,
 

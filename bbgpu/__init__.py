@@ -1,11 +1,12 @@
 """Bernstein finite elements on triangulations and surfaces, on NumPy or CuPy."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from bbgpu_backends import FallbackWarning, SolveError, to_numpy
 
 from .forms import form, load, mass, stiffness
-from .io import plot, read_mesh, write_series, write_vtu
 from .mesh import Mesh, MeshError, rectangle, sphere, torus, unit_square
-from .physics import waveguide_modes
 from .solvers import collocate, eigs, harmonic_fields, hodge, project, solve
 from .spaces import (
     H1,
@@ -27,7 +28,18 @@ from .spaces import (
     normal,
     rot,
 )
-from .sweeps import load_sweep, sweep
+
+if TYPE_CHECKING:
+    from .io import plot, read_mesh, write_series, write_vtu
+    from .physics import waveguide_modes
+    from .sweeps import load_sweep, sweep
+
+# The top layers are imported when first used, which keeps `import bbgpu` quick.
+_LATER = {
+    "io": ("plot", "read_mesh", "write_series", "write_vtu"),
+    "physics": ("waveguide_modes",),
+    "sweeps": ("load_sweep", "sweep"),
+}
 
 __version__ = "0.1.0"
 
@@ -77,3 +89,14 @@ __all__ = [
     "write_series",
     "write_vtu",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    for package, names in _LATER.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{package}", __name__), name)
+    raise AttributeError(f"module 'bbgpu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -23,7 +23,7 @@ def main():
     )
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(suites)} (all)")
     parser.add_argument("--backend", choices=["auto", "numpy", "cupy"], default="auto")
-    parser.add_argument("--repeats", type=int, default=3, help="the best of these counts")
+    parser.add_argument("--repeats", type=int, default=2, help="the best of these counts")
     parser.add_argument(
         "--scale", type=float, default=1, help="multiplies all numbers of triangles"
     )

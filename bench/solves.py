@@ -49,7 +49,7 @@ def solve(options):
                 m, 3, source, w.imag != 0
             ).response(w)
             require_same("response", list(answers.values()), contenders["ngsolve"](), 1e-7)
-        seconds = race(contenders, options.repeats, options.backend)
+        seconds = race(contenders, 1 if weight.imag else options.repeats, options.backend)
         for solver in answers:
             yield {
                 "case": f"{case}, {solver}",
@@ -87,7 +87,7 @@ def plate(options):
     deflection, peak = in_fresh_process(plate_deflection, n, backend.name, **WITHOUT_FAST)
     require_same("deflection", deflection, PLATE_DEFLECTION, 1e-4)
     ours = mock.patch.dict(os.environ, WITHOUT_FAST)(lambda mesh: plate_deflection(mesh, backend))
-    seconds = race({"bbgpu": (lambda: fresh(mesh), ours)}, options.repeats, backend)
+    seconds = race({"bbgpu": (lambda: fresh(mesh), ours)}, 1, backend)
     if rivals.skfem:
         answers, theirs = [], rivals.skfem_mesh(mesh)
         seconds |= race({"skfem": lambda: answers.append(rivals.skfem_plate(theirs))}, 1)
@@ -145,7 +145,7 @@ def eigen(options):
         theirs = rivals.ngsolve_mesh(mesh)
         contenders["ngsolve"] = lambda: _ngsolve_modes(theirs, 10)
         require_same("eigenvalues", modes(mesh), contenders["ngsolve"](), 1e-6)
-    seconds = race(contenders, min(2, options.repeats), options.backend)
+    seconds = race(contenders, 1, options.backend)
     yield {
         "case": "10 modes",
         "unknowns": bb.HCurl(mesh, 3).dim,
@@ -158,7 +158,7 @@ def cg(options):
     """Iterations to a true relative residual of 1e-8, for stiffness + mass."""
     for n_triangles, degrees in (
         (128, range(2, 9)),
-        (2048, (2, 5, 8)),
+        (2048, (4, 8)),
         (100_000 * options.scale, (2,)),
     ):
         for surface in "square", "sphere":
@@ -190,8 +190,8 @@ def startup(options):
         "import time, numpy, scipy.sparse.linalg; t = time.perf_counter();"
         "import bbgpu; print(time.perf_counter() - t)"
     )
-    times = [
-        float(subprocess.check_output([sys.executable, "-c", code]))
-        for _ in range(2 + options.repeats)
-    ]
+    # With bytecode, as after any installation. The first run writes it.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
+    command = [sys.executable, "-c", code]
+    times = [float(subprocess.check_output(command, env=environment)) for _ in range(5)]
     yield {"case": "import bbgpu", "s": min(times)}

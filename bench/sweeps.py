@@ -112,7 +112,7 @@ def _dispersion(options):
     )
     mesh, wavelengths, results = (
         mesh.named(regions={"core": core, "oxide": ~core}),
-        np.linspace(1.4, 1.7, 41),
+        np.linspace(1.4, 1.7, SUBSET),
         {},
     )
     media = {"core": lambda w: 12.11 - 0.55 * (w - 1.55), "oxide": 2.085}
@@ -122,8 +122,8 @@ def _dispersion(options):
 
     seconds = race({
         "sweep": lambda: results.update(sweep=modes(wavelengths)),
-        "loop": lambda: results.update(loop=[modes(w).n_eff for w in wavelengths[::8]]),
+        "loop": lambda: results.update(loop=[modes(w).n_eff for w in wavelengths]),
     }, 1, options.backend)  # fmt: skip
-    require_same("dispersion", results["sweep"].n_eff[::8], results["loop"], 1e-8)
+    require_same("dispersion", results["sweep"].n_eff, results["loop"], 1e-8)
     residual = max(mode.report.residual for row in results["sweep"] for mode in row)
     return _row("waveguide dispersion", len(wavelengths), seconds, residual, "waveguide_modes")

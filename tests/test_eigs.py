@@ -156,3 +156,13 @@ def test_a_sector_is_periodic_under_a_rotation():
     )
     close(narrow, wide, 1e-9)
     assert narrow[0] ** 0.5 == pytest.approx(0.677336, abs=1e-6)  # J₁'(k) Y₁'(2k) = J₁'(2k) Y₁'(k)
+
+
+@pytest.mark.parametrize("degree", [10, 14])
+def test_gradients_are_removed_at_high_degree(degree):
+    close(spectrum(bb.HCurl(jiggled(2), degree), 3, WALL), pi**2 * np.array([1, 1, 2]), 1e-8)
+
+
+def test_an_empty_list_of_walls_is_no_wall():
+    V = bb.HCurl(jiggled(2), 2)
+    close(spectrum(V, 2, bb.Dirichlet(on=[])), spectrum(V, 2))

@@ -1,6 +1,7 @@
 """The CuPy code, over the test double. Tests with the `xp` fixture also use a real GPU."""
 
 import os
+import runpy
 import subprocess
 import sys
 import warnings
@@ -200,11 +201,13 @@ def test_info_and_check(cuda_double, capsys):
     assert "FAILED" in capsys.readouterr().out
 
 
-def test_the_benchmark_uses_the_device_and_waits_for_it(cuda_double):
-    from bench.harness import race
-
-    race({"nothing": lambda: None}, 1, get_backend())
-    assert cuda_double.calls.count("synchronize") == 2
+def test_the_benchmark_uses_the_device_and_waits_for_it(cuda_double, monkeypatch, tmp_path):
+    options = ["--space=H1", "--degree=2", "--size=50", "--mesh=square", "--repeats=1", "--out"]
+    monkeypatch.setattr(sys, "argv", ["bench", *options, str(tmp_path)])
+    monkeypatch.setattr("bench.assembly.write_bandwidth", lambda backend: 1e9)
+    runpy.run_module("bench")
+    assert '"device": "cuda:0"' in (tmp_path / "results.json").read_text()
+    assert cuda_double.calls.count("synchronize") >= 14
 
 
 @pytest.mark.parametrize(

@@ -125,3 +125,10 @@ def test_what_needs_an_orientation_or_a_plane_is_refused_by_name():
             attempt()
     with pytest.raises(bb.MeshError, match=r"C\^1 smoothness .* curved"):
         bb.H1(bb.sphere(1), 5, smoothness=1)
+
+
+def test_a_map_that_is_undefined_at_a_vertex():
+    with pytest.raises(bb.MeshError, match="point 0 is not finite"):
+        bb.unit_square(1).mapped(
+            lambda x, y: (np.where(x + y == 0, np.nan, x), y), lambda x, y: ((1, 0), (0, 1))
+        )

@@ -55,11 +55,10 @@ def test_a_series(xp, tmp_path):
     bb.write_series(tmp_path / "a&b.pvd", result)
     steps = list(ElementTree.parse(tmp_path / "a&b.pvd").iter("DataSet"))
     assert [float(step.get("timestep")) for step in steps] == [1.5, 4]
-    text = (
-        (tmp_path / steps[1].get("file")).read_text().replace('version="2.2"', 'version="1.0"')
-    )  # for meshio
-    (tmp_path / "b.vtu").write_text(text)
-    close(meshio.read(tmp_path / "b.vtu").point_data["u"], np.tile([0.25, 0.5, 0], (24, 1)))
+    close(
+        meshio.read(tmp_path / steps[1].get("file")).point_data["u"],
+        np.tile([0.25, 0.5, 0], (24, 1)),
+    )
 
 
 def test_plots_show_the_data(xp):

@@ -78,11 +78,9 @@ class Backend:
 
     def noise(self, n: int) -> Array:
         """Values in (-1, 1) without a pattern, made on the device so that nothing is sent."""
-        prime, steps = 2**31 - 1, self.arange(n) + 12345
-        squares = steps * steps % prime
-        return (
-            self.cast((squares * steps % prime) * 48271 % prime, self.xp.float64) * (2 / prime) - 1
-        )
+        steps = self.arange(n) + 12345
+        mixed = (steps * steps % 2147483647) * 1103515245 & 0x7FFFFFFF
+        return self.cast(mixed, self.xp.float64) / 2.0**30 - 1
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex128, self.xp.complex64)
@@ -146,9 +144,9 @@ class Backend:
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
         return [slice(start, min(start + step, n)) for start in range(0, n, step)]
 
-    def run_all(self, work: Callable[[Item], None], items: Sequence[Item]) -> None:
+    def run_all(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
         """Do independent pieces of work, in any order."""
-        threads.run_all(work, items)
+        return threads.run_all(work, items)
 
     def fill(
         self, compute: Callable[[slice], Array], n: int, bytes_each: int, by_column: bool = False

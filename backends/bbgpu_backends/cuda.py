@@ -36,9 +36,8 @@ class CudaBackend(Backend):
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
         return min(free // 8, 1 << 30)
 
-    def run_all(self, work: Callable[[Item], None], items: Sequence[Item]) -> None:
-        for item in items:
-            work(item)
+    def run_all(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+        return [work(item) for item in items]
 
     def take_columns(self, x: Array, indices: Array) -> Array:
         return cupy.take(x, indices, axis=1)

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 _worker, _limiting = threading.local(), threading.Lock()
 
 
@@ -42,21 +43,19 @@ def _one_blas_thread() -> Iterator[None]:
         _limiting.release()
 
 
-def run_all(work: Callable[[Item], None], items: Sequence[Item]) -> None:
+def run_all(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     n_threads = min(thread_count(), len(items) // 2)
     if n_threads < 2 or getattr(_worker, "busy", False):
-        for item in items:
-            work(item)
-        return
+        return [work(item) for item in items]
+    n_shares = min(len(items), 6 * n_threads)
 
-    def run_share(share: int) -> None:
+    def run_share(share: int) -> list[Result]:
         # Neighbouring items write neighbouring memory; a thread that owns a run of them does not
         # wait for another's page faults.
         _worker.busy = True
-        for item in items[share * len(items) // n_shares : (share + 1) * len(items) // n_shares]:
-            work(item)
+        start, stop = (i * len(items) // n_shares for i in (share, share + 1))
+        return [work(item) for item in items[start:stop]]
 
-    n_shares = min(len(items), 6 * n_threads)
     # A pool for each call leaves no thread behind for a fork to copy.
     with _one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
-        list(pool.map(run_share, range(n_shares)))
+        return [result for share in pool.map(run_share, range(n_shares)) for result in share]

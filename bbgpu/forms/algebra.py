@@ -191,11 +191,11 @@ class Form(Affine):
         """
         elements, spaces = self._elements(), [self.test, self.trial]
         if self.test._is_same(self.trial):
-            if bc is None and not self.test._row_orders() and not self.test._own_rows:
+            if bc is None and self.test._is_numbered:
                 return Assembler.of(self.test._numbering()).matrix(elements, out)
             null_spaces = 2 * [self.test._reduction(bc).explicit().null_space]
         else:
-            traced = [bc if V.layout.rim or V._row_orders() else None for V in spaces]
+            traced = [bc if V._has_trace else None for V in spaces]
             null_spaces = [
                 V._reduction(b).explicit().null_space for V, b in zip(spaces, traced, strict=True)
             ]

@@ -74,7 +74,7 @@ def mass(V: Space | Operand, coefficient: Any = 1, **where: Any) -> Form:
 def stiffness(V: Space, coefficient: Any = 1, **where: Any) -> Form:
     """The form of V's own derivative: grad, curl or div."""
     own = {piola.COVARIANT: curl, piola.CONTRAVARIANT: div}.get(as_operand(V).mapping, grad)
-    if isinstance(V, Space) and not V.layout.rim and not V._row_orders():
+    if isinstance(V, Space) and not V._has_trace:
         raise ValueError(
             f"{V} has no derivative of its own; form(grad(V), grad(V)) is the broken one"
         )

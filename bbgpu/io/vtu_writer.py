@@ -65,7 +65,8 @@ def _add_array(parent: Element, name: str, values: Array) -> None:
     )
     kind = values.dtype.name.title().replace("Uint", "UInt")
     array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
-    array.set("NumberOfComponents", str(int(np.prod(values.shape[1:]))))
+    if values.ndim > 1:
+        array.set("NumberOfComponents", str(int(np.prod(values.shape[1:]))))
     array.set("NumberOfTuples", str(len(values)))
     array.text = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()).decode()
 
@@ -128,7 +129,7 @@ def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) 
     root = Element(
         "VTKFile",
         type="UnstructuredGrid",
-        version="2.2",
+        version="1.0",
         byte_order="LittleEndian",
         header_type="UInt64",
     )

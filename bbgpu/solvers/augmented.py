@@ -7,6 +7,7 @@ import scipy.sparse
 
 from bbgpu.mesh.ordering import dissection_order
 from bbgpu.spaces.functionals import Rows
+from bbgpu.spaces.reduction import LONG_ROW_TRIANGLES
 from bbgpu_backends import HOST, Array, Factorization, SolveError, SolverChain, Sparse
 
 from .broken import BrokenSystem
@@ -50,7 +51,9 @@ class Augmented:
         system, backend = self.system, self.backend
         self.constraints, self.values = system.upload(rows, weights)
         # The square of a long row would be dense, so such a row borders E instead.
-        long = np.diff(rows.matrix.indptr) > 24 * max(V.layout.size for V in system.spaces)
+        long = np.diff(rows.matrix.indptr) > LONG_ROW_TRIANGLES * max(
+            V.layout.size for V in system.spaces
+        )
         short, border = (system.upload(Rows(rows.matrix[m]), weights[m])[0] for m in (~long, long))
         matrix = system.matrix + backend.product(backend.adjoint(short), short)
         n_long = int(long.sum())

@@ -13,12 +13,7 @@ from .schwarz import Schwarz
 class ConjugateGradients:
     def __init__(self, operator: Operator, bc: Any, chain: SolverChain) -> None:
         space = operator.coordinates.spaces[0]
-        if (
-            not can_condense(operator.coordinates)
-            or not space.layout.rim
-            or space._row_orders()
-            or space._own_rows
-        ):
+        if not can_condense(operator.coordinates) or not space.layout.rim or not space._is_numbered:
             raise ValueError(
                 "this method is for one H1, H(curl) or H(div) space, without smoothness or own rows"
             )

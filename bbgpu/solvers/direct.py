@@ -41,8 +41,9 @@ def invert(
     fronts: bool = True,
     allow_singular: bool = False,
     reuse: Factors | None = None,
+    first: Array = None,
 ) -> Inverse:
-    """`reuse` gives up earlier factors of a matrix with the same pattern."""
+    """`reuse` gives up earlier factors of a matrix with the same pattern; `first` is a load."""
     coordinates = operator.coordinates
     routes: list[Callable[[Condensation], Factors]] = []
     reuse = reuse if isinstance(reuse, Factorization) else None
@@ -62,7 +63,7 @@ def invert(
         )
     for factorize in routes:
         try:
-            return _condensed(operator, factorize).probe(allow_singular)
+            return _condensed(operator, factorize).probe(allow_singular, first)
         except (FallbackError, SingularError):
             raise
         except SolveError:

@@ -42,7 +42,13 @@ class Gradients:
         probe = backend.apply(self.matrix, backend.random((self.potentials.size, 1)))
         image, weighted = stiffness.apply(probe) * scale, mass.apply(probe) * scale
         along = xp.sum(backend.conj(weighted) * image) / backend.norm(weighted) ** 2
-        return bool(backend.norm(image - along * weighted) <= 1e-13 * backend.norm(probe / scale))
+        # Only a term of lower order can be small and still matter. Without one, leave room for the
+        # rounding of high degrees.
+        lower = any(term.derivatives < 2 for _, term in stiffness.parts[0, 0].terms)
+        tolerance = 1e-13 if lower else 1e-7
+        return bool(
+            backend.norm(image - along * weighted) <= tolerance * backend.norm(probe / scale)
+        )
 
     def prepare(self, mass: Operator, chain: SolverChain, iterative: bool = False) -> None:
         """Set up the solve with Gᴴ M G."""

@@ -53,6 +53,7 @@ class Inverse:
     scale: Array
     factorization: Factors | None
     needs_refinement: bool = False
+    _head_start: tuple[Array, Array, Array] = (None, None, None)  # a load, its x and its residual
 
     def _largest_ratio(self, top: Array, bottom: Array) -> float:
         xp = self.backend.xp
@@ -64,12 +65,24 @@ class Inverse:
             norm(scale * residual, 0), norm(x / scale, 0) + norm(scale * rhs, 0)
         )
 
-    def probe(self, allow_singular: bool = False) -> "Inverse":
-        """Solve for a random load, which unlike the user's cannot miss a null vector."""
+    def probe(self, allow_singular: bool = False, first: Array = None) -> "Inverse":
+        """Solve for a random load, which unlike the user's cannot miss a null vector.
+
+        The column `first`, which `solve` will be asked for, rides along at little cost.
+        """
         backend, scale = self.backend, self.scale
         rhs = backend.noise(scale.shape[0])[:, None] / scale
-        x = self.approximate(rhs)
-        error = self._backward_error(rhs, x, rhs - self.apply(x))
+        both = (
+            rhs
+            if first is None
+            else backend.xp.concat([backend.cast(rhs, first.dtype), first], axis=1)
+        )
+        x = self.approximate(both)
+        left = both - self.apply(x)
+        if first is not None:
+            self._head_start = first, x[:, 1:], left[:, 1:]
+        x = x[:, :1]
+        error = self._backward_error(rhs, x, left[:, :1])
         self.needs_refinement = not error <= 30 * ROUNDOFF
         if self.needs_refinement:
             x = self.refined(rhs, x)[0]
@@ -87,10 +100,13 @@ class Inverse:
 
     def refined(self, rhs: Array, x: Array = None) -> tuple[Array, Array, int]:
         """The solution, its residual, and the number of corrections."""
+        residual = None
+        if rhs is self._head_start[0]:
+            _, x, residual = self._head_start
         x = self.approximate(rhs) if x is None else x
         previous = np.inf
         for step in range(MAX_REFINEMENTS + 1):
-            residual = rhs - self.apply(x)
+            residual = rhs - self.apply(x) if step or residual is None else residual
             error = self._backward_error(rhs, x, residual)
             if not ROUNDOFF < error <= previous / 2 or step == MAX_REFINEMENTS:
                 break

@@ -189,7 +189,7 @@ def _reduced(
             solver.iterations,
             solver.factorization,
         )
-    inverse = invert(operator, chain, condense=method == "auto", fronts=not needs_matrix)
+    inverse = invert(operator, chain, condense=method == "auto", fronts=not needs_matrix, first=rhs)
     return *inverse.solve(rhs), inverse.factorization
 
 

@@ -46,6 +46,16 @@ def free_constants(space: Space, rows: Rows) -> Array:
     return k * np.unique(piece, return_index=True)[1][free // n] + free % n
 
 
+def _inherited(bc: Any, space: Space) -> list[Any] | None:
+    """What conditions mean for one space of a sequence: a clamp leaves a C^0 space its value."""
+    if not space._has_trace:
+        return None
+    return [
+        Dirichlet(on=c.on) if isinstance(c, Clamped) and space.smoothness < 1 else c
+        for c in as_conditions(bc)
+    ]
+
+
 class Complex(Cached):
     """Spaces joined by derivatives, as in `Complex([V0, V1, V2], [grad, curl])`.
 
@@ -75,9 +85,7 @@ class Complex(Cached):
         ):
             self.bc = list(bc)
         else:
-            self.bc = [
-                as_conditions(bc) if V.layout.rim or V._row_orders() else None for V in spaces
-            ]
+            self.bc = [_inherited(bc, space) for space in spaces]
         self._broken = [
             derivative(source)._broken(target, HOST)
             for derivative, (source, target) in zip(derivatives, pairwise(spaces), strict=True)
@@ -120,8 +128,7 @@ class Complex(Cached):
         scalars = H1(mesh, 2, smoothness=1, backend=backend)
         vectors = H1(mesh, 1, components=2, backend=scalars.backend)
         pressures = powell_sabin_pressure(mesh, boundary=held, backend=scalars.backend)
-        each = [conditions, [Dirichlet(on=on) for on in walls], None]
-        return cls([scalars, vectors, pressures], [rot, div], each)
+        return cls([scalars, vectors, pressures], [rot, div], conditions)
 
     def __repr__(self) -> str:
         steps = zip(self.derivatives, self.spaces[1:], strict=True)

@@ -39,7 +39,7 @@ def as_conditions(bc: Any) -> list[Condition]:
 
 
 def require_trace(space: Space, condition: Condition) -> None:
-    if not space.layout.rim and not space._row_orders():
+    if not space._has_trace:
         raise ValueError(f"{space} has no trace, so {type(condition).__name__} does not apply")
 
 

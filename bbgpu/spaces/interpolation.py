@@ -107,7 +107,7 @@ def trace_data(space: Space, data: Any, edges: Array) -> EdgeData:
 
 
 def interpolate(space: Space, f: Any) -> Field:
-    if space._row_orders() or space._own_rows:
+    if not space._is_numbered:
         raise ValueError(f"local interpolation cannot meet the constraints of {space}; use project")
     backend, xp, mesh, layout = space.backend, space.backend.xp, space.mesh, space.layout
     rim = backend.zeros((mesh.n_triangles, 0))

@@ -82,7 +82,7 @@ class Space(Cached):
     @property
     def dim(self) -> int:
         """The dimension, without boundary conditions."""
-        if self._own_rows or self._row_orders():
+        if not self._is_numbered:
             return self._reduction(None).explicit().size
         return self._numbering().size
 
@@ -141,6 +141,15 @@ class Space(Cached):
         return interpolate(self, f)
 
     # For the rest of the library
+
+    @property
+    def _has_trace(self) -> bool:
+        return bool(self.layout.rim or self._row_orders())
+
+    @property
+    def _is_numbered(self) -> bool:
+        """Whether the numbering alone describes the space, with no rows beyond continuity."""
+        return not (self._own_rows or self._row_orders())
 
     def _is_same(self, other: "Space") -> bool:
         def traits(V: Space) -> tuple[Any, ...]:

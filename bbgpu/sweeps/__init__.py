@@ -1,6 +1,6 @@
 """Many problems that share their work."""
 
+from .driver import sweep
 from .result import Sweep, load_sweep
-from .sweep import sweep
 
 __all__ = ["Sweep", "load_sweep", "sweep"]

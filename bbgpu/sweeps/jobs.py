@@ -201,7 +201,7 @@ class _AffineState:
             return rhs, 0.0
         if self.last is None or not np.array_equal(self.last[0], weights):
             reuse, self.last = self.last[1].factorization if self.last else None, None
-            self.last = weights, invert(self.family.at(weights), self.chain, reuse=reuse)
+            self.last = weights, invert(self.family.at(weights), self.chain, reuse=reuse, first=rhs)
         result = self.last[1].solve(rhs)[:2]
         if len(self.kept) < self.room:
             self.kept[sample] = result

@@ -21,8 +21,7 @@ class StrictBackend(Backend):
         return 1 << 16  # small, so that small meshes take several chunks
 
     def run_all(self, work, items):
-        for item in items:
-            work(item)
+        return [work(item) for item in items]
 
     def take(self, x, indices):
         if isinstance(indices, slice):
