@@ -128,10 +128,10 @@ def test_float32_assembly(xp):
 def test_assembling_into_an_earlier_matrix_even_a_sorted_one():
     V = bb.H1(jiggled(4), 3)
     matrix, other = bb.mass(V).assemble(), bb.mass(V).assemble()
-    for scale in 2, 3:
+    for scale in 2, 3, 4, 5:
         assert (scale * bb.stiffness(V)).assemble(out=matrix) is matrix
         close(matrix, scale * through_z(bb.stiffness(V)))
-        matrix.sort_indices()
+        (matrix if scale % 2 else matrix.T).sort_indices()
     close(other, through_z(bb.mass(V)))
 
 

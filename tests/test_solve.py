@@ -311,3 +311,10 @@ def test_the_solution_is_that_of_the_assembled_system():
     a, f, bc = bb.stiffness(V) + bb.mass(V), bb.load(V, lambda x, y: (y, x)), bb.Dirichlet(on="top")
     x = scipy.linalg.solve(a.assemble(bc).toarray(), f.assemble(bc))
     close(bb.solve(a, f, bc).coefficients.ravel(), V.null_space(bc) @ x)
+
+
+def test_a_stalled_condensation_goes_on_to_the_whole_matrix():
+    def f(x, y):
+        return sin(x)
+
+    assert bb.project(bb.H1(bb.unit_square(4), 20), f).error(f) < 1e-9

@@ -191,3 +191,12 @@ def test_fields(xp):
     with pytest.raises(ValueError, match=r"outside the mesh, such as \[2.0, 0.5\]"):
         u(2.0, 0.5)
     assert np.isnan(bb.to_numpy(u([2.0, 1.0], 0.5, outside=np.nan))).tolist() == [[True, False]] * 2
+
+
+def test_partly_clamped_complexes():
+    mesh, clamps = jiggled(3), [bb.Clamped(on=["left", "top"]), bb.Clamped(on="bottom")]
+    sequence = bb.Complex.powell_sabin(mesh, clamps)
+    assert sequence.cohomology == (0, 0, 0)
+    holds(sequence)
+    spaces = [bb.H1(mesh, 5, smoothness=1), bb.H1(mesh, 4, components=2)]
+    assert bb.Complex(spaces, [bb.grad], bb.Clamped()).compatible

@@ -62,10 +62,9 @@ class Assembler:
                     "out must come from assemble() on the same space, with the same dtype"
                 )
             self.values(elements, values)
-            if (
-                getattr(out, "_assembled_with", None) != (self.token, id(out.indices))
-                or out.has_sorted_indices
-            ):
+            # Asked of a new view: sorting a transpose that shares the arrays leaves a stale flag.
+            is_sorted = self.backend.with_values(out, values).has_sorted_indices
+            if is_sorted or getattr(out, "_assembled_with", None) != (self.token, id(out.indices)):
                 indptr[...] = self.pattern(indices)[1]
                 out.has_canonical_format = out.has_sorted_indices = False
         # Only sorting reorders a matrix in place, so this mark tells whether the pattern is intact.

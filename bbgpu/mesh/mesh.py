@@ -258,7 +258,7 @@ class Mesh(Cached):
         topology = self._topology
         if boundary is None or boundary is True:
             return topology.boundary_edges
-        if isinstance(boundary, list | tuple) and any(map(callable, boundary)):
+        if isinstance(boundary, list | tuple) and len(boundary):
             return np.unique(np.concatenate([self.select_edges(part) for part in boundary]))
         if not callable(boundary):
             return np.unique(topology.find_edges(self.boundaries.union(boundary)))

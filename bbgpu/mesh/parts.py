@@ -45,7 +45,7 @@ class Parts(Mapping[Name, Array]):
         if not isinstance(names, list | tuple | set | frozenset):
             return self[names]
         empty = np.zeros((0,) if self.kind == "region" else (0, 2), np.int32)
-        return np.concatenate([empty, *(self[name] for name in names)])
+        return np.concatenate([empty, *map(self.union, names)])
 
 
 class UnknownPart(MeshError, KeyError):

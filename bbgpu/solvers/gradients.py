@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from bbgpu.bernstein import MAX_DEGREE
 from bbgpu.forms.terms import ElementMatrices
 from bbgpu.spaces import H1, HCurl, grad, rot
 from bbgpu.spaces.complexes import free_constants, reduced_map
@@ -23,6 +24,8 @@ class Gradients:
         self.backend, space = coordinates.backend, coordinates.spaces[0]
         if space._own_rows:
             raise ValueError("gradients cannot be told apart in a space with its own constraints")
+        if space.degree == MAX_DEGREE:
+            raise ValueError(f"the potentials of {space} would be beyond the limit on the degree")
         self.bc = homogeneous(bc)
         scalars = H1(space.mesh, space.degree + 1, backend=self.backend)
         # Constants have no gradient. Holding one value on each floating piece removes them.

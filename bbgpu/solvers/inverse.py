@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Inverse:
     scale: Array
     factorization: Factors | None
     needs_refinement: bool = False
-    _head_start: tuple[Array, Array, Array] = (None, None, None)  # a load, its x and its residual
+    _solved: tuple[Array, Any] = (None, None)  # a load, and what `refined` gave for it
 
     def _largest_ratio(self, top: Array, bottom: Array) -> float:
         xp = self.backend.xp
@@ -79,9 +79,7 @@ class Inverse:
         )
         x = self.approximate(both)
         left = both - self.apply(x)
-        if first is not None:
-            self._head_start = first, x[:, 1:], left[:, 1:]
-        x = x[:, :1]
+        x, head_start = x[:, :1], (x[:, 1:], left[:, 1:]) if first is not None else None
         error = self._backward_error(rhs, x, left[:, :1])
         self.needs_refinement = not error <= 30 * ROUNDOFF
         if self.needs_refinement:
@@ -96,13 +94,14 @@ class Inverse:
                     raise SingularError
                 if backend.norm(scale * (rhs - image)) > 0.3:  # of a unit vector: no digit is right
                     raise SingularError
+        if head_start:  # here, so that a stall still lets the caller try another factorization
+            self._solved = first, self.refined(first, *head_start)
         return self
 
-    def refined(self, rhs: Array, x: Array = None) -> tuple[Array, Array, int]:
+    def refined(
+        self, rhs: Array, x: Array = None, residual: Array = None
+    ) -> tuple[Array, Array, int]:
         """The solution, its residual, and the number of corrections."""
-        residual = None
-        if rhs is self._head_start[0]:
-            _, x, residual = self._head_start
         x = self.approximate(rhs) if x is None else x
         previous = np.inf
         for step in range(MAX_REFINEMENTS + 1):
@@ -121,7 +120,7 @@ class Inverse:
     def solve(self, rhs: Array) -> tuple[Array, float, int]:
         """The solution, its true relative residual, and the number of corrections."""
         norm = self.backend.norm
-        x, residual, steps = self.refined(rhs)
+        x, residual, steps = self._solved[1] if rhs is self._solved[0] else self.refined(rhs)
         scaled = self._largest_ratio(norm(self.scale * residual, 0), norm(self.scale * rhs, 0))
         if scaled > LARGEST_RESIDUAL:
             raise SingularError(

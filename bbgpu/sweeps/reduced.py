@@ -35,7 +35,7 @@ class ReducedBasis:
             (abs(family.weights.imag) <= 0.1 * abs(family.weights)).all()
         )
         self.dtype = backend.xp.float64 if self.is_real else backend.xp.complex128
-        self.rank, self.n_factorizations = 0, 0
+        self.rank = 0
         self.anchors: list[tuple[int, Inverse]] = []
         n, q = family.size, len(self.operators)
         random, rows = np.random.default_rng(0), min(n, SKETCH_ROWS)
@@ -172,7 +172,6 @@ class ReducedBasis:
             except SolveError:
                 continue
             self.anchors = [*self.anchors[1 - KEPT_FACTORIZATIONS :], (sample, inverse)]
-            self.n_factorizations += 1
             return True
         return False
 

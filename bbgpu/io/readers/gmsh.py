@@ -15,7 +15,7 @@ from ..scanning import Stream, integers, line_of, name_from, numbers, plain_text
 LINES = (1, 8, 26, 27, 28, 62, 63, 64, 65, 66)
 TRIANGLES = (2, 9, 21, 23, 25, 42, 43, 44, 45, 46)
 QUADRILATERALS = (3, 10, 36, 37, 38, 47, 48, 49, 50, 51)
-# type: (corners, degree, nodes)
+# For each type, its corners, degree and nodes.
 SHAPES = {15: (1, 1, 1), 16: (4, 2, 8)}
 SHAPES |= {kind: (2, d, d + 1) for d, kind in enumerate(LINES, 1)}
 SHAPES |= {kind: (3, d, (d + 1) * (d + 2) // 2) for d, kind in enumerate(TRIANGLES, 1)}
