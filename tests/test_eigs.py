@@ -91,6 +91,14 @@ def test_singular_benchmarks(name):
     ).values == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("loss, sigma", [(0, None), (0.1j, None), (0, 3.0)])
+def test_triangles_so_small_that_rounding_drowns_their_mass(loss, sigma):
+    mesh = graded(without(big_square(2), lambda x, y: (x > 0) & (y < 0)), [0, 0], 26)
+    V = bb.HCurl(mesh, 4)
+    modes = bb.eigs(bb.stiffness(V), bb.mass(V, 1 + loss), 2, WALL, sigma=sigma)
+    close(modes.values * (1 + loss), reference("maxwell_L")["values"][:2], 1e-5)
+
+
 def test_clamped_plate():
     lines = [0, 0.02, 0.08, 0.25, 0.5, 0.75, 0.92, 0.98, 1]
     V = bb.H1(bb.rectangle(lines, lines), 8, smoothness=1)
@@ -158,7 +166,7 @@ def test_a_sector_is_periodic_under_a_rotation():
     assert narrow[0] ** 0.5 == pytest.approx(0.677336, abs=1e-6)  # J₁'(k) Y₁'(2k) = J₁'(2k) Y₁'(k)
 
 
-@pytest.mark.parametrize("degree", [10, 14])
+@pytest.mark.parametrize("degree", [10, 13, 15])
 def test_gradients_are_removed_at_high_degree(degree):
     close(spectrum(bb.HCurl(jiggled(2), degree), 3, WALL), pi**2 * np.array([1, 1, 2]), 1e-8)
 

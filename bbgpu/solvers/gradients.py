@@ -13,7 +13,9 @@ from bbgpu_backends import Array, SolveError, SolverChain
 from .cg import ConjugateGradients
 from .coordinates import Coordinates
 from .direct import invert
+from .inverse import ROUNDOFF
 from .operator import Operator
+from .problem import Parts
 from .schwarz import homogeneous
 
 
@@ -45,6 +47,7 @@ class Gradients:
         probe = backend.apply(self.matrix, backend.random((self.potentials.size, 1)))
         image, weighted = stiffness.apply(probe) * scale, mass.apply(probe) * scale
         along = xp.sum(backend.conj(weighted) * image) / backend.norm(weighted) ** 2
+        self.eigenvalue = complex(along)
         # Only a term of lower order can be small and still matter. Without one, leave room for the
         # rounding of high degrees.
         lower = any(term.derivatives < 2 for _, term in stiffness.parts[0, 0].terms)
@@ -52,6 +55,21 @@ class Gradients:
         return bool(
             backend.norm(image - along * weighted) <= tolerance * backend.norm(probe / scale)
         )
+
+    def stiffening(self, stiffness: Operator, shift: complex) -> list[tuple[complex, Parts]]:
+        """A diagonal of the size of K's rounding, if that would drown the shift on gradients.
+
+        On tiny triangles or at high degree, K - shift M is otherwise singular in floating point.
+        """
+        backend, xp = self.backend, self.backend.xp
+        bounds, gap = stiffness.parts[0, 0].row_bounds(), self.eigenvalue - shift
+        # The condition number of a Bernstein mass matrix is about 4 to the degree.
+        least = self.mass.parts[0, 0].row_bounds() / 4.0 ** stiffness.coordinates.spaces[0].degree
+        if bool(xp.all(ROUNDOFF * bounds <= 0.01 * abs(gap) * least)):
+            return []
+        diagonal = bounds[:, :, None] * backend.eye(bounds.shape[1])
+        parts = {(0, 0): ElementMatrices.of_blocks(backend, diagonal, True)}
+        return [(ROUNDOFF if gap.real >= 0 else -ROUNDOFF, parts)]
 
     def prepare(self, mass: Operator, chain: SolverChain, iterative: bool = False) -> None:
         """Set up the solve with Gᴴ M G."""

@@ -114,6 +114,9 @@ def _iterate(
         values, vectors = _ritz(projected[:done, :done], hermitian)
         coupling = projected[done : done + width, :done]
         limits = np.maximum(TOLERANCE * abs(values[:k]), 1e-15 * abs(values[0]))
+        if hermitian:  # the skew part is the operator's rounding, which no step can get below
+            skew = projected[:done, :done] - projected[:done, :done].conj().T
+            limits = np.maximum(limits, np.linalg.norm(skew @ vectors[:, :k], axis=0))
         if (np.linalg.norm(coupling @ vectors[:, :k], axis=0) <= limits).all():
             # One more application of the operator, for free, damps what is left of high modes.
             weights = backend.asarray(projected[: done + width, :done] @ vectors[:, :k])

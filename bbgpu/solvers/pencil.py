@@ -24,6 +24,7 @@ from .problem import Parts
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
 LOPSIDED = (1e4, 1e6)  # with a sigma, and below the spectrum
 ACCEPTED = 1e-6
+MAX_CORRECTIONS = 5
 
 
 class Pairs(NamedTuple):
@@ -103,7 +104,8 @@ class Pencil:
         for _ in range(4):
             size = abs(shift) + self.unit
             try:
-                inverted, vectors, solves = self._shift_invert(wanted, shift, method, reuse)
+                solve = self._shifted_inverse(shift, method, reuse)
+                inverted, vectors, solves = self._nearest(wanted, shift, solve)
             except SingularError:
                 if sigma is None:
                     raise
@@ -113,10 +115,8 @@ class Pencil:
                     break
                 nearest, farthest = (float(1 / abs(inverted[i])) for i in (0, -1))
                 if nearest > max(farthest / LOPSIDED[sigma is None], 1e-9 * size):
-                    values = shift + 1 / inverted
-                    kept = np.argsort(abs(values - (shift if sigma is None else sigma)))[:k]
-                    vectors = self.backend.take_columns(vectors, self.backend.asarray(kept))
-                    return self._finished(vectors, values[kept], solves)
+                    target = shift if sigma is None else sigma
+                    return self._finished(vectors, shift + 1 / inverted, solves, k, target, solve)
             # Downwards, so that without a sigma the shift stays below the spectrum. From there the
             # nearest values may be others, so more are computed.
             shift -= max(3e-3 * farthest, 1e-5 * size)
@@ -127,25 +127,28 @@ class Pencil:
         )
 
     def _shifted(self, shift: complex) -> Operator:
-        parts = combined((1, self.stiffness.parts), (-shift, self.mass.parts))
-        return Operator(self.coordinates, parts, self.symmetric)
+        summands = [(1, self.stiffness.parts), (-shift, self.mass.parts)]
+        if self.gradients:
+            summands += self.gradients.stiffening(self.stiffness, shift)
+        return Operator(self.coordinates, combined(*summands), self.symmetric)
 
     def _projected(self, solve: Map) -> Map:
         gradients = self.gradients
         return solve if gradients is None else lambda b: gradients.remove(solve(b))
 
-    def _shift_invert(
-        self, k: int, shift: complex, method: str, reuse: Factors | None
-    ) -> tuple[Array, Array, int]:
-        backend, xp, shifted = self.backend, self.backend.xp, self._shifted(shift)
-        solve: Map
+    def _shifted_inverse(self, shift: complex, method: str, reuse: Factors | None) -> Map:
+        shifted = self._shifted(shift)
+        self.is_complex = shifted.is_complex
         if method == "saddle":
-            solve = self._bordered_solve(shifted)
             self.scale = shifted.scale()
-        else:
-            solve = inverse = invert(shifted, self.chain, allow_singular=True, reuse=reuse)
-            self.factorization, self.scale = inverse.factorization, inverse.scale
-        solve, hermitian = self._projected(solve), self.hermitian and not isinstance(shift, complex)
+            return self._projected(self._bordered_solve(shifted))
+        inverse = invert(shifted, self.chain, allow_singular=True, reuse=reuse)
+        self.factorization, self.scale = inverse.factorization, inverse.scale
+        return self._projected(inverse)
+
+    def _nearest(self, k: int, shift: complex, solve: Map) -> tuple[Array, Array, int]:
+        backend, xp = self.backend, self.backend.xp
+        hermitian = self.hermitian and not isinstance(shift, complex)
         weights = self.scale**-2
         if (
             not hermitian
@@ -160,7 +163,7 @@ class Pencil:
             self.coordinates.size,
             k,
             hermitian,
-            xp.complex128 if shifted.is_complex else xp.float64,
+            xp.complex128 if self.is_complex else xp.float64,
         )
 
     def _bordered_solve(self, shifted: Operator) -> Map:
@@ -189,28 +192,47 @@ class Pencil:
             self._projected(lambda x: x),
         )
         vectors, iterations = lowest_pairs(backend, *maps, start, k, self.unit)
-        return self._finished(vectors, None, iterations)
+        return self._finished(vectors, None, iterations, k, shift, None)
 
-    def _finished(self, vectors: Array, values: Array, iterations: int) -> Pairs:
+    def _finished(
+        self,
+        vectors: Array,
+        values: Array,
+        iterations: int,
+        k: int,
+        target: complex,
+        solve: Map | None,
+    ) -> Pairs:
+        """The k pairs nearest the target, checked, and corrected by `solve` if they need it."""
         backend, xp, norm = self.backend, self.backend.xp, self.backend.norm
-        weighted = self.mass.apply(vectors)
-        change = backend.asarray(self._normalization(vectors, weighted, values))
-        vectors, weighted = vectors @ change, weighted @ change
-        images = self.stiffness.apply(vectors)
-        if self.hermitian:
-            values = to_numpy(xp.sum(backend.conj(vectors) * images, axis=0)).real
-        left = norm(self.scale * (images - weighted * backend.asarray(values)), 0)
-        residuals = to_numpy(left / norm(self.scale * weighted, 0)) / (abs(values) + self.unit)
-        backward = to_numpy(left / norm(vectors / self.scale, 0))
-        if not ((residuals <= ACCEPTED) | (backward <= 1e-13)).all():
-            raise SolveError(f"an eigenpair has a relative residual of {residuals.max():.1e}")
-        order = np.argsort(values, kind="stable")
-        return Pairs(
-            values[order],
-            xp.take(vectors, backend.asarray(order), axis=1),
-            residuals[order],
-            iterations,
-        )
+        for step in range(MAX_CORRECTIONS + 1):
+            weighted = self.mass.apply(vectors)
+            change = backend.asarray(self._normalization(vectors, weighted, values))
+            vectors, weighted = vectors @ change, weighted @ change
+            images = self.stiffness.apply(vectors)
+            if self.hermitian:
+                values = to_numpy(xp.sum(backend.conj(vectors) * images, axis=0)).real
+            defects = images - weighted * backend.asarray(values)
+            left = norm(self.scale * defects, 0)
+            residuals = to_numpy(left / norm(self.scale * weighted, 0)) / (abs(values) + self.unit)
+            backward = to_numpy(left / norm(vectors / self.scale, 0))
+            kept = np.argsort(abs(values - target))[:k]
+            if ((residuals <= ACCEPTED) | (backward <= 1e-13))[kept].all():
+                break
+            if solve is None or step == MAX_CORRECTIONS:
+                worst = residuals[kept].max()
+                raise SolveError(f"an eigenpair has a relative residual of {worst:.1e}")
+            # Inverse iteration, in a form whose rounding is relative to the defect.
+            values, vectors = self._ritz_pairs(vectors - solve(defects))
+        order = kept[np.argsort(values[kept], kind="stable")]
+        vectors = xp.take(vectors, backend.asarray(order), axis=1)
+        return Pairs(values[order], vectors, residuals[order], iterations)
+
+    def _ritz_pairs(self, basis: Array) -> tuple[Array, Array]:
+        left = self.backend.conj(basis).mT
+        small = (to_numpy(left @ a.apply(basis)) for a in (self.stiffness, self.mass))
+        values, vectors = (scipy.linalg.eigh if self.hermitian else scipy.linalg.eig)(*small)
+        return values, self.backend.matmul(basis, self.backend.asarray(vectors))
 
     def _normalization(self, vectors: Array, weighted: Array, values: Array) -> Array:
         """The matrix that gives the vectors unit norm in M."""
