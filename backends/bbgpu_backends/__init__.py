@@ -1,5 +1,6 @@
 """Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
 
+from . import batched
 from .backend import HOST, Array, Backend, Sparse, to_numpy
 from .chain import Factorization, SolverChain, equilibrate
 from .choice import availability, get_backend
@@ -16,6 +17,7 @@ __all__ = [
     "SolverChain",
     "Sparse",
     "availability",
+    "batched",
     "equilibrate",
     "get_backend",
     "to_numpy",

@@ -8,7 +8,7 @@ import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
-from . import threads
+from . import batched, threads
 from .errors import SolveError
 
 Array = Any
@@ -95,6 +95,8 @@ class Backend:
         return self.xp.real(x) if self.is_complex(x) else x
 
     def norm(self, x: Array, axis: int | None = None) -> Array:
+        if axis == 0 and x.ndim == 2 and x.shape[1] <= 8:  # too short an inner loop for a sum
+            return self.xp.sqrt(self.real(self.xp.linalg.diagonal(self.conj(x).mT @ x)))
         return self.xp.sqrt(self.xp.sum(self.real(self.conj(x) * x), axis=axis))
 
     def take(self, x: Array, indices: Array | slice) -> Array:
@@ -120,12 +122,7 @@ class Backend:
 
     def solve(self, a: Array, b: Array) -> Array:
         """Solve a batch (n, k, k) for (n, k, m). A singular member quietly gives NaN or inf."""
-        try:
-            return np.linalg.solve(a, b)
-        except np.linalg.LinAlgError:
-            singular = (np.linalg.slogdet(a).sign == 0)[:, None, None]
-            regular = np.linalg.solve(np.where(singular, np.eye(a.shape[-1]), a), b)
-            return np.where(singular, np.nan, regular)
+        return batched.solve(a, b)
 
     def inverse(self, a: Array) -> Array:
         return self.solve(a, self.xp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape))

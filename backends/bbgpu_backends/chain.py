@@ -1,5 +1,7 @@
 """Try sparse solvers in turn, and accept an answer only on its true residual."""
 
+from typing import Any
+
 import numpy as np
 
 from .backend import HOST, Array, Backend, Sparse, to_numpy
@@ -28,15 +30,12 @@ class SolverChain:
         return self.backend is HOST and issubclass(first, SuperLU)
 
     def factorize(
-        self,
-        matrix: Sparse,
-        *,
-        symmetric: bool = False,
-        ordered: bool = False,
-        reuse: "Factorization | None" = None,
+        self, matrix: Sparse, *, reuse: "Factorization | None" = None, **structure: Any
     ) -> "Factorization":
-        """`reuse` gives up an earlier factorization, whose plan is kept if the pattern is."""
-        return Factorization(self, matrix, Structure(symmetric, ordered), reuse)
+        """The keywords are `Structure`'s. `reuse` gives up an earlier factorization, whose plan is
+        kept if the pattern is.
+        """
+        return Factorization(self, matrix, Structure(**structure), reuse)
 
 
 def equilibrate(backend: Backend, matrix: Sparse) -> Array:
@@ -61,6 +60,21 @@ def equilibrate(backend: Backend, matrix: Sparse) -> Array:
     return xp.sqrt(scale * reciprocal(sums, scale))
 
 
+def _scaled(backend: Backend, matrix: Sparse, scale: Array, block: int) -> Sparse:
+    """diag(scale) A diag(scale), worked out in pieces of a block's width."""
+    xp, (values, indices, indptr) = backend.xp, backend.parts(matrix)
+    pieces, runs = (xp.reshape(x, (-1, block)) for x in (values, scale))
+    columns, shape = indices[::block] // block, (matrix.shape[0], runs.shape[0])
+    rows = backend.row_indices(backend.csr(pieces[:, 0], columns, indptr // block, shape))
+
+    def compute(part: slice) -> Array:
+        sizes = backend.take(runs, columns[part]) * backend.take(scale, rows[part])[:, None]
+        return pieces[part, :] * sizes
+
+    result = backend.fill(compute, pieces.shape[0], 100 * block)
+    return backend.with_values(matrix, xp.reshape(result, (-1,)))
+
+
 class Factorization:
     """Solves with one matrix, moving down the chain whenever a solver fails."""
 
@@ -72,10 +86,7 @@ class Factorization:
         if not matrix.has_sorted_indices:
             matrix = matrix.sorted_indices()
         self.size, self.scale = matrix.shape[0], equilibrate(backend, matrix)
-        values, indices, _ = backend.parts(matrix)
-        values = values * backend.take(self.scale, backend.row_indices(matrix))
-        values *= backend.take(self.scale, indices)
-        self.matrix = backend.with_values(matrix, values)
+        self.matrix = _scaled(backend, matrix, self.scale, structure.block)
         self._remaining = [solver for solver in chain.solvers if solver.suits(structure)]
         self._failures: list[tuple[type[Solver], str]] = []
         self._solver: Solver | None = None

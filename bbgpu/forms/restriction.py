@@ -39,17 +39,28 @@ def reduced_matrix(
             backend.adjoint(basis), backend.product(assembler.matrix(elements), basis)
         )
 
+    # The pattern is worked out for whole blocks, and values move in pieces of a block's width.
+    block = test.block(shared_only=not layout.interior)
+    index = np.int32 if assembler.nnz < 2**31 else np.int64
+
     def plan() -> tuple[Array, ...]:
-        """Where each value comes from. Later matrices are one gather."""
-        host = Assembler.of(Numbering.of(topology, layout, HOST))
-        places = np.arange(host.nnz, dtype=host.index_type)
-        free = test.free[chosen]
-        kept = HOST.csr(places, *host.pattern(), (numbering.size, numbering.size))[free][:, free]
+        """Where each piece comes from. Later matrices are one gather."""
+        coarse = Numbering.of(topology, layout.in_blocks(block), HOST)
+        columns, starts = Assembler.of(coarse).pattern()
+        places = np.arange(len(columns), dtype=index)
+        free = test.free[chosen][::block] // block
+        kept = HOST.csr(places, columns, starts, (coarse.size, coarse.size))[free][:, free]
         kept.sort_indices()
-        return tuple(map(backend.asarray, HOST.parts(kept)))
+        if block == 1:
+            return tuple(map(backend.asarray, HOST.parts(kept)))
+        kept = kept[np.repeat(np.arange(len(free)), block)]
+        offsets = (block - 1) * starts[free, None] + np.diff(starts)[free, None] * np.arange(block)
+        sources = kept.data + np.repeat(offsets.ravel(), np.diff(kept.indptr))
+        runs = np.arange(kept.shape[0], dtype=index).reshape(-1, block)
+        indices = runs.take(kept.indices, axis=0).ravel()
+        return tuple(map(backend.asarray, (sources, indices, kept.indptr * index(block))))
 
     sources, indices, indptr = test.cached(key, plan) if shared else plan()
-    size = indptr.shape[0] - 1
-    return backend.csr(
-        backend.take(assembler.values(elements), sources), indices, indptr, (size, size)
-    )
+    size, xp = indptr.shape[0] - 1, backend.xp
+    pieces = backend.take(xp.reshape(assembler.values(elements), (-1, block)), sources)
+    return backend.csr(xp.reshape(pieces, (-1,)), indices, indptr, (size, size))

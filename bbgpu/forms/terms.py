@@ -99,6 +99,18 @@ class ElementMatrices:
             self._blocks = blocks
         return self._blocks
 
+    def in_chunks(self) -> Callable[[slice], Array]:
+        """A function that gives the blocks of some triangles."""
+        backend, reference = self.backend, self._reference
+        small = 8 * self.n_triangles * self.shape[0] * self.shape[1] <= backend.chunk_bytes()
+        stored = self._blocks is not None or self._dense or small
+        if stored or reference is None or len(reference) > FEW_FACTORS:
+            blocks = self.blocks
+            return lambda chunk: blocks[chunk, ...]
+        # Computing them again is faster than reading them from memory.
+        flat = self._upload(reference.reshape(len(reference), -1))
+        return lambda c: backend.xp.reshape(self._columns(c) @ flat, (-1, *self.shape))
+
     def slabs(self) -> Callable[[list[Array], list[Array]], Writer]:
         """plan(rows, placements) gives write(triangles, out), for a slice or (n, sides) triangles:
 
@@ -174,11 +186,11 @@ class ElementMatrices:
 
     def apply(self, local: Array) -> Array:
         """blocks @ local for (n_triangles, k, columns)."""
-        backend, blocks = self.backend, self.blocks
+        backend, blocks = self.backend, self.in_chunks()
         return backend.fill(
-            lambda chunk: backend.matmul(blocks[chunk, ...], local[chunk, ...]),
+            lambda chunk: backend.matmul(blocks(chunk), local[chunk, ...]),
             self.n_triangles,
-            8 * self.shape[0] * self.shape[1],
+            32 * self.shape[0] * self.shape[1],
         )
 
     def row_bounds(self) -> Array:

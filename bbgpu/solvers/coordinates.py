@@ -1,10 +1,13 @@
 """The unknowns of the reduced system: each space's x in c = Z x + lift, then border multipliers."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse
 
 from bbgpu.mesh.ordering import dissection_order
 from bbgpu.mesh.topology import Cached
+from bbgpu.spaces.expansion import Expansion
 from bbgpu.spaces.functionals import row_norms
 from bbgpu.spaces.reduction import Reduction
 from bbgpu_backends import Array, Backend, Sparse
@@ -66,13 +69,18 @@ class Coordinates(Cached):
 
         return self.cached("lifts", compute)
 
+    def expansion(self, i: int) -> Expansion:
+        null_space, numbering = self.null_spaces[i], self.spaces[i]._numbering()
+        return null_space.cached(
+            ("expansion", self.backend), lambda: Expansion(null_space, numbering)
+        )
+
     def expand(self, x: Array) -> dict[int, Array]:
         """Z x."""
-        backend, local = self.backend, {}
-        for i, (space, null_space) in enumerate(zip(self.spaces, self.null_spaces, strict=True)):
-            part = x[self.offsets[i] : self.offsets[i + 1], :]
-            local[i] = space._numbering().gather(backend.apply(null_space.on(backend), part))
-        return local
+        return {
+            i: self.expansion(i).gather(x[start:stop, :])
+            for i, (start, stop) in enumerate(pairwise(self.offsets))
+        }
 
     def coefficients(self, x: Array) -> list[Array]:
         """Z x + lift for one column, as (n_triangles, k)."""
@@ -83,12 +91,8 @@ class Coordinates(Cached):
         """Zᴴ b."""
         backend, m = self.backend, next(iter(local.values())).shape[2] if local else 1
         parts = [
-            backend.apply(
-                backend.adjoint(null_space.on(backend)), space._numbering().scatter(local[i])
-            )
-            if i in local
-            else backend.zeros((null_space.size, m))
-            for i, (space, null_space) in enumerate(zip(self.spaces, self.null_spaces, strict=True))
+            self.expansion(i).scatter(local[i]) if i in local else backend.zeros((n.size, m))
+            for i, n in enumerate(self.null_spaces)
         ]
         return joined(backend, parts + [backend.zeros((self.n_border, m))] * (self.n_border > 0))
 
@@ -96,10 +100,12 @@ class Coordinates(Cached):
         """A nested dissection order on the host, with the border last."""
 
         def compute() -> Array:
+            block = self.null_spaces[0].block(shared_only) if alone else 1
             supports = scipy.sparse.vstack(
-                [n.supports(shared_only) for n in self.null_spaces], format="csr"
+                [n.supports(shared_only, block) for n in self.null_spaces], format="csr"
             )
             order = dissection_order(self.mesh, supports.indices, supports.indptr)
+            order = (order[:, None] * block + np.arange(block)).ravel()
             return np.concatenate([order, len(order) + np.arange(self.n_border)])
 
         alone = len(self.spaces) == 1 and not self.n_border

@@ -47,6 +47,7 @@ def invert(
     coordinates = operator.coordinates
     routes: list[Callable[[Condensation], Factors]] = []
     reuse = reuse if isinstance(reuse, Factorization) else None
+    structure = {"symmetric": operator.symmetric, "definite": operator.is_semidefinite}
     if condense and can_condense(coordinates):
         null_space = coordinates.null_spaces[0]
         if (
@@ -58,7 +59,7 @@ def invert(
             routes.append(lambda c: Multifrontal(c, operator.symmetric))
         routes.append(
             lambda c: chain.factorize(
-                c.matrix(), symmetric=operator.symmetric, ordered=True, reuse=reuse
+                c.matrix(), ordered=True, block=null_space.block(True), reuse=reuse, **structure
             )
         )
     for factorize in routes:
@@ -70,7 +71,7 @@ def invert(
             pass  # a block of an indefinite form can be singular while the whole is not
     backend, ordered = operator.backend, operator.has_diagonal
     factorization = chain.factorize(
-        operator.matrix(ordered), symmetric=operator.symmetric, ordered=ordered, reuse=reuse
+        operator.matrix(ordered), ordered=ordered, reuse=reuse, **structure
     )
     if not ordered:
         whole = Inverse(

@@ -69,7 +69,7 @@ def _level(codes: Array, tables: list[Array], is_inner: Array) -> Level:
         )
 
     groups, batches = _similar(n_inner, n_real - n_inner), []
-    batch_of, place, inner_width, last = np.zeros((4, len(nodes)), int)
+    batch_of, place, inner_width, last = np.zeros((4, len(nodes)), np.int32)
     for number, group in enumerate(groups):
         start, i, k = first[group], n_inner[group], n_real[group] - n_inner[group]
         batches.append(batch := Batch(padded(start, i, 1), padded(start + i, k, 0), []))
@@ -77,7 +77,7 @@ def _level(codes: Array, tables: list[Array], is_inner: Array) -> Level:
         inner_width[group] = batch.eliminated.shape[1]
         last[group] = batch.eliminated.shape[1] + batch.kept.shape[1]
     slots = np.arange(len(keys)) - first[node] + ~inner * (inner_width - n_inner)[node]
-    slots = np.where(unknown < n, slots, last[node])[entry]
+    slots = np.where(unknown < n, slots, last[node]).astype(np.int32)[entry]
     by_table = np.split(slots, np.cumsum([table.size for table in tables])[:-1])
     for number, (owner, flat) in enumerate(zip(owners, by_table, strict=True)):
         targets, table = batch_of[owner], flat.reshape(tables[number].shape)
@@ -94,9 +94,7 @@ def _level(codes: Array, tables: list[Array], is_inner: Array) -> Level:
 
 def plan_fronts(condensation: Condensation) -> list[Level]:
     n, codes = condensation.size, leaf_codes(condensation.coordinates.mesh)
-    numbers = np.full(condensation.numbering.size, n)
-    numbers[condensation.null_space.free[condensation.order]] = np.arange(n)
-    tables = [numbers[condensation.numbering.unknowns]]
+    tables = [condensation.expansion.table]
     # An unknown is eliminated by the first cluster that holds all of its triangles.
     example, differing = np.zeros((2, n + 1), np.int64)
     example[tables[0]] = codes[:, None]

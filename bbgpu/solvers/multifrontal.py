@@ -4,14 +4,17 @@ It runs on the host and starts from element matrices, so no sparse matrix is eve
 stays within a front; the caller's residual check sends the rare failure on to the sparse solvers.
 """
 
+import math
 from functools import partial
 
 import numpy as np
 
-from bbgpu_backends import HOST, Array, SolveError
+from bbgpu_backends import HOST, Array, SolveError, batched
 
 from .condensation import Condensation
-from .fronts import Batch, plan_fronts
+from .fronts import Batch, Source, plan_fronts
+
+LARGE = 28  # eliminated unknowns, from which a front pays for calls of its own
 
 
 class Multifrontal:
@@ -30,17 +33,27 @@ class Multifrontal:
             self.factors.append([result[:3] for result in results])
             updates = [result[3] for result in results]
 
+    def _assembled(self, updates: list[Array], sources: list[Source], n: int, size: int) -> Array:
+        """Sum the children's matrices into n fronts, as duplicates in one long sparse row."""
+        total, start = sum(s.slots.size * s.slots.shape[1] for s in sources), 0
+        values, entries = np.empty(total, self.dtype), np.empty(total, np.int32)
+        for source, children, places, slots in sources:
+            shape = (*slots.shape, slots.shape[1])
+            part = slice(start, start := start + math.prod(shape))
+            rows = (places[:, None] * size + slots) * size
+            np.add(rows[:, :, None], slots[:, None, :], out=entries[part].reshape(shape))
+            updates[source].take(children, 0, values[part].reshape(shape), "clip")
+        row = HOST.csr(values, entries, np.array([0, total], np.int32), (1, n * size**2))
+        return row.toarray().reshape(n, size, size)
+
     def _eliminate(self, updates: list[Array], symmetric: bool, batch: Batch) -> tuple[Array, ...]:
         """A_ii⁻¹, A_ii⁻¹ A_ik, A_ki A_ii⁻¹ and the Schur complement."""
         (n, i), k = batch.eliminated.shape, batch.kept.shape[1]
-        size = i + k + 1
-        fronts = np.zeros((n, size, size), self.dtype)
-        for source, children, places, slots in batch.sources:
-            entries = ((places[:, None] * size + slots) * size)[:, :, None] + slots[:, None, :]
-            np.add.at(fronts.ravel(), entries.ravel(), updates[source].take(children, 0).ravel())
+        fronts = self._assembled(updates, batch.sources, n, i + k + 1)
         fronts[:, np.arange(i), np.arange(i)] += batch.eliminated == self.size
         units = np.broadcast_to(np.eye(i), (len(fronts), i, i))
-        solved = HOST.solve(fronts[:, :i, :i], np.concatenate([fronts[:, :i, i:-1], units], axis=2))
+        solve = batched.solve if i < LARGE else batched.solve_large
+        solved = solve(fronts[:, :i, :i], np.concatenate([fronts[:, :i, i:-1], units], axis=2))
         if not np.isfinite(solved).all():
             raise SolveError("a front is singular")
         inverse, extension, coupling = solved[:, :, k:], solved[:, :, :k], fronts[:, i:-1, :i]

@@ -47,6 +47,19 @@ class Operator:
             e.dtype == complex128 for e in self.parts.values()
         )
 
+    @property
+    def is_semidefinite(self) -> bool:
+        """Whether it is real and symmetric, and its terms alone show that it is."""
+        return (
+            self.symmetric
+            and not (self.is_complex or self.bordered)
+            and all(
+                i == j and term.semidefinite and weight.real >= 0
+                for (i, j), elements in self.parts.items()
+                for weight, term in elements.terms
+            )
+        )
+
     def apply(self, x: Array) -> Array:
         if self._matrix is not None:
             return self.backend.apply(self._matrix, x)
@@ -94,8 +107,10 @@ class Operator:
     def scale(self) -> Array:
         """A column d such that diag(d) A diag(d) has rows of about unit size. One space only."""
         backend, xp, coordinates = self.backend, self.backend.xp, self.coordinates
-        basis = coordinates.null_spaces[0].on(backend)
-        squares = backend.with_values(basis, xp.abs(backend.parts(basis)[0]) ** 2)
-        bounds = coordinates.spaces[0]._numbering().scatter(self.parts[0, 0].row_bounds())
-        sums = backend.apply(backend.adjoint(squares), bounds)
-        return xp.where(sums > 0, sums, xp.ones_like(sums))[:, None] ** -0.5
+        expansion, bounds = coordinates.expansion(0), self.parts[0, 0].row_bounds()[:, :, None]
+        if (basis := expansion.basis) is None:
+            sums = expansion.scatter(bounds)
+        else:
+            squares = backend.with_values(basis, xp.abs(backend.parts(basis)[0]) ** 2)
+            sums = backend.apply(backend.adjoint(squares), expansion.numbering.scatter(bounds))
+        return xp.where(sums > 0, sums, xp.ones_like(sums)) ** -0.5

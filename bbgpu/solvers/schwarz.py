@@ -59,7 +59,8 @@ class Schwarz:
             for end in topology.edges.T
         ]
         near: Sparse = sum(HOST.selection(end, topology.n_vertices) for end in ends)
-        patches = (near.T @ abs(to_numpy(condensation.basis))).tocsr()
+        basis = condensation.null_space.basis[: near.shape[0]][:, condensation.order]
+        patches = (near.T @ abs(basis)).tocsr()
         # Entry numbers start from one, so that a gap in the pattern picks the zero in front.
         values, indices, indptr = backend.parts(matrix)
         numbers = HOST.csr(

@@ -29,6 +29,10 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return self.rim + self.interior
 
+    def in_blocks(self, block: int, interior: bool = True) -> "Layout":
+        """With one function for each run of `block`."""
+        return Layout(self.vertex // block, self.edge // block, interior * self.interior // block)
+
     def of(self, entity: int) -> Array:
         """Local numbers on entity 0 to 2 (vertices), 3 to 5 (edges) or 6 (the interior)."""
         return np.flatnonzero(self.entities == entity)

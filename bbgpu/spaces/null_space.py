@@ -1,5 +1,7 @@
 """A sparse basis of the conforming unknowns that meet further homogeneous conditions."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 
@@ -62,14 +64,32 @@ class NullSpace(Cached):
             return False
         return self.is_selection or self.basis[:, self.n_shared :].nnz == n_interior
 
-    def supports(self, shared_only: bool = False) -> Sparse:
-        """Row i marks the triangles on which coordinate i lives."""
-        layout, n = self.numbering.layout, self.numbering.topology.n_triangles
-        k = layout.rim if shared_only else layout.size
-        unknowns = self.numbering.unknowns[:, :k].ravel()
-        pattern = np.ones(n * k, bool), unknowns, np.arange(n + 1, dtype=np.int32) * k
-        touched = scipy.sparse.csr_array(pattern, shape=(n, self.numbering.size))
+    def block(self, shared_only: bool = False) -> int:
+        """Coordinates come in aligned runs of this length, each on one mesh entity."""
+
+        def compute() -> int:
+            layout = self.numbering.layout
+            size = math.gcd(layout.vertex, layout.edge, 0 if shared_only else layout.interior)
+            free = self.free[: self.n_shared if shared_only else None]
+            if not self.is_selection or size < 2 or len(free) % size:
+                return 1
+            first, last = free[::size], free[size - 1 :: size]
+            return 1 if (first % size).any() or (last - first >= size).any() else size
+
+        return self.cached(("block", shared_only), compute)
+
+    def supports(self, shared_only: bool = False, block: int = 1) -> Sparse:
+        """Row i marks the triangles on which coordinate `block` × i lives."""
+        layout, topology = self.numbering.layout, self.numbering.topology
+        coarse = Numbering.of(topology, layout.in_blocks(block, not shared_only), HOST)
+        n, k = coarse.unknowns.shape
+        pattern = (
+            np.ones(n * k, bool),
+            coarse.unknowns.ravel(),
+            np.arange(n + 1, dtype=np.int32) * k,
+        )
+        touched = scipy.sparse.csr_array(pattern, shape=(n, coarse.size))
         size = self.n_shared if shared_only else self.size
         if self.is_selection:
-            return touched.T.tocsr()[self.free[:size]]
-        return (touched @ (self.basis[:, :size] != 0)).T.tocsr()
+            return touched.T.tocsr()[self.free[:size:block] // block]
+        return (touched @ (self.basis[: coarse.size, :size] != 0)).T.tocsr()

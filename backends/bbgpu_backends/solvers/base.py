@@ -9,6 +9,8 @@ from ..backend import Array, Sparse
 class Structure(NamedTuple):
     symmetric: bool = False  # equal to its transpose, unconjugated
     ordered: bool = False  # the diagonal gives good pivots, and their order little fill
+    definite: bool = False  # real, symmetric, and positive definite unless singular
+    block: int = 1  # the pattern is made of full, aligned squares of this size
 
 
 class Solver(ABC):

@@ -13,6 +13,7 @@ from .base import Solver, Structure
 
 ANALYZE, FACTORIZE, SOLVE, RELEASE = 11, 22, 33, -1
 MATRIX_TYPES = {(True, "f"): -2, (True, "c"): 6, (False, "f"): 11, (False, "c"): 13}
+CHOLESKY = 2
 _forked = False
 
 
@@ -77,7 +78,7 @@ class Pardiso(Solver):
         first = not hasattr(self, "handle")
         if first:
             self._plan(matrix)
-        self.values = matrix.data[self.kept]
+        self.values = matrix.data.reshape(-1, self.structure.block).take(self.kept, axis=0)
         if first:
             self._run(ANALYZE)
         self._run(FACTORIZE)
@@ -89,14 +90,21 @@ class Pardiso(Solver):
         return solution
 
     def _plan(self, matrix: Sparse) -> None:
-        n = matrix.shape[0]
-        rows = matrix.tocoo(copy=False).row
+        block = self.structure.block
+        n, lengths = matrix.shape[0] // block, np.diff(matrix.indptr[::block]) // block**2
+        # Values go in pieces of a block's width. These are the first pieces of all blocks.
+        starts, rows = matrix.indptr[::block] // block**2, np.repeat(np.arange(n), lengths)
+        pieces = np.arange(len(rows)) + (block - 1) * starts[rows]
+        columns = matrix.indices[::block][pieces] // block
         # The symmetric types want the upper triangle, with every diagonal entry stored.
-        upper = self.structure.symmetric and np.count_nonzero(rows == matrix.indices) == n
-        self.kept = np.flatnonzero(matrix.indices >= (rows if upper else 0))
-        self.indices = matrix.indices[self.kept].astype(np.int32, copy=False)
-        self.indptr = np.searchsorted(self.kept, matrix.indptr).astype(np.int32)
+        upper = self.structure.symmetric and np.count_nonzero(rows == columns) == n
+        kept = np.flatnonzero(columns >= (rows if upper else 0))
+        self.kept = pieces[kept, None] + lengths[rows[kept], None] * np.arange(block)
+        self.indices = columns[kept].astype(np.int32, copy=False)
+        self.indptr = np.searchsorted(kept, starts).astype(np.int32)
         self.kind = MATRIX_TYPES[bool(upper), matrix.dtype.kind]
+        if upper and self.structure.definite:
+            self.kind = CHOLESKY
         self.order = np.arange(n, dtype=np.int32)
         self.settings = settings = np.zeros(64, np.int32)
         settings[0] = 1  # these settings, not the defaults
@@ -106,6 +114,7 @@ class Pardiso(Solver):
         settings[10] = settings[12] = not self.structure.ordered  # scaling and matching
         settings[20] = 1  # Bunch-Kaufman pivots
         settings[34] = 1  # indices from zero
+        settings[36] = block if block > 1 else 0
         self.handle = np.zeros(64, np.int64)
         unused = [np.zeros(1), self.indptr, self.indices, self.order, settings, *np.zeros((2, 1))]
         weakref.finalize(self, _call, self.handle, self.kind, RELEASE, n, 1, *unused)
