@@ -5,6 +5,7 @@ from .backend import HOST, Array, Backend, Sparse, to_numpy
 from .chain import Factorization, SolverChain, equilibrate
 from .choice import availability, get_backend
 from .errors import FallbackError, FallbackWarning, SolveError, warn
+from .threads import one_blas_thread
 
 __all__ = [
     "HOST",
@@ -20,6 +21,7 @@ __all__ = [
     "batched",
     "equilibrate",
     "get_backend",
+    "one_blas_thread",
     "to_numpy",
     "warn",
 ]

@@ -153,9 +153,10 @@ class Backend:
         `by_column` stores a matrix as it is computed when the chunks are transposed views.
         """
         first, *rest = self.chunks(n, bytes_each, at_least=8) or [slice(0, 0)]
-        head = compute(first)
         if not rest:
-            return head
+            return compute(first)
+        with threads.one_blas_thread():
+            head = compute(first)
         if by_column:
             out = self.empty((head.shape[1], n), head.dtype).mT
         else:

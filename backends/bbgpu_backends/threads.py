@@ -31,8 +31,8 @@ def _blas() -> Any:
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Threaded products inside threads only queue for the same cores."""
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads spin after each product, on cores that our threads or PARDISO's need."""
     if not _limiting.acquire(blocking=False):  # another caller will restore the count
         yield
         return
@@ -57,5 +57,5 @@ def run_all(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Resul
         return [work(item) for item in items[start:stop]]
 
     # A pool for each call leaves no thread behind for a fork to copy.
-    with _one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
         return [result for share in pool.map(run_share, range(n_shares)) for result in share]

@@ -221,7 +221,9 @@ class Assembler:
         numbering, take = self.numbering, self.backend.take
         indices = backend.empty(self.nnz, self.index_type) if out is None else out
         vertex_slabs, edge_slabs, interior_slab = self._slabs(indices)
-        starts, everything = numbering.starts, np.arange(layout.size)
+        # Without edge or interior unknowns, the edges' ends say everything.
+        starts = numbering.starts if self.corner_width else None
+        everything = np.arange(layout.size)
         tasks: list[Task] = []
 
         def unknowns(entities: Array, columns: tuple[Array, Array]) -> Array:
@@ -236,6 +238,8 @@ class Assembler:
             slab[chunk, ...] = unknowns(entities, columns)[:, None, :]
 
         def plan(slab: Array, first_edge: int | None, n: int, columns: Any) -> None:
+            if 0 in slab.shape:
+                return
             chunks = backend.chunks(slab.shape[0], 4 * slab.shape[2] * (slab.shape[1] + 2) + 64)
             tasks.extend(partial(task, slab, first_edge, n, columns, chunk) for chunk in chunks)
 
@@ -249,21 +253,23 @@ class Assembler:
         self._run(tasks)
         if layout.vertex:
             steps = backend.arange(layout.vertex, dtype=xp.int32)
-            ends = (
-                take(numbering.on_device("vertex_rank"), numbering.on_device("edges"))
-                * layout.vertex
+            ends = take(
+                numbering.on_device("vertex_rank") * layout.vertex, numbering.on_device("edges")
             )
             spokes = backend.empty((topology.n_edges, 2, self.spoke_width), xp.int32)
             along = backend.arange(numbering.first_edge, numbering.first_interior, dtype=xp.int32)
             for end in (0, 1):
                 spokes[:, end, : layout.vertex] = ends[:, 1 - end, None] + steps
                 spokes[:, end, layout.vertex :] = xp.reshape(along, (topology.n_edges, layout.edge))
-            far = numbering.columns(np.concatenate([self._corner_columns(c) for c in range(3)]))
+            corners = backend.empty((3 * topology.n_triangles, 1, 0), xp.int32)
+            if self.corner_width:
+                far = numbering.columns(np.concatenate([self._corner_columns(c) for c in range(3)]))
+                corners = xp.reshape(unknowns(starts, far), (-1, 1, self.corner_width))
             self._fill_vertex_rows(
                 vertex_slabs,
                 lambda ranks, _: (ranks * layout.vertex)[:, None, None] + steps,
                 xp.reshape(spokes, (2 * topology.n_edges, 1, self.spoke_width)),
-                xp.reshape(unknowns(starts, far), (3 * topology.n_triangles, 1, self.corner_width)),
+                corners,
             )
         pointers = [
             backend.arange(start, start + rows * width, width, dtype=self.index_type)

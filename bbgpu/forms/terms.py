@@ -55,6 +55,7 @@ class ElementMatrices:
         self._factors = [factors for _, factors, _ in factored]
         self._reference = np.concatenate([w * r for w, _, r in factored]) if factored else None
         self._blocks: Array = None
+        self._n_products = 0
         if len(terms) == 1 and self._dense and terms[0][0] == 1:
             self._blocks = backend.cast(self._dense[0][1], self.dtype)
 
@@ -99,15 +100,15 @@ class ElementMatrices:
             self._blocks = blocks
         return self._blocks
 
-    def in_chunks(self) -> Callable[[slice], Array]:
+    def in_chunks(self, keep: bool = False) -> Callable[[slice], Array]:
         """A function that gives the blocks of some triangles."""
         backend, reference = self.backend, self._reference
         small = 8 * self.n_triangles * self.shape[0] * self.shape[1] <= backend.chunk_bytes()
-        stored = self._blocks is not None or self._dense or small
+        stored = keep or small or self._blocks is not None or self._dense
         if stored or reference is None or len(reference) > FEW_FACTORS:
             blocks = self.blocks
             return lambda chunk: blocks[chunk, ...]
-        # Computing them again is faster than reading them from memory.
+        # For a few uses, computing them again is faster than finding memory for them.
         flat = self._upload(reference.reshape(len(reference), -1))
         return lambda c: backend.xp.reshape(self._columns(c) @ flat, (-1, *self.shape))
 
@@ -186,7 +187,8 @@ class ElementMatrices:
 
     def apply(self, local: Array) -> Array:
         """blocks @ local for (n_triangles, k, columns)."""
-        backend, blocks = self.backend, self.in_chunks()
+        self._n_products += 1
+        backend, blocks = self.backend, self.in_chunks(keep=self._n_products > 3)
         return backend.fill(
             lambda chunk: backend.matmul(blocks(chunk), local[chunk, ...]),
             self.n_triangles,

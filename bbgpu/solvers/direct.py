@@ -3,7 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from bbgpu_backends import Array, Factorization, FallbackError, SolveError, SolverChain, Sparse
+from bbgpu_backends import (
+    Array,
+    Factorization,
+    FallbackError,
+    SolveError,
+    SolverChain,
+    Sparse,
+    one_blas_thread,
+)
 
 from .condensation import Condensation, can_condense
 from .inverse import Factors, Inverse, SingularError
@@ -33,6 +41,7 @@ def invert_matrix(chain: SolverChain, matrix: Sparse, **structure: Any) -> Inver
     )
 
 
+@one_blas_thread()
 def invert(
     operator: Operator,
     chain: SolverChain,

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bbgpu_backends import Array, Backend, SolveError
+from bbgpu_backends import Array, Backend, SolveError, one_blas_thread
 
 # All are relative to the equilibrated matrix.
 SINGULAR = 2e-15  # ‖Ax‖ / ‖x‖ that rounding alone explains
@@ -117,6 +117,7 @@ class Inverse:
     def __call__(self, rhs: Array) -> Array:
         return self.refined(rhs)[0] if self.needs_refinement else self.approximate(rhs)
 
+    @one_blas_thread()
     def solve(self, rhs: Array) -> tuple[Array, float, int]:
         """The solution, its true relative residual, and the number of corrections."""
         norm = self.backend.norm

@@ -12,6 +12,7 @@ import scipy.linalg
 from bbgpu_backends import Array, Backend, SolveError, to_numpy
 
 Map = Callable[[Array], Array]
+Operator = Callable[[Array, Array], Array]  # of x and weigh(x), which it may be able to use
 TOLERANCE = 1e-10
 SAME = 1e-7  # relative distance of eigenvalues that count as copies
 MAX_STEPS = 1000
@@ -35,7 +36,7 @@ def _ritz(matrix: Array, hermitian: bool) -> tuple[Array, Array]:
 
 
 def dominant_pairs(
-    backend: Backend, operator: Map, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
+    backend: Backend, operator: Operator, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
 ) -> tuple[Array, Array, int]:
     """k eigenvalues on the host, their vectors, and the number of solves.
 
@@ -58,12 +59,13 @@ def dominant_pairs(
 
 
 def _dense(
-    backend: Backend, operator: Map, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
+    backend: Backend, operator: Operator, weigh: Map, n: int, k: int, hermitian: bool, dtype: object
 ) -> tuple[Array, Array]:
     unit = backend.eye(n, dtype)
-    matrix = to_numpy(operator(unit))
+    weight = weigh(unit)
+    matrix = to_numpy(operator(unit, weight))
     if hermitian:
-        weight = to_numpy(weigh(unit))
+        weight = to_numpy(weight)
         whiten = whitening(weight)[0]
         values, vectors = _ritz(whiten.conj().T @ weight @ matrix @ whiten, True)
         vectors = whiten @ vectors
@@ -74,7 +76,7 @@ def _dense(
 
 def _iterate(
     backend: Backend,
-    operator: Map,
+    operator: Operator,
     weigh: Map,
     sizes: tuple[int, ...],
     hermitian: bool,
@@ -85,8 +87,8 @@ def _iterate(
     is_complex = backend.is_complex(basis)
     projected = np.zeros((basis.shape[0], basis.shape[0]), complex if is_complex else float)
 
-    def extend(block: Array, top: int) -> Array:
-        """Orthonormalize into basis[top:], and return the block's coordinates."""
+    def extend(block: Array, top: int) -> tuple[Array, tuple[Array, Array]]:
+        """Orthonormalize into basis[top:]. Gives the block's coordinates, and the new vectors."""
         coordinates = np.zeros((top + width, width), projected.dtype)
         carried, weighted = np.eye(width), weigh(block)
         for sweep in range(4):
@@ -101,13 +103,14 @@ def _iterate(
             if sweep and abs(gram - np.eye(width)).max() < 0.1:
                 break
         basis[top : top + width, :], coordinates[top:] = block.mT, carried
-        return coordinates
+        return coordinates, (block, weighted)
 
-    extend(backend.cast(operator(backend.cast(backend.random((n, width)), dtype)), dtype), 0)
+    start = backend.cast(backend.random((n, width)), dtype)
+    latest = extend(backend.cast(operator(start, weigh(start)), dtype), 0)[1]
     done = 0
     for step in range(2, MAX_STEPS):
         top = done + width
-        projected[: top + width, done:top] = extend(operator(basis[done:top, :].mT), top)
+        projected[: top + width, done:top], latest = extend(operator(*latest), top)
         done = top
         if done < k:
             continue

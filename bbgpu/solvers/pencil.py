@@ -7,7 +7,7 @@ import scipy.linalg
 
 from bbgpu.spaces import Dirichlet
 from bbgpu.spaces.conditions import as_conditions
-from bbgpu_backends import HOST, Array, SolveError, SolverChain, to_numpy
+from bbgpu_backends import HOST, Array, SolveError, SolverChain, one_blas_thread, to_numpy
 
 from . import properties
 from .broken import BrokenSystem, Saddle
@@ -25,6 +25,7 @@ from .problem import Parts
 LOPSIDED = (1e4, 1e6)  # with a sigma, and below the spectrum
 ACCEPTED = 1e-6
 MAX_CORRECTIONS = 5
+LARGE_BLOCKS = 15  # from this size, several columns are multiplied faster triangle by triangle
 
 
 class Pairs(NamedTuple):
@@ -91,7 +92,8 @@ class Pencil:
             if sigma is None
             else sigma
         )
-        self.mass.assembled()
+        if len(self.mass.parts) > 1 or k == 1 or space.layout.size < LARGE_BLOCKS:
+            self.mass.assembled()
         if self.gradients:
             self.gradients.prepare(self.mass, self.chain, iterative=method == "lobpcg")
         if method == "lobpcg":
@@ -156,15 +158,12 @@ class Pencil:
             and not self.coordinates.n_border
         ):
             weights = self.mass.scale() ** -2
-        return dominant_pairs(
-            backend,
-            lambda x: solve(self.mass.apply(x)),
-            self.mass.apply if hermitian else lambda x: x * weights,
-            self.coordinates.size,
-            k,
-            hermitian,
-            xp.complex128 if self.is_complex else xp.float64,
-        )
+        dtype = xp.complex128 if self.is_complex else xp.float64
+        maps: tuple[Any, Map] = (lambda _, weighted: solve(weighted), self.mass.apply)
+        if not hermitian:
+            maps = (lambda x, _: solve(self.mass.apply(x)), lambda x: x * weights)
+        with one_blas_thread():
+            return dominant_pairs(backend, *maps, self.coordinates.size, k, hermitian, dtype)
 
     def _bordered_solve(self, shifted: Operator) -> Map:
         """The paper's constrained pencil. A load on the determining coefficients stands for Zᴴb."""

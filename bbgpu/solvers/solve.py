@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu.forms import load, mass
 from bbgpu.spaces import Field, Report, Space
-from bbgpu_backends import Array, Factorization, SolveError, SolverChain
+from bbgpu_backends import Array, Factorization, SolveError, SolverChain, one_blas_thread
 
 from .augmented import CONSTRAINTS_MET, Augmented
 from .broken import BrokenSystem, Saddle
@@ -76,6 +76,7 @@ def solve(
     return solve_problem(problem, SolverChain(problem.backend), method, *options)
 
 
+@one_blas_thread()
 def solve_problem(
     problem: Problem,
     chain: SolverChain,
