@@ -222,7 +222,7 @@ class Assembler:
         indices = backend.empty(self.nnz, self.index_type) if out is None else out
         vertex_slabs, edge_slabs, interior_slab = self._slabs(indices)
         # Without edge or interior unknowns, the edges' ends say everything.
-        starts = numbering.starts if self.corner_width else None
+        starts: Array = numbering.starts if self.corner_width else None
         everything = np.arange(layout.size)
         tasks: list[Task] = []
 

@@ -167,6 +167,9 @@ def draw(results, folder):
                 if label.endswith("eigs")
                 else "error: L2 (solid), derivative (dashed)",
             )
+            ticks = 1 / np.unique(table[:, 1])[::2]
+            ax.set_xticks(ticks, [f"1/{1 / h:g}" for h in ticks])
+            ax.set_xticks([], minor=True)
         ax.set_title(label)
         ax.legend()
         figure.savefig(folder / f"{label}.png", dpi=120)

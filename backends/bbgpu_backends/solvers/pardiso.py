@@ -112,7 +112,7 @@ class Pardiso(Solver):
         settings[4] = self.structure.ordered
         settings[9] = 15  # perturb only pivots at roundoff level
         settings[10] = settings[12] = not self.structure.ordered  # scaling and matching
-        settings[20] = 1  # Bunch-Kaufman pivots
+        settings[20] = 2 if self.structure.ordered else 1  # diagonal or Bunch-Kaufman pivots
         settings[34] = 1  # indices from zero
         settings[36] = block if block > 1 else 0
         self.handle = np.zeros(64, np.int64)
