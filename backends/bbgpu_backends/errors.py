@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 
+OUR_FRAMES = ("bbgpu", "contextlib", "functools")  # the last two through decorators
+
 
 class SolveError(RuntimeError):
     """A problem has no unique solution, or no solver reached one."""
@@ -20,7 +22,7 @@ class FallbackWarning(UserWarning):
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside the library, which is the one the user can change."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("bbgpu"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
