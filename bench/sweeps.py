@@ -112,18 +112,20 @@ def _dispersion(options):
     )
     mesh, wavelengths, results = (
         mesh.named(regions={"core": core, "oxide": ~core}),
-        np.linspace(1.4, 1.7, SUBSET),
+        np.linspace(1.4, 1.7, 100),
         {},
     )
     media = {"core": lambda w: 12.11 - 0.55 * (w - 1.55), "oxide": 2.085}
 
-    def modes(wavelength):
-        return bb.waveguide_modes(mesh, media, wavelength, 2, backend=options.backend)
+    subset = np.linspace(1, 98, SUBSET).astype(int)
+
+    def modes(wavelength, **method):
+        return bb.waveguide_modes(mesh, media, wavelength, 2, backend=options.backend, **method)
 
     seconds = race({
-        "sweep": lambda: results.update(sweep=modes(wavelengths)),
-        "loop": lambda: results.update(loop=[modes(w).n_eff for w in wavelengths]),
+        "sweep": lambda: results.update(sweep=modes(wavelengths, method="reduced")),
+        "loop": lambda: results.update(loop=[modes(w).n_eff for w in wavelengths[subset]]),
     }, 1, options.backend)  # fmt: skip
-    require_same("dispersion", results["sweep"].n_eff, results["loop"], 1e-8)
+    require_same("dispersion", results["sweep"].n_eff[subset], results["loop"], 1e-8)
     residual = max(mode.report.residual for row in results["sweep"] for mode in row)
-    return _row("waveguide dispersion", len(wavelengths), seconds, residual, "waveguide_modes")
+    return _row("waveguide, reduced", len(wavelengths), seconds, residual, "waveguide_modes")

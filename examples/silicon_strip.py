@@ -23,9 +23,10 @@ def in_core(x, y):
 
 mesh = bb.rectangle(lines(0.25), lines(0.11))
 mesh = mesh.named(regions={"core": in_core, "oxide": lambda x, y: ~in_core(x, y)})
-wavelengths = np.linspace(1.45, 1.65, 5)
-modes = bb.waveguide_modes(mesh, {"core": silicon, "oxide": 1.444**2}, wavelengths, k=2, track=True)
-te, tm = modes[2]
+wavelengths = np.linspace(1.45, 1.65, 33)
+media = {"core": silicon, "oxide": 1.444**2}
+modes = bb.waveguide_modes(mesh, media, wavelengths, k=2, method="reduced")
+te, tm = modes[16]
 print(f"at 1.55: n_eff {te.n_eff:.4f}, n_group {te.n_group:.3f}, TE fraction {te.te_fraction:.3f}")
 assert abs(te.n_eff - 2.445) < 2e-3 and te.te_fraction > 0.95 and tm.te_fraction < 0.1
 

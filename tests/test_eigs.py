@@ -4,7 +4,7 @@ import scipy.linalg
 from numpy import pi
 
 import bbgpu as bb
-from helpers import close, graded, jiggled, reference, spectrum, with_holes, without
+from helpers import close, graded, halves, jiggled, reference, spectrum, with_holes, without
 
 WALL = bb.Dirichlet()
 
@@ -144,6 +144,61 @@ def test_modes_are_tracked_through_a_crossing(xp):
     exact = pi**2 * np.column_stack([ratio + 1, 4 * ratio + 1, ratio + 4])
     close(bb.eigs(K, bb.mass(V), 3, WALL, track=True).values, exact, 1e-4)
     close(bb.eigs(K, bb.mass(V), 3, WALL).values, np.sort(exact), 1e-4)
+
+
+def _anisotropic(ratio):
+    V = bb.H1(bb.unit_square(4), 4)
+    return ratio * bb.stiffness(V, ((1, 0), (0, 0))) + bb.stiffness(V, ((0, 0), (0, 1))), bb.mass(V)
+
+
+@pytest.mark.parametrize("track", [False, True])
+def test_reduced_modes_follow_crossings_in_and_out_of_the_set(track):
+    pencil = _anisotropic(np.linspace(0.3, 1.6, 21))
+    reduced, full = (bb.eigs(*pencil, 3, WALL, method=m, track=track) for m in ("reduced", "auto"))
+    close(reduced.values, full.values, 1e-10)
+    assert reduced.residuals.max() <= 1e-8
+    assert "reduced" in [modes[0].report.method for modes in reduced]
+
+
+def test_reduced_modes_on_each_backend(xp):
+    ratio = np.linspace(1, 1.01, 7) + 0.1j
+    modes = bb.eigs(*_anisotropic(ratio), 1, WALL, method="reduced")
+    close(modes.values[:, 0], pi**2 * (1 + ratio), 1e-6)
+    assert modes[2, 0].report.method == "reduced"
+
+
+@pytest.mark.parametrize("loss", [0, 0.2j])
+@pytest.mark.parametrize("family", [bb.H1, bb.HCurl])
+def test_reduced_modes_of_a_material_sweep(family, loss):
+    V, core = family(halves(4), 3), np.linspace(1, 2, 60) + loss
+    K, M = bb.stiffness(V), bb.mass(V, region="west") + core * bb.mass(V, region="east")
+    reduced = bb.eigs(K, M, 3, WALL, method="reduced")
+    close(reduced.values[::7], bb.eigs(K, M[::7], 3, WALL).values, 1e-8)
+    assert sum(modes[0].report.method == "reduced" for modes in reduced) > 30
+    close([[M[29](u, v) for u in reduced[29]] for v in reduced[29]], np.eye(3), 1e-7)
+
+
+def test_a_resonance_between_anchors_is_solved_in_full():
+    """Two separate pieces: the lowest mode is on the second for one sample only."""
+    one = bb.unit_square(2)
+    two = bb.Mesh(
+        np.vstack([one.points, one.points + 2]), np.vstack([one.triangles, one.triangles + 9])
+    )
+    V, weight = bb.H1(two, 4), np.where(np.arange(40) == 13, 2.0, 0.5)
+    M = bb.mass(V, region=lambda x, y: x < 1.5) + weight * bb.mass(V, region=lambda x, y: x > 1.5)
+    values = bb.eigs(bb.stiffness(V), M, 1, WALL, method="reduced").values[:, 0]
+    close(values, 2 * pi**2 / np.maximum(weight, 1), 1e-3)
+
+
+@pytest.mark.parametrize("ratio", [1.1, [1.1], [1.1, 1.2], np.full(9, 1.1)])
+def test_reduced_modes_of_short_or_constant_batches(ratio):
+    pencil = _anisotropic(np.array(ratio))
+    close(bb.eigs(*pencil, 2, WALL, method="reduced").values, bb.eigs(*pencil, 2, WALL).values)
+
+
+def test_reduced_modes_refuse_a_batch_of_phases():
+    with pytest.raises(ValueError, match="one Bloch phase"):
+        bb.eigs(*_anisotropic(1), 2, bb.Periodic("left", "right", np.ones(3)), method="reduced")
 
 
 def test_a_sector_is_periodic_under_a_rotation():

@@ -24,6 +24,19 @@ def test_hadleys_corner(case):
     assert modes.n_eff[0] == pytest.approx(data["n_eff"], abs=2e-8)
 
 
+@pytest.mark.parametrize("loss", [0, 0.01j])
+def test_a_reduced_dispersion_sweep(loss):
+    lines, wavelengths = np.linspace(-1, 1, 7), np.linspace(1.4, 1.7, 33)
+    mesh = layered(1.5 * lines, lines, lambda x, y: (abs(x) < 0.5) & (abs(y) < 0.3))
+    media = {"core": lambda w: 6 - 0.5 * w + loss, "clad": 2}
+    reduced = bb.waveguide_modes(mesh, media, wavelengths, 2, method="reduced")
+    full = bb.waveguide_modes(mesh, media, wavelengths[1::10], 2)
+    assert {row[0].report.method for row in reduced[1::10]} == {"reduced"}
+    close(reduced.n_eff[1::10], full.n_eff, 1e-9)
+    assert reduced[11, 1].n_group == pytest.approx(full[1, 1].n_group, rel=1e-7)
+    assert abs(reduced[11, 1].overlap(full[1, 1])) == pytest.approx(1)
+
+
 def test_a_filled_metal_guide(xp):
     mesh, wavelengths = (
         bb.rectangle(np.linspace(0, 2, 5), np.linspace(0, 0.8, 3)),

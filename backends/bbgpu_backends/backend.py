@@ -103,7 +103,7 @@ class Backend:
         """x[indices] along the first axis, for a slice or indices of any shape."""
         if isinstance(indices, slice):
             return x[indices, ...]
-        return x.take(indices, axis=0)
+        return x.take(indices, axis=0, mode="wrap")  # CuPy's only mode, and NumPy's fastest
 
     def take_columns(self, x: Array, indices: Array) -> Array:
         return x.take(indices, axis=1, mode="clip")  # twice as fast as with a check of each index

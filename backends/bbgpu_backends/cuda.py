@@ -39,6 +39,9 @@ class CudaBackend(Backend):
     def run_all(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
         return [work(item) for item in items]
 
+    def take(self, x: Array, indices: Array | slice) -> Array:
+        return x[indices, ...] if isinstance(indices, slice) else x.take(indices, axis=0)
+
     def take_columns(self, x: Array, indices: Array) -> Array:
         return cupy.take(x, indices, axis=1)
 

@@ -16,6 +16,7 @@ import numpy as np
 from bbgpu.forms import form, mass, stiffness
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.solvers import eigs
+from bbgpu.solvers.solve import check_choice
 from bbgpu.spaces import H1, Dirichlet, HCurl, grad
 from bbgpu_backends import Array, Backend, to_numpy, warn
 
@@ -106,6 +107,7 @@ def waveguide_modes(
     pml: Any = None,
     n_guess: complex | None = None,
     track: bool = False,
+    method: str = "auto",
     backend: str | Backend = "auto",
 ) -> WaveguideModes:
     """The k modes of largest effective index, or those nearest `n_guess`, at each wavelength.
@@ -114,8 +116,10 @@ def waveguide_modes(
     a scalar coefficient in space, or a dict of these by region; loss is a positive imaginary part.
     `pec` lists the electric walls, None meaning all; the rest are magnetic. `pml` is the thickness
     of absorbing layers inside the bounding box, or a dict of them by side. `track` follows each
-    mode across wavelengths by its overlap.
+    mode across wavelengths by its overlap. `method="reduced"` solves a few of many wavelengths in
+    full, and the rest in the span of their modes.
     """
+    check_choice(method, ("auto", "reduced"))
     if mesh.dimension != 2:
         raise MeshError("a waveguide's cross-section must be planar")
     given = to_numpy(wavelength)
@@ -134,7 +138,7 @@ def waveguide_modes(
     shifts = -(wavenumbers**2) * (1.01 * highest if n_guess is None else n_guess**2)
     K, M = terms.pencil(terms.scaled, 1)
     walls = Dirichlet(on=pec)
-    solved = eigs(K, M, k, [walls, walls], sigma=shifts, track=track)
+    solved = eigs(K, M, k, [walls, walls], sigma=shifts, method=method, track=track)
     squares = -solved.values / wavenumbers[:, None] ** 2
     # Pure gradients solve the pencil with β = 0. They turn up once the propagating modes run out.
     spurious = abs(squares) < 1e-7 * abs(shifts / wavenumbers**2)[:, None]

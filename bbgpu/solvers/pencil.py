@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bbgpu.mesh.topology import Cached
 from bbgpu.spaces import Dirichlet
 from bbgpu.spaces.conditions import as_conditions
 from bbgpu_backends import HOST, Array, SolveError, SolverChain, one_blas_thread, to_numpy
@@ -32,10 +33,12 @@ class Pairs(NamedTuple):
     values: Array  # on the host, ascending
     vectors: Array  # coordinates, as columns
     residuals: Array
-    iterations: int
+    backward_errors: Array
+    unit: float  # about the size of the lowest eigenvalues
+    iterations: int = 0
 
 
-class Pencil:
+class Pencil(Cached):
     def __init__(
         self,
         coordinates: Coordinates,
@@ -63,9 +66,15 @@ class Pencil:
             and properties.is_hermitian(stiffness)
         )
         self.diagonal = [place for place in mass if place in stiffness and place[0] == place[1]]
-        self.gradients = self._infinite_family()
-        self.n_modes = coordinates.size - 2 * coordinates.n_border
-        self.n_modes -= self.gradients.size if self.gradients else 0
+
+    @property
+    def n_modes(self) -> int:
+        size = self.coordinates.size - 2 * self.coordinates.n_border
+        return size - (self.gradients.size if self.gradients else 0)
+
+    @property
+    def gradients(self) -> Gradients | None:
+        return self.cached("gradients", self._infinite_family)
 
     def _infinite_family(self) -> Gradients | None:
         coordinates = self.coordinates
@@ -84,11 +93,11 @@ class Pencil:
         space = self.coordinates.spaces[0]
         if sigma is None and not self.diagonal:
             raise ValueError("this mixed eigenproblem needs a sigma")
-        pairs = [(self.stiffness.parts[place], self.mass.parts[place]) for place in self.diagonal]
-        units = [properties.spectral_unit(*pair, space.mesh, space.degree) for pair in pairs[:1]]
+        blocks = [(self.stiffness.parts[place], self.mass.parts[place]) for place in self.diagonal]
+        units = [properties.spectral_unit(*pair, space.mesh, space.degree) for pair in blocks[:1]]
         self.unit = units[0] if units else abs(sigma or 1.0)
         shift = (
-            min(properties.lower_bound(*pair) for pair in pairs) - self.unit
+            min(properties.lower_bound(*pair) for pair in blocks) - self.unit
             if sigma is None
             else sigma
         )
@@ -117,8 +126,9 @@ class Pencil:
                     break
                 nearest, farthest = (float(1 / abs(inverted[i])) for i in (0, -1))
                 if nearest > max(farthest / LOPSIDED[sigma is None], 1e-9 * size):
+                    pairs = self.measured(vectors, shift + 1 / inverted)
                     target = shift if sigma is None else sigma
-                    return self._finished(vectors, shift + 1 / inverted, solves, k, target, solve)
+                    return self._accepted(pairs, k, target, solve)._replace(iterations=solves)
             # Downwards, so that without a sigma the shift stays below the spectrum. From there the
             # nearest values may be others, so more are computed.
             shift -= max(3e-3 * farthest, 1e-5 * size)
@@ -191,47 +201,49 @@ class Pencil:
             self._projected(lambda x: x),
         )
         vectors, iterations = lowest_pairs(backend, *maps, start, k, self.unit)
-        return self._finished(vectors, None, iterations, k, shift, None)
+        pairs = self._accepted(self.measured(vectors, None), k, shift, None)
+        return pairs._replace(iterations=iterations)
 
-    def _finished(
-        self,
-        vectors: Array,
-        values: Array,
-        iterations: int,
-        k: int,
-        target: complex,
-        solve: Map | None,
-    ) -> Pairs:
-        """The k pairs nearest the target, checked, and corrected by `solve` if they need it."""
+    def measured(self, vectors: Array, values: Array) -> Pairs:
+        """Normalized and in order, with their true residuals."""
         backend, xp, norm = self.backend, self.backend.xp, self.backend.norm
-        for step in range(MAX_CORRECTIONS + 1):
-            weighted = self.mass.apply(vectors)
-            change = backend.asarray(self._normalization(vectors, weighted, values))
-            vectors, weighted = vectors @ change, weighted @ change
-            images = self.stiffness.apply(vectors)
-            if self.hermitian:
-                values = to_numpy(xp.sum(backend.conj(vectors) * images, axis=0)).real
-            defects = images - weighted * backend.asarray(values)
-            left = norm(self.scale * defects, 0)
-            residuals = to_numpy(left / norm(self.scale * weighted, 0)) / (abs(values) + self.unit)
-            backward = to_numpy(left / norm(vectors / self.scale, 0))
-            kept = np.argsort(abs(values - target))[:k]
-            if ((residuals <= ACCEPTED) | (backward <= 1e-13))[kept].all():
-                break
-            if solve is None or step == MAX_CORRECTIONS:
-                worst = residuals[kept].max()
-                raise SolveError(f"an eigenpair has a relative residual of {worst:.1e}")
-            # Inverse iteration, in a form whose rounding is relative to the defect.
-            values, vectors = self._ritz_pairs(vectors - solve(defects))
-        order = kept[np.argsort(values[kept], kind="stable")]
-        vectors = xp.take(vectors, backend.asarray(order), axis=1)
-        return Pairs(values[order], vectors, residuals[order], iterations)
+        weighted = self.mass.apply(vectors)
+        change = backend.asarray(self._normalization(vectors, weighted, values))
+        vectors, weighted = vectors @ change, weighted @ change
+        images = self.stiffness.apply(vectors)
+        if self.hermitian:
+            values = to_numpy(xp.sum(backend.conj(vectors) * images, axis=0)).real
+        left = norm(self.scale * (images - weighted * backend.asarray(values)), 0)
+        residuals = to_numpy(left / norm(self.scale * weighted, 0)) / (abs(values) + self.unit)
+        backward = to_numpy(left / norm(vectors / self.scale, 0))
+        pairs = Pairs(values, vectors, residuals, backward, self.unit)
+        return self._chosen(pairs, np.argsort(values, kind="stable"))
 
-    def _ritz_pairs(self, basis: Array) -> tuple[Array, Array]:
-        left = self.backend.conj(basis).mT
-        small = (to_numpy(left @ a.apply(basis)) for a in (self.stiffness, self.mass))
-        values, vectors = (scipy.linalg.eigh if self.hermitian else scipy.linalg.eig)(*small)
-        return values, self.backend.matmul(basis, self.backend.asarray(vectors))
+    def dense_pairs(self, stiffness: Array, mass: Array) -> tuple[Array, Array]:
+        """Of this pencil projected on a small basis."""
+        return (scipy.linalg.eigh if self.hermitian else scipy.linalg.eig)(stiffness, mass)
+
+    def _chosen(self, pairs: Pairs, chosen: Array) -> Pairs:
+        vectors = self.backend.take_columns(pairs.vectors, self.backend.asarray(chosen))
+        errors = pairs.residuals[chosen], pairs.backward_errors[chosen]
+        return Pairs(pairs.values[chosen], vectors, *errors, pairs.unit)
+
+    def _accepted(self, pairs: Pairs, k: int, target: complex, solve: Map | None) -> Pairs:
+        """The k pairs nearest the target, corrected by `solve` if their residuals need it."""
+        backend, forms = self.backend, (self.stiffness, self.mass)
+        for step in range(MAX_CORRECTIONS + 1):
+            kept = self._chosen(pairs, np.sort(np.argsort(abs(pairs.values - target))[:k]))
+            if ((kept.residuals <= ACCEPTED) | (kept.backward_errors <= 1e-13)).all():
+                return kept
+            if solve is None or step == MAX_CORRECTIONS:
+                break
+            # Inverse iteration, in a form whose rounding is relative to the defect.
+            images, weighted = (a.apply(pairs.vectors) for a in forms)
+            basis = pairs.vectors - solve(images - weighted * backend.asarray(pairs.values))
+            small = (to_numpy(backend.conj(basis).mT @ a.apply(basis)) for a in forms)
+            values, vectors = self.dense_pairs(*small)
+            pairs = self.measured(backend.matmul(basis, backend.asarray(vectors)), values)
+        raise SolveError(f"an eigenpair has a relative residual of {kept.residuals.max():.1e}")
 
     def _normalization(self, vectors: Array, weighted: Array, values: Array) -> Array:
         """The matrix that gives the vectors unit norm in M."""
