@@ -226,6 +226,13 @@ def test_gradients_are_removed_at_high_degree(degree):
     close(spectrum(bb.HCurl(jiggled(2), degree), 3, WALL), pi**2 * np.array([1, 1, 2]), 1e-8)
 
 
+@pytest.mark.parametrize("sigma", [0, 1e-9, -1e-4, 1e-3j, 0.05])
+@pytest.mark.parametrize("n, degree", [(8, 3), (2, 11)])
+def test_a_sigma_on_the_gradients_eigenvalue(sigma, n, degree):
+    V = bb.HCurl(bb.unit_square(n), degree)
+    close(spectrum(V, 3, WALL, sigma=sigma), pi**2 * np.array([1, 1, 2]), 1e-6)
+
+
 def test_an_empty_list_of_walls_is_no_wall():
     V = bb.HCurl(jiggled(2), 2)
     close(spectrum(V, 2, bb.Dirichlet(on=[])), spectrum(V, 2))

@@ -103,5 +103,12 @@ class Gradients:
         backend = self.backend
         return self.solve(backend.apply(backend.adjoint(self.matrix), self.mass.apply(x)))
 
+    def largest_share(self, modes: Array) -> float:
+        """Of gradients, in columns of unit norm in M."""
+        backend, xp = self.backend, self.backend.xp
+        moments = backend.apply(backend.adjoint(self.matrix), self.mass.apply(modes))
+        squares = xp.sum(backend.conj(moments) * self.solve(moments), axis=0)
+        return float(xp.max(xp.abs(squares))) ** 0.5
+
     def remove(self, x: Array) -> Array:
         return x - self.backend.apply(self.matrix, self.potential(x))

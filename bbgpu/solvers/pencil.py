@@ -111,8 +111,12 @@ class Pencil(Cached):
                     "lobpcg finds the smallest eigenvalues of a Hermitian problem, without sigma"
                 )
             return self._by_lobpcg(k, shift)
-        wanted = k
         for _ in range(4):
+            # On the gradients' eigenvalue, rounding would bring them back faster than they go.
+            if self.gradients and abs(shift - self.gradients.eigenvalue) < self.unit / 2:
+                shift -= 1.5 * self.unit
+            # From another shift than sigma the nearest values may be others, so more are computed.
+            wanted = k if sigma is None or shift == sigma else min(k + 3, self.n_modes)
             size = abs(shift) + self.unit
             try:
                 solve = self._shifted_inverse(shift, method, reuse)
@@ -129,10 +133,8 @@ class Pencil(Cached):
                     pairs = self.measured(vectors, shift + 1 / inverted)
                     target = shift if sigma is None else sigma
                     return self._accepted(pairs, k, target, solve)._replace(iterations=solves)
-            # Downwards, so that without a sigma the shift stays below the spectrum. From there the
-            # nearest values may be others, so more are computed.
+            # Downwards, so that without a sigma the shift stays below the spectrum.
             shift -= max(3e-3 * farthest, 1e-5 * size)
-            wanted = k if sigma is None else min(k + 3, self.n_modes)
         raise SolveError(
             f"found fewer than {k} finite eigenvalues: M may be singular, "
             "or K and M share a null vector"
@@ -234,6 +236,8 @@ class Pencil(Cached):
         for step in range(MAX_CORRECTIONS + 1):
             kept = self._chosen(pairs, np.sort(np.argsort(abs(pairs.values - target))[:k]))
             if ((kept.residuals <= ACCEPTED) | (kept.backward_errors <= 1e-13)).all():
+                if self.gradients and self.gradients.largest_share(kept.vectors) > 1e-3:
+                    raise SolveError("rounding has let gradients back among the modes")
                 return kept
             if solve is None or step == MAX_CORRECTIONS:
                 break
