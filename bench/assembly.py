@@ -202,15 +202,14 @@ def curved(options):
 
 def growth(options):
     """Ten times the triangles."""
+    repeats = 4 * options.repeats  # the small mesh takes so little time that its best is noisy
     for family, degree, n_triangles in [("H1", 2, 100_000), ("HCurl", 3, 20_000)]:
 
         def work(mesh, family=family, degree=degree):
             return operator(getattr(bb, family)(mesh, degree, backend=options.backend)).assemble()
 
         meshes = [bb.unit_square(cells_for(n * n_triangles * options.scale)) for n in (1, 10)]
-        seconds = race(
-            {m: (lambda m=m: fresh(m), work) for m in meshes}, options.repeats, options.backend
-        )
+        seconds = race({m: (lambda m=m: fresh(m), work) for m in meshes}, repeats, options.backend)
         peaks = [traced_peak(lambda m=m: work(m))[1] for m in meshes]
         yield {
             "case": f"{family} {degree}",
