@@ -310,7 +310,7 @@ def test_dask_survives_the_loss_of_a_worker(tmp_path, n_workers):
 
     settings = {
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",  # with None, Dask still opens its default port
         "threads_per_worker": 1,
         "local_directory": tmp_path,
     }
