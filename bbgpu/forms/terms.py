@@ -100,6 +100,11 @@ class ElementMatrices:
             self._blocks = blocks
         return self._blocks
 
+    @property
+    def has_semidefinite_terms(self) -> bool:
+        """If so, the Hermitian part is semidefinite, without a look at the blocks."""
+        return all(term.semidefinite and weight.real >= 0 for weight, term in self.terms)
+
     def in_chunks(self, keep: bool = False) -> Callable[[slice], Array]:
         """A function that gives the blocks of some triangles."""
         backend, reference = self.backend, self._reference

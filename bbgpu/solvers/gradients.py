@@ -99,14 +99,17 @@ class Gradients:
 
         self.solve = solve
 
+    def _moments(self, x: Array) -> Array:
+        """Gᴴ M x."""
+        return self.backend.apply(self.backend.adjoint(self.matrix), self.mass.apply(x))
+
     def potential(self, x: Array) -> Array:
-        backend = self.backend
-        return self.solve(backend.apply(backend.adjoint(self.matrix), self.mass.apply(x)))
+        return self.solve(self._moments(x))
 
     def largest_share(self, modes: Array) -> float:
         """Of gradients, in columns of unit norm in M."""
         backend, xp = self.backend, self.backend.xp
-        moments = backend.apply(backend.adjoint(self.matrix), self.mass.apply(modes))
+        moments = self._moments(modes)
         squares = xp.sum(backend.conj(moments) * self.solve(moments), axis=0)
         return float(xp.max(xp.abs(squares))) ** 0.5
 

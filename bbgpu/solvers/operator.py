@@ -53,11 +53,7 @@ class Operator:
         return (
             self.symmetric
             and not (self.is_complex or self.bordered)
-            and all(
-                i == j and term.semidefinite and weight.real >= 0
-                for (i, j), elements in self.parts.items()
-                for weight, term in elements.terms
-            )
+            and all(i == j and e.has_semidefinite_terms for (i, j), e in self.parts.items())
         )
 
     def apply(self, x: Array) -> Array:

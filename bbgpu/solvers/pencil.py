@@ -119,8 +119,9 @@ class Pencil(Cached):
             wanted = k if sigma is None or shift == sigma else min(k + 3, self.n_modes)
             size = abs(shift) + self.unit
             try:
-                solve = self._shifted_inverse(shift, method, reuse)
-                inverted, vectors, solves = self._nearest(wanted, shift, solve)
+                shifted = self._shifted(shift)
+                solve = self._inverse(shifted, method, reuse)
+                inverted, vectors, solves = self._nearest(wanted, shift, solve, shifted.is_complex)
             except SingularError:
                 if sigma is None:
                     raise
@@ -150,9 +151,7 @@ class Pencil(Cached):
         gradients = self.gradients
         return solve if gradients is None else lambda b: gradients.remove(solve(b))
 
-    def _shifted_inverse(self, shift: complex, method: str, reuse: Factors | None) -> Map:
-        shifted = self._shifted(shift)
-        self.is_complex = shifted.is_complex
+    def _inverse(self, shifted: Operator, method: str, reuse: Factors | None) -> Map:
         if method == "saddle":
             self.scale = shifted.scale()
             return self._projected(self._bordered_solve(shifted))
@@ -160,7 +159,9 @@ class Pencil(Cached):
         self.factorization, self.scale = inverse.factorization, inverse.scale
         return self._projected(inverse)
 
-    def _nearest(self, k: int, shift: complex, solve: Map) -> tuple[Array, Array, int]:
+    def _nearest(
+        self, k: int, shift: complex, solve: Map, is_complex: bool
+    ) -> tuple[Array, Array, int]:
         backend, xp = self.backend, self.backend.xp
         hermitian = self.hermitian and not isinstance(shift, complex)
         weights = self.scale**-2
@@ -170,7 +171,7 @@ class Pencil(Cached):
             and not self.coordinates.n_border
         ):
             weights = self.mass.scale() ** -2
-        dtype = xp.complex128 if self.is_complex else xp.float64
+        dtype = xp.complex128 if is_complex else xp.float64
         maps: tuple[Any, Map] = (lambda _, weighted: solve(weighted), self.mass.apply)
         if not hermitian:
             maps = (lambda x, _: solve(self.mass.apply(x)), lambda x: x * weights)

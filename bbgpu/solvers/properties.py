@@ -36,7 +36,7 @@ def _hermitian_part(elements: ElementMatrices) -> Array:
 def is_semidefinite(elements: ElementMatrices) -> bool:
     """Of the Hermitian part, on every triangle."""
     backend, xp = elements.backend, elements.backend.xp
-    if all(term.semidefinite and weight.real >= 0 for weight, term in elements.terms):
+    if elements.has_semidefinite_terms:
         return True
     if all(term.semidefinite and weight.real < 0 for weight, term in elements.terms):
         return False

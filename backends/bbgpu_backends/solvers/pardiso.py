@@ -91,9 +91,10 @@ class Pardiso(Solver):
 
     def _plan(self, matrix: Sparse) -> None:
         block = self.structure.block
-        n, lengths = matrix.shape[0] // block, np.diff(matrix.indptr[::block]) // block**2
+        n, starts = matrix.shape[0] // block, matrix.indptr[::block] // block**2
+        lengths = np.diff(starts)
+        rows = np.repeat(np.arange(n), lengths)
         # Values go in pieces of a block's width. These are the first pieces of all blocks.
-        starts, rows = matrix.indptr[::block] // block**2, np.repeat(np.arange(n), lengths)
         pieces = np.arange(len(rows)) + (block - 1) * starts[rows]
         columns = matrix.indices[::block][pieces] // block
         # The symmetric types want the upper triangle, with every diagonal entry stored.
