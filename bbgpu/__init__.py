@@ -1,13 +1,15 @@
 """Bernstein finite elements on triangulations and surfaces, on NumPy or CuPy."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bbgpu_backends import FallbackWarning, SolveError, to_numpy
 
 from .forms import form, load, mass, stiffness
 from .mesh import Mesh, MeshError, rectangle, sphere, torus, unit_square
-from .solvers import collocate, eigs, harmonic_fields, hodge, project, solve
+from .problems.collocation import collocate
+from .problems.factorize import factorize
+from .problems.solve import project, solve
 from .spaces import (
     H1,
     L2,
@@ -32,13 +34,19 @@ from .spaces import (
 if TYPE_CHECKING:
     from .io import plot, read_mesh, write_series, write_vtu
     from .physics import waveguide_modes
-    from .sweeps import load_sweep, sweep
+    from .problems.eigs import eigs
+    from .problems.hodge import harmonic_fields, hodge
+    from .problems.sweep import sweep
+    from .sweeps.result import load_sweep
 
 # The top layers are imported when first used, which keeps `import bbgpu` quick.
 _LATER = {
     "io": ("plot", "read_mesh", "write_series", "write_vtu"),
     "physics": ("waveguide_modes",),
-    "sweeps": ("load_sweep", "sweep"),
+    "problems.eigs": ("eigs",),
+    "problems.hodge": ("harmonic_fields", "hodge"),
+    "problems.sweep": ("sweep",),
+    "sweeps.result": ("load_sweep",),
 }
 
 __version__ = "0.1.0"
@@ -63,6 +71,7 @@ __all__ = [
     "curl",
     "div",
     "eigs",
+    "factorize",
     "form",
     "grad",
     "harmonic_fields",
@@ -91,7 +100,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     for package, names in _LATER.items():
         if name in names:
             return getattr(importlib.import_module(f".{package}", __name__), name)

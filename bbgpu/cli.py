@@ -14,7 +14,7 @@ import scipy
 import bbgpu as bb
 from bbgpu_backends import availability, get_backend
 
-from .atomic import atomic_write
+from .core.atomic import atomic_write
 from .mesh.errors import MAX_TRIANGLES
 from .selfcheck import run_checks
 
@@ -91,7 +91,7 @@ def _export(item: Any, args: argparse.Namespace) -> None:
     if args.vtu:
         bb.write_vtu(args.vtu, item)
     if args.plot:
-        figure = np.ravel(bb.plot(item))[0].figure
+        figure = np.array(bb.plot(item), object).ravel()[0].figure
         with atomic_write(args.plot) as file:
             figure.savefig(
                 file, format=args.plot.rpartition(".")[2].lower(), dpi=130, bbox_inches="tight"

@@ -9,16 +9,19 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from bbgpu_backends import HOST, Backend, SolverChain, availability, to_numpy
+from bbgpu_backends import HOST, Backend, SolverChain, Structure, availability, to_numpy
 from bbgpu_backends.errors import describe
 from bbgpu_backends.solvers import HOST_SOLVERS
 
 from .forms import Form, load, mass, stiffness
 from .mesh import sphere, unit_square
-from .solvers import eigs, solve
-from .solvers.coordinates import Coordinates
-from .spaces import H1, Clamped, Dirichlet, HCurl, grad, hess
-from .sweeps import sweep
+from .problems.eigs import eigs
+from .problems.solve import solve
+from .problems.sweep import sweep
+from .spaces import H1, Clamped, Constraints, Dirichlet, HCurl, grad, hess
+from .systems.coordinates import Coordinates
+from .systems.equations import MatrixEquations
+from .systems.factors import Factors
 
 TOLERANCE = 1e-7
 
@@ -82,15 +85,16 @@ def _stages(size: int) -> dict[str, Callable[[Backend], Any]]:
 def _solver_stage(solver: Any, size: int, complex_values: bool) -> Callable[[Backend], Any]:
     V = H1(unit_square(size), 2, backend=HOST)
     matrix = (stiffness(V) + mass(V, -30 + 1j if complex_values else 1)).assemble()
-    order = Coordinates([V._reduction(None)]).order()
+    order = Coordinates([Constraints(V)]).order()
     matrix = matrix[order][:, order]
     rhs = HOST.random(matrix.shape[0])
 
     def run(backend: Backend) -> Any:
         chain = SolverChain(backend, [solver])
-        return chain.factorize(backend.sparse(matrix), symmetric=True, ordered=True).solve(
-            backend.asarray(rhs)
-        )
+        equations = MatrixEquations(backend, backend.sparse(matrix))
+        scales = equations.sizes.left, equations.sizes.right
+        inverses = chain.inverses("nullspace", equations.matrix, scales, Structure(True, True))
+        return Factors(equations, inverses, chain).solve(backend.asarray(rhs[:, None])).x[:, 0]
 
     run.reference = lambda _: scipy.sparse.linalg.spsolve(matrix.tocsc(), rhs)  # type: ignore[attr-defined]
     return run

@@ -29,7 +29,7 @@ def shared(name):
 
 
 def reference(name):
-    return json.loads(shared("references.json").read_text())[name]
+    return json.loads((DATA / "references.json").read_text())[name]
 
 
 def close(found, expected, rtol=1e-11):

@@ -45,10 +45,11 @@ def test_pardiso_takes_blocks(block, symmetric, imaginary):
     pattern = np.kron((random.random((9, 9)) < 0.2) | np.eye(9, dtype=bool), np.ones((block,) * 2))
     a = pattern * (random.random(pattern.shape) + imaginary * random.random(pattern.shape))
     a = a + symmetric * a.T + 20 * np.diag(random.choice([-1, 1], len(a)))
-    factors = SolverChain(HOST, [Pardiso]).factorize(
-        scipy.sparse.csr_array(a), symmetric=symmetric, ordered=True, block=block
-    )
-    close(factors.solve(a @ np.arange(len(a))), np.arange(len(a)))
+    x, structure = np.arange(len(a))[:, None], Structure(symmetric, True, False, block)
+    chain = SolverChain(HOST, [Pardiso])
+    (inverse,) = chain.inverses("whole", scipy.sparse.csr_array(a), (x + 1.0, x + 1.0), structure)
+    close(inverse.solve(a @ x), x)
+    close(inverse.solve(a.conj().T @ x, adjoint=True), x)
 
 
 @needs_pardiso

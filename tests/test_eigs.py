@@ -187,7 +187,7 @@ def test_a_resonance_between_anchors_is_solved_in_full():
     V, weight = bb.H1(two, 4), np.where(np.arange(40) == 13, 2.0, 0.5)
     M = bb.mass(V, region=lambda x, y: x < 1.5) + weight * bb.mass(V, region=lambda x, y: x > 1.5)
     values = bb.eigs(bb.stiffness(V), M, 1, WALL, method="reduced").values[:, 0]
-    close(values, 2 * pi**2 / np.maximum(weight, 1), 1e-3)
+    close(values, spectrum(bb.H1(one, 4), 1, WALL) / np.maximum(weight, 1), 1e-9)
 
 
 @pytest.mark.parametrize("ratio", [1.1, [1.1], [1.1, 1.2], np.full(9, 1.1)])
@@ -236,3 +236,76 @@ def test_a_sigma_on_the_gradients_eigenvalue(sigma, n, degree):
 def test_an_empty_list_of_walls_is_no_wall():
     V = bb.HCurl(jiggled(2), 2)
     close(spectrum(V, 2, bb.Dirichlet(on=[])), spectrum(V, 2))
+
+
+def finite_spectrum(K, M, bc=None):
+    """By a dense solver, for a positive definite K + M."""
+    inverted = scipy.linalg.eigvalsh(M.assemble(bc).toarray(), (K + M).assemble(bc).toarray())
+    return np.sort(1 / inverted[abs(inverted) > 1e-12] - 1)
+
+
+@pytest.mark.parametrize("where", [{"boundary": True}, {"boundary": "top"}, {"region": "west"}])
+@pytest.mark.parametrize("n, degree, smoothness", [(4, 1, 0), (6, 2, 0), (12, 3, 0), (4, 5, 1)])
+def test_a_mass_of_low_rank(where, n, degree, smoothness):
+    V = bb.H1(halves(n), degree, smoothness=smoothness)
+    K, M = bb.stiffness(V), bb.mass(V, **where)
+    exact, modes = finite_spectrum(K, M), bb.eigs(K, M, 5)
+    close(modes.values, exact[:5], 1e-9)
+    close([[M(u, v) for u in modes] for v in modes], np.eye(5), 1e-8)
+    close(bb.eigs(K, M, 1, sigma=exact[3]).values, exact[3:4], 1e-9)
+    if where == {"boundary": True}:
+        W = V.constrained(bb.load(V, 1, boundary=True))
+        close(bb.eigs(bb.stiffness(W), bb.mass(W, **where), 4).values, exact[1:5], 1e-9)
+    if n == 4 and where == {"boundary": "top"}:
+        with pytest.raises(bb.SolveError, match=f"only {len(exact)} eigenvalues are finite"):
+            bb.eigs(K, M, len(exact) + 1)
+
+
+@pytest.mark.parametrize("phase", [1e-8, 1e-6, 1e-4, 1e-2, 2 * pi - 1e-7, 2 * pi + 1e-3])
+@pytest.mark.parametrize("family", [bb.H1, bb.HCurl, bb.HDiv])
+def test_bloch_phases_near_zero(family, phase):
+    bc = [bb.Periodic("left", "right", phase), bb.Periodic("bottom", "top", phase)]
+    m, n = 2 * pi * np.mgrid[-2:3, -2:3].reshape(2, -1) + phase
+    close(spectrum(family(bb.unit_square(4), 6), 4, bc), np.sort(m * m + n * n)[:4], 1e-7)
+
+
+@pytest.mark.parametrize("bc", [None, WALL])
+@pytest.mark.parametrize("weight", [-0.3, -2.0])
+def test_an_indefinite_mass_gives_the_least_moduli(weight, bc):
+    V = bb.H1(halves(4), 3)
+    K, M = bb.stiffness(V), bb.mass(V, {"west": 1, "east": weight})
+    exact = scipy.linalg.eigvals(K.assemble(bc).toarray(), M.assemble(bc).toarray()).real
+    close(bb.eigs(K, M, 4, bc).values, np.sort(exact[np.argsort(abs(exact))[:4]]), 1e-8)
+
+
+def test_strongly_coupled_unknowns_give_the_lowest_values():
+    V = bb.H1(jiggled(4), 3)
+    K, M = bb.stiffness(V), bb.mass(V)
+    found = bb.eigs([[K, 300 * M], [300 * M, K]], [[M, None], [None, M]], 3, [WALL, WALL]).values
+    close(found, spectrum(V, 3, WALL) - 300, 1e-9)
+
+
+@pytest.mark.parametrize("family", [bb.HCurl, bb.HDiv])
+def test_a_conducting_part_asks_for_a_sigma(family):
+    V = family(halves(4), 2)
+    K, M = bb.stiffness(V) - 0.5j * bb.mass(V, region="east"), bb.mass(V)
+    with pytest.raises(bb.SolveError, match="give a sigma"):
+        bb.eigs(K, M, 2, WALL)
+    exact = scipy.linalg.eigvals(K.assemble(WALL).toarray(), M.assemble(WALL).toarray())
+    close(
+        bb.eigs(K, M, 2, WALL, sigma=10).values,
+        np.sort(exact[np.argsort(abs(exact - 10))[:2]]),
+        1e-9,
+    )
+
+
+def test_a_surface_term_on_one_side_leaves_no_zeros_from_the_others():
+    V = bb.HCurl(bb.unit_square(4), 2)
+    K, M = bb.stiffness(V) + 30 * bb.mass(V, boundary="right"), bb.mass(V)
+    exact = finite_spectrum(K, M)
+    close(bb.eigs(K, M, 3).values, exact[exact > 1e-6][:3], 1e-8)
+
+
+def test_too_many_modes_name_the_way_out():
+    with pytest.raises(bb.SolveError, match="k is 300000.*fewer"):
+        spectrum(bb.H1(bb.unit_square(200), 3), 300_000)

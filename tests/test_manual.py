@@ -1,25 +1,39 @@
 """The code in the README, the docs and the examples runs, and asserts its own numbers."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shutil
 import subprocess
 import sys
+from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import bbgpu as bb
 from helpers import ROOT
 
+# What each release showed its users is kept as it was, since such programs must keep working.
+VERSIONS = [ROOT, *sorted(ROOT.glob("tests/released/*/"))]
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for version in VERSIONS
+    for page in [version / "README.md", *sorted(version.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
 EXAMPLES = [
-    path for path in sorted(ROOT.glob("examples/*.py")) if path.stem not in ("make_cavity", "demo")
+    path
+    for version in VERSIONS
+    for path in sorted(version.glob("examples/*.py"))
+    if path.stem != "make_cavity" and path != ROOT / "examples/demo.py"
 ]
+
+
+def label(path):
+    return str(path.relative_to(ROOT))
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +45,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=label)
 def test_page(page):
     exec(
         compile(
@@ -41,9 +55,28 @@ def test_page(page):
     )
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+@pytest.mark.parametrize("example", EXAMPLES, ids=label)
 def test_example(example):
     runpy.run_path(str(example))
+
+
+@pytest.mark.parametrize("name", bb.__all__)
+def test_each_export_is_documented_and_its_example_runs(name):
+    item = getattr(bb, name)
+    text = inspect.getdoc(item)
+    test = doctest.DocTestParser().get_doctest(text, {"bb": bb, "np": np}, name, None, None)
+    assert test.examples and doctest.DocTestRunner().run(test).failed == 0
+    if inspect.isclass(item) and issubclass(item, Exception):
+        return
+    described = " ".join(re.findall(r"^([\w, ]+) : ", text, re.M)).replace(",", "").split()
+    signature = inspect.signature(item)
+    assert sorted(described) == sorted(signature.parameters)
+    assert "Raises\n---" in text and (inspect.isclass(item) or "Returns\n---" in text)
+    annotations = [p.annotation for p in signature.parameters.values()]
+    assert (
+        not {Any, inspect.Parameter.empty} & set(annotations)
+        and signature.return_annotation is not Any
+    )
 
 
 def test_the_reference_lists_every_export():

@@ -193,7 +193,7 @@ def test_inconsistent_data_is_reported():
     mesh = bb.unit_square(4)
     V, S = bb.H1(mesh, 2), bb.H1(mesh, 5, smoothness=1)
     for space, bc in [
-        (V, [bb.Dirichlet(1, "top"), bb.Dirichlet(0, "left")]),
+        (V, [bb.Dirichlet(1, "top"), bb.Dirichlet(0, ["left", "top"])]),
         (V, [bb.Dirichlet(lambda x, y: x, "top"), bb.Periodic("left", "right")]),
         (S, bb.Dirichlet(lambda x, y: abs(x - 0.5))),
         (S, bb.Clamped(lambda x, y: x, 0)),

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import bbgpu as bb
+from bbgpu.spaces import Constraints
 from bbgpu.sweeps import executors
-from bbgpu.sweeps.jobs import _AffineState
+from bbgpu.sweeps.sources import Single
 from helpers import DATA, ROOT, close, halves, jiggled, shared
 
 WALL = bb.Dirichlet()
@@ -167,7 +168,9 @@ def test_a_geometry_sweep_shares_its_structure(xp):
     result = bb.sweep(stretched, widths, outputs={"middle": lambda u: u(0.5, 0.5)})
     close(result.outputs["mean"], widths**2 / 6)
     close(result.outputs["middle"], (widths - 0.5) / 2)
-    first, last = (u.space._reduction(bb.Dirichlet()).null_space for u in (result[0], result[4]))
+    first, last = (
+        Constraints(u.space, bb.Dirichlet()).null_space() for u in (result[0], result[4])
+    )
     assert first is last
 
 
@@ -190,13 +193,14 @@ def test_files(tmp_path):
 
 
 def stored_problem():
-    """Never change this: data/sweep_v1.npz is its checkpoint, with the last two samples to do."""
+    """Never change this: data/sweep_v*.npz are its checkpoints, with two samples to do."""
     V = bb.H1(bb.unit_square(2), 2)
     return np.arange(1.0, 6) * bb.mass(V), bb.load(V, 1), None
 
 
-def test_the_stored_format_opens_and_resumes(tmp_path):
-    (tmp_path / "c").write_bytes((DATA / "sweep_v1.npz").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_format_opens_and_resumes(tmp_path, version):
+    (tmp_path / "c").write_bytes((DATA / f"sweep_v{version}.npz").read_bytes())
     stored = bb.load_sweep(tmp_path / "c")
     assert stored.ok.tolist() == [True] * 3 + [False] * 2 and stored.parameters["c"].tolist() == [
         1,
@@ -258,11 +262,9 @@ def test_a_killed_sweep_resumes(tmp_path, monkeypatch, how):
     expected, solved, direct = (
         bb.sweep(a, f, bc, outputs={"f": f}, method="direct"),
         [],
-        _AffineState.direct,
+        Single.solve,
     )
-    monkeypatch.setattr(
-        _AffineState, "direct", lambda state, i: solved.append(i) or direct(state, i)
-    )
+    monkeypatch.setattr(Single, "solve", lambda state, i: solved.append(i) or direct(state, i))
     resumed = bb.sweep(a, f, bc, outputs={"f": lambda u: f(u)}, method="direct", checkpoint=path)
     assert solved == left
     close(resumed.outputs["f"], expected.outputs["f"])

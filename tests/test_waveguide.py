@@ -62,10 +62,18 @@ def test_a_filled_metal_guide(xp):
 def test_diagonal_tensors_and_overlap_between_meshes():
     coarse, fine = (bb.rectangle(np.linspace(0, 1, n), np.linspace(0, 1, n)) for n in (4, 5))
     modes, other = (bb.waveguide_modes(m, (2, 3, 7), 1.0, 1, degree=4) for m in (coarse, fine))
-    assert modes.n_eff[0] ** 2 == pytest.approx(max(3 - 0.25, 3 * (1 - 0.5 / 7)), rel=2e-2)
+    assert modes.n_eff[0] ** 2 == pytest.approx(3 - 0.25, rel=1e-7)  # E along y alone
     along_y = bb.waveguide_modes(coarse, np.diag([2, 3, 2]), 1.0, degree=4)
     assert along_y.n_eff[0] ** 2 == pytest.approx(2.75, rel=1e-7)
     assert abs(modes[0].overlap(other[0])) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("axial", [2.0, 7.0])
+def test_the_axial_permittivity_moves_the_tm_modes(axial):
+    modes = bb.waveguide_modes(bb.unit_square(4), (3, 3, axial), 1.0, 5, degree=5)
+    te = 3 - np.array([1, 1, 2, 4, 4]) / 4
+    tm = 3 * (1 - np.array([2, 5, 5]) / 4 / axial)
+    close(modes.n_eff**2, np.sort(np.r_[te, tm])[::-1][:5], 1e-7)
 
 
 def test_modes_beyond_cutoff_are_nan():

@@ -1,25 +1,30 @@
 """Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
 
 from . import batched
-from .backend import HOST, Array, Backend, Sparse, to_numpy
-from .chain import Factorization, SolverChain, equilibrate
+from .backend import HOST, Backend, to_numpy
+from .chain import Origin, SolverChain, SparseInverse
 from .choice import availability, get_backend
-from .errors import FallbackError, FallbackWarning, SolveError, warn
+from .errors import FallbackError, FallbackWarning, SolveError, SolverFailure, warn
+from .solvers import Structure
 from .threads import one_blas_thread
+from .types import Array, DType, Sparse
 
 __all__ = [
     "HOST",
     "Array",
     "Backend",
-    "Factorization",
+    "DType",
     "FallbackError",
     "FallbackWarning",
+    "Origin",
     "SolveError",
     "SolverChain",
+    "SolverFailure",
     "Sparse",
+    "SparseInverse",
+    "Structure",
     "availability",
     "batched",
-    "equilibrate",
     "get_backend",
     "one_blas_thread",
     "to_numpy",

@@ -1,7 +1,9 @@
 """The few operations that the array API standard lacks, here for NumPy and SciPy."""
 
+import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, TypeVar, overload
 
 import array_api_compat
 import array_api_compat.numpy
@@ -10,14 +12,43 @@ import scipy.sparse
 
 from . import batched, threads
 from .errors import SolveError
+from .solvers import Solver
+from .types import Array, DType, Shape, Sparse
 
-Array = Any
-Sparse = Any
+Result = TypeVar("Result")
 Item = TypeVar("Item")
 
 
-def to_numpy(x: Any) -> Any:
-    """Any array or sparse matrix, on the host."""
+@overload
+def to_numpy(x: Sparse) -> Sparse: ...  # type: ignore[overload-overlap]
+@overload
+def to_numpy(x: object) -> np.ndarray: ...
+def to_numpy(x: object) -> np.ndarray | Sparse:
+    """Bring an array or a sparse matrix to the host.
+
+    Parameters
+    ----------
+    x : array, sparse matrix, or what NumPy can make an array of
+        On any device. What is on the host already is not copied.
+
+    Returns
+    -------
+    numpy.ndarray or scipy.sparse.csr_array
+
+    Raises
+    ------
+    ValueError
+        For nested lists of unequal lengths.
+
+    Examples
+    --------
+    >>> bb.to_numpy(bb.mass(bb.H1(bb.unit_square(1), 1)).blocks).shape
+    (2, 3, 3)
+    """
+    return _on_host(x)
+
+
+def _on_host(x: Any) -> np.ndarray | Sparse:
     if scipy.sparse.issparse(x):
         return x
     if type(x).__module__.split(".")[0] in ("cupy", "cupyx"):
@@ -27,7 +58,7 @@ def to_numpy(x: Any) -> Any:
     return np.asarray(x)
 
 
-def _namespace(x: Any) -> Any:
+def _namespace(x: object) -> ModuleType:
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
@@ -36,19 +67,14 @@ class Backend:
 
     name = "numpy"
     device_name = "cpu"
-    xp: Any = array_api_compat.numpy
-    sparse_module: Any = scipy.sparse
-    device: Any = None
+    xp: ModuleType = array_api_compat.numpy
+    sparse_module: ModuleType = scipy.sparse
+    device: object = None
 
     def __repr__(self) -> str:
         return f"<backend {self.name} on {self.device_name}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from .choice import get_backend
-
-        return get_backend, (self.name,)
-
-    def device_solvers(self) -> list[Any]:
+    def device_solvers(self) -> list[type[Solver]]:
         """Sparse solvers to try before those on the host."""
         return []
 
@@ -57,22 +83,22 @@ class Backend:
 
     # Dense arrays
 
-    def asarray(self, x: Any, dtype: Any = None) -> Array:
+    def asarray(self, x: object, dtype: DType | None = None) -> Array:
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
-    def empty(self, shape: Any, dtype: Any = None) -> Array:
+    def empty(self, shape: Shape, dtype: DType | None = None) -> Array:
         return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self.device)
 
-    def zeros(self, shape: Any, dtype: Any = None) -> Array:
+    def zeros(self, shape: Shape, dtype: DType | None = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.xp.float64, device=self.device)
 
-    def arange(self, *limits: int, dtype: Any = None) -> Array:
+    def arange(self, *limits: int, dtype: DType | None = None) -> Array:
         return self.xp.arange(*limits, dtype=dtype or self.xp.int64, device=self.device)
 
-    def eye(self, n: int, dtype: Any = None) -> Array:
+    def eye(self, n: int, dtype: DType | None = None) -> Array:
         return self.xp.eye(n, dtype=dtype or self.xp.float64, device=self.device)
 
-    def random(self, shape: Any, seed: int = 0) -> Array:
+    def random(self, shape: Shape, seed: int = 0) -> Array:
         """Seeded values in (-1, 1), the same on every backend."""
         return self.asarray(np.random.default_rng(seed).uniform(-1, 1, shape))
 
@@ -85,8 +111,28 @@ class Backend:
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex128, self.xp.complex64)
 
-    def cast(self, x: Array, dtype: Any) -> Array:
+    def cast(self, x: Array, dtype: DType) -> Array:
         return x if x.dtype == dtype else self.xp.astype(x, dtype)
+
+    def joined(self, arrays: Sequence[Array], axis: int = 0) -> Array:
+        """Concatenate real and complex arrays."""
+        if len(arrays) == 1:
+            return arrays[0]
+        dtype = self.xp.result_type(*arrays)
+        return self.xp.concat([self.cast(array, dtype) for array in arrays], axis=axis)
+
+    def nonzero(self, sizes: Array) -> Array:
+        """Sizes to divide by: one where they are zero."""
+        return self.xp.where(sizes == 0, self.xp.ones_like(sizes), sizes)
+
+    def peaks(self, columns: Array) -> Array:
+        """The largest modulus in each column."""
+        xp, (n, m) = self.xp, columns.shape
+        sizes = xp.abs(columns)
+        if n >= 256 and m < 64:  # rows side by side make the inner loop long
+            folded = xp.max(xp.reshape(sizes[: n - n % 64, :], (-1, 64 * m)), axis=0)
+            sizes = xp.concat([xp.reshape(folded, (64, m)), sizes[n - 64 :, :]])
+        return xp.max(sizes, axis=0) if n else self.zeros(m)
 
     def conj(self, x: Array) -> Array:
         return self.xp.conj(x) if self.is_complex(x) else x
@@ -122,16 +168,21 @@ class Backend:
 
     def solve(self, a: Array, b: Array) -> Array:
         """Solve a batch (n, k, k) for (n, k, m). A singular member quietly gives NaN or inf."""
-        return batched.solve(a, b)
+        return batched.solve(np.asarray(a), np.asarray(b))
 
     def inverse(self, a: Array) -> Array:
         return self.solve(a, self.xp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape))
 
     def triangular_factor(self, a: Array) -> Array:
         """R of a = QR."""
-        return np.linalg.qr(a, mode="r")
+        return np.linalg.qr(np.asarray(a), mode="r")
 
     # Work in pieces
+
+    def memory(self) -> int:
+        """The bytes that a job could have at most."""
+        known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 1 << 34
 
     def chunk_bytes(self) -> int:
         """Working memory for one piece of a batch: within the cache, yet long enough per call."""
@@ -141,7 +192,7 @@ class Backend:
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
         return [slice(start, min(start + step, n)) for start in range(0, n, step)]
 
-    def run_all(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    def run_all(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Do independent pieces of work, in any order."""
         return threads.run_all(work, items)
 
@@ -183,13 +234,14 @@ class Backend:
     def csr(self, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Sparse:
         return self.sparse_module.csr_array((data, indices, indptr), shape=shape)
 
-    def sparse(self, matrix: Sparse) -> Sparse:
-        """Send a SciPy matrix to the device."""
-        matrix = scipy.sparse.csr_array(matrix)
-        index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64
-        indices, indptr = (x.astype(index, copy=False) for x in (matrix.indices, matrix.indptr))
-        data, indices, indptr = map(self.asarray, (matrix.data, indices, indptr))
-        return self.csr(data, indices, indptr, matrix.shape)
+    def sparse(self, matrix: Sparse | tuple[int, int]) -> Sparse:
+        """A copy of a SciPy matrix on the device, sorted so that no library sorts it later."""
+        host = scipy.sparse.csr_array(matrix, copy=True)
+        host.sum_duplicates()
+        index = np.int32 if max(host.nnz, *host.shape) < 2**31 else np.int64
+        indices, indptr = (x.astype(index, copy=False) for x in (host.indices, host.indptr))
+        data, indices, indptr = map(self.asarray, (host.data, indices, indptr))
+        return self.csr(data, indices, indptr, host.shape)
 
     def parts(self, matrix: Sparse) -> tuple[Array, Array, Array]:
         return matrix.data, matrix.indices, matrix.indptr
@@ -200,6 +252,9 @@ class Backend:
     def with_values(self, matrix: Sparse, values: Array) -> Sparse:
         """New values on a pattern that the two matrices then share."""
         return self.csr(values, *self.parts(matrix)[1:], matrix.shape)
+
+    def moduli(self, matrix: Sparse) -> Sparse:
+        return self.with_values(matrix, self.xp.abs(self.parts(matrix)[0]))
 
     def dense(self, matrix: Sparse) -> Array:
         return matrix.toarray()
@@ -236,13 +291,13 @@ class Backend:
         result = (left @ right).tocsr()
         x = self.cast(self.arange(right.shape[1]) % 7 + 1, self.xp.float64)
         error = self.apply(result, x) - self.apply(left, self.apply(right, x))
-        sizes = [self.with_values(m, self.xp.abs(self.parts(m)[0])) for m in (left, right)]
+        sizes = self.moduli(left), self.moduli(right)
         if self.norm(error) > 1e-5 * self.norm(self.apply(sizes[0], self.apply(sizes[1], x))):
             raise SolveError(f"a sparse product of shape {result.shape} came back wrong")
         return result
 
     def block(self, grid: Sequence[Sequence[Sparse | None]]) -> Sparse:
-        if len(grid) == 1 and len(grid[0]) == 1:
+        if len(grid) == 1 and len(grid[0]) == 1 and grid[0][0] is not None:
             return grid[0][0]
         return self.sparse_module.csr_array(self.sparse_module.bmat(grid, format="csr"))
 

@@ -5,17 +5,14 @@ the same shape. So the triangular factors are inverted and multiplied instead. U
 the inverse of the whole matrix, that is stable: bad conditioning sits in the pivots, not in L.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
-Array = Any
 FEWEST_MATRICES, FEWEST_COLUMNS = 8, 400  # in a batch; below these LAPACK has less overhead
 LARGEST_GROWTH = 200.0  # in L⁻¹; a matrix beyond it needs pivoting
 
 
-def solve(a: Array, b: Array) -> Array:
+def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """(n, k, k) for (n, k, m). A singular member quietly gives NaN or inf."""
     n, k, m = b.shape
     if not 0 < k <= m or n < FEWEST_MATRICES or n * m < FEWEST_COLUMNS:
@@ -31,7 +28,7 @@ def solve(a: Array, b: Array) -> Array:
     return solution
 
 
-def solve_large(a: Array, b: Array) -> Array:
+def solve_large(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The same for a few large matrices, one by one and with pivoting."""
     getrf, trtri, laswp = scipy.linalg.get_lapack_funcs(("getrf", "trtri", "laswp"), (a, b))
     trmm = scipy.linalg.get_blas_funcs("trmm", (a, b))
@@ -47,7 +44,7 @@ def solve_large(a: Array, b: Array) -> Array:
     return solution
 
 
-def _with_pivoting(a: Array, b: Array) -> Array:
+def _with_pivoting(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.solve(a, b)
     except np.linalg.LinAlgError:
@@ -56,7 +53,7 @@ def _with_pivoting(a: Array, b: Array) -> Array:
         return np.where(singular, np.nan, regular)
 
 
-def _invert_factors(a: Array, lower: Array, upper: Array) -> None:
+def _invert_factors(a: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     """Write L⁻¹ and U⁻¹ of a = LU, where L has a unit diagonal."""
     k = a.shape[-1]
     if k <= 8:
@@ -72,7 +69,7 @@ def _invert_factors(a: Array, lower: Array, upper: Array) -> None:
     np.matmul(upper_1 @ -right, upper_2, out=upper[:, first, second])
 
 
-def _by_steps(a: Array) -> tuple[Array, Array]:
+def _by_steps(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eliminating a from [[a, I], [I, 0]] leaves the inverse factors in place of the identities."""
     n, k, _ = a.shape
     table = np.zeros((2 * k, 2 * k, n), a.dtype)  # the batch last, for long inner loops

@@ -1,5 +1,6 @@
 """Which backend a space gets, and why another is not available."""
 
+import copyreg
 import functools
 import os
 
@@ -14,6 +15,7 @@ def _gpu() -> Backend | str:
     try:
         from .cuda import CudaBackend
 
+        copyreg.pickle(CudaBackend, _by_name)
         return CudaBackend()
     except Exception as error:  # CUDA's errors share no base class
         return describe(error)
@@ -35,6 +37,14 @@ def get_backend(name: str | Backend = "auto") -> Backend:
     if name == "cupy":
         announce_fallback(f"no usable GPU ({gpu}); using NumPy")
     return HOST
+
+
+def _by_name(backend: Backend) -> tuple:
+    """A worker that unpickles a backend chooses its own device."""
+    return get_backend, (backend.name,)
+
+
+copyreg.pickle(Backend, _by_name)
 
 
 def availability() -> list[tuple[str, str, bool, str]]:

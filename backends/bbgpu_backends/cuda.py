@@ -1,16 +1,17 @@
 """The CuPy backend. Importing this module needs CuPy; creating the backend needs a GPU."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import array_api_compat.cupy
 import cupy
 import cupyx
 import cupyx.scipy.sparse
 
-from .backend import Array, Backend, Item, Sparse
+from .backend import Backend, Item, Result
+from .solvers import Solver
 from .solvers.cudss import CuDSS
 from .solvers.cupyx_linalg import CupyxLinalg
+from .types import Array, Sparse
 
 
 class CudaBackend(Backend):
@@ -26,17 +27,20 @@ class CudaBackend(Backend):
         if float(total) != 16:
             raise RuntimeError("the GPU gave a wrong answer to a 2 x 2 product")
 
-    def device_solvers(self) -> list[Any]:
+    def device_solvers(self) -> list[type[Solver]]:
         return [CuDSS, CupyxLinalg]
 
     def synchronize(self) -> None:
         cupy.cuda.runtime.deviceSynchronize()
 
+    def memory(self) -> int:
+        return cupy.cuda.runtime.memGetInfo()[1]
+
     def chunk_bytes(self) -> int:
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
         return min(free // 8, 1 << 30)
 
-    def run_all(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    def run_all(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return [work(item) for item in items]
 
     def take(self, x: Array, indices: Array | slice) -> Array:

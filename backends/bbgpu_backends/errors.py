@@ -8,7 +8,23 @@ OUR_FRAMES = ("bbgpu", "contextlib", "functools")  # the last two through decora
 
 
 class SolveError(RuntimeError):
-    """A problem has no unique solution, or no solver reached one."""
+    """A problem has no unique solution, or no solver reached one.
+
+    Examples
+    --------
+    >>> V = bb.H1(bb.unit_square(2), 1)
+    >>> bb.solve(bb.stiffness(V), bb.load(V, 1))  # doctest: +IGNORE_EXCEPTION_DETAIL
+    Traceback (most recent call last):
+    SingularError: the problem is singular. Likely causes: ...
+    """
+
+
+class SolverFailure(SolveError):
+    """One way to solve broke down. Another may succeed."""
+
+    def __init__(self, reason: str, out_of_memory: bool = False) -> None:
+        super().__init__(reason)
+        self.out_of_memory = out_of_memory
 
 
 class FallbackError(SolveError):
@@ -16,7 +32,14 @@ class FallbackError(SolveError):
 
 
 class FallbackWarning(UserWarning):
-    """Work moved to a slower device or solver. The result is still checked."""
+    """Work moved to a slower device or solver. The result is still checked.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=bb.FallbackWarning):
+    ...     V = bb.H1(bb.unit_square(1), 1, backend="cupy")  # NumPy, if there is no GPU
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -17,7 +17,7 @@ def dimension(degree: int) -> int:
 
 
 @cache
-def indices(degree: int) -> Array:
+def indices(degree: int) -> np.ndarray:
     """Multi-indices (n, 3), by entity: three vertices, then along each edge, then the interior."""
     if degree == 0:
         return np.zeros((1, 3), int)
@@ -29,7 +29,7 @@ def indices(degree: int) -> Array:
     return np.concatenate([degree * unit, *edges, interior])
 
 
-def position(degree: int, multi_indices: Array) -> Array:
+def position(degree: int, multi_indices: Array) -> np.ndarray:
     """Where multi-indices (..., 3) stand in `indices(degree)`."""
     lookup = np.zeros((degree + 1, degree + 1), int)
     lookup[indices(degree)[:, 1], indices(degree)[:, 2]] = np.arange(dimension(degree))
@@ -37,7 +37,7 @@ def position(degree: int, multi_indices: Array) -> Array:
 
 
 @cache
-def layer(degree: int, distance: int = 0) -> Array:
+def layer(degree: int, distance: int = 0) -> np.ndarray:
     """For each edge, the coefficients in the row `distance` away from it, along the edge."""
     unit = np.eye(3, dtype=int)[:, None]
     steps = np.arange(degree - distance + 1)[:, None]
@@ -46,7 +46,7 @@ def layer(degree: int, distance: int = 0) -> Array:
 
 
 @cache
-def multinomials(degree: int) -> Array:
+def multinomials(degree: int) -> np.ndarray:
     factorials = np.array([factorial(n) for n in range(degree + 1)], object)
     return (factorial(degree) // factorials[indices(degree)].prod(axis=1)).astype(float)
 

@@ -4,13 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from bbgpu_backends import Array
-
 from .basis import dimension, indices, layer, multinomials, position
 
 
 @cache
-def derivative(degree: int) -> Array:
+def derivative(degree: int) -> np.ndarray:
     """∂/∂ξ and ∂/∂η as (2, dimension(degree - 1), dimension(degree)). Zero for constants."""
     if degree == 0:
         return np.zeros((2, 1, 1))
@@ -19,12 +17,12 @@ def derivative(degree: int) -> Array:
     return degree * (picks[1:] - picks[0])
 
 
-def edge_trace(degree: int) -> Array:
+def edge_trace(degree: int) -> np.ndarray:
     """Restriction to each edge, as (3, degree + 1, dimension(degree))."""
     return np.eye(dimension(degree))[layer(degree)]
 
 
-def product(first: int, second: int) -> tuple[Array, Array]:
+def product(first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
     """B_α B_β = weights[α, β] B_γ with γ = positions[α, β] of degree first + second."""
     positions = position(first + second, indices(first)[:, None] + indices(second))
     weights = np.outer(multinomials(first), multinomials(second))
@@ -32,13 +30,13 @@ def product(first: int, second: int) -> tuple[Array, Array]:
 
 
 @cache
-def mass(first: int, second: int) -> Array:
+def mass(first: int, second: int) -> np.ndarray:
     """∫ B_α B_β over the reference triangle, where all B_γ of a degree have the same integral."""
     return product(first, second)[1] / (2 * dimension(first + second))
 
 
 @cache
-def raise_degree(degree: int, to: int) -> Array:
+def raise_degree(degree: int, to: int) -> np.ndarray:
     """The same polynomial in a higher degree: its product with 1 = Σ B_β."""
     positions, weights = product(degree, to - degree)
     matrix = np.zeros((dimension(to), dimension(degree)))

@@ -5,8 +5,6 @@ from itertools import permutations
 
 import numpy as np
 
-from bbgpu_backends import Array
-
 from .basis import EDGES, indices
 
 MAX_ORDER = 200
@@ -43,19 +41,16 @@ SYMMETRIC_RULES: dict[int, list[tuple[float, ...]]] = {
 }
 
 
-def _gauss_jacobi(n: int, a: int, b: int) -> tuple[Array, Array]:
+def _gauss_jacobi(n: int, a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
     """Points in (0, 1) for the weight (1 - t)^a t^b, a + b > 0, and weights that sum to one."""
-    k = np.arange(n)
-    s = 2 * k + a + b
-    diagonal = (b * b - a * a) / (s * (s + 2))
-    k, s = k[1:], s[1:]
-    beside = 2 / s * np.sqrt(k * (k + a) * (k + b) * (k + a + b) / (s * s - 1))
-    points, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
-    return (points + 1) / 2, vectors[0] ** 2
+    from scipy.special import roots_jacobi  # slow to import, and not needed by every job
+
+    points, weights = roots_jacobi(n, a, b)
+    return (points + 1) / 2, weights / weights.sum()
 
 
 @cache
-def edge_rule(order: int) -> tuple[Array, Array]:
+def edge_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss points and weights on [0, 1], exact up to degree `order`."""
     if not isinstance(order, int | np.integer) or not 0 <= order <= MAX_ORDER:
         raise ValueError(f"order must be an integer from 0 to {MAX_ORDER}, not {order!r}")
@@ -70,7 +65,7 @@ def _orbit(free: list[float]) -> list[tuple[float, ...]]:
 
 
 @cache
-def triangle_rule(order: int) -> tuple[Array, Array]:
+def triangle_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points (3, n) and positive weights, exact up to degree `order`."""
     t, t_weights = edge_rule(order)
     if orbits := SYMMETRIC_RULES.get(order + (order in (7, 9))):
@@ -81,7 +76,7 @@ def triangle_rule(order: int) -> tuple[Array, Array]:
     return points.reshape(3, -1), np.outer(s_weights, t_weights).ravel() / 2
 
 
-def edge_points(edge: int, t: Array) -> Array:
+def edge_points(edge: int, t: np.ndarray) -> np.ndarray:
     """Barycentric coordinates (3, n) of parameters along a local edge."""
     points = np.zeros((3, len(t)))
     points[EDGES[edge]] = 1 - t, t
@@ -89,11 +84,11 @@ def edge_points(edge: int, t: Array) -> Array:
 
 
 @cache
-def nodes(degree: int) -> Array:
+def nodes(degree: int) -> np.ndarray:
     """Barycentric interpolation nodes (3, n), with the Lobatto points on each edge."""
     if degree == 0:
         return np.full((3, 1), 1 / 3)
-    inner = _gauss_jacobi(degree - 1, 1, 1)[0] if degree > 1 else []
+    inner = _gauss_jacobi(degree - 1, 1, 1)[0] if degree > 1 else np.zeros(0)
     spread = np.concatenate([[0], inner, [1]])[indices(degree).T]
     points = spread + (1 - spread.sum(axis=0)) / 3
     points[indices(degree).T == 0] = 0

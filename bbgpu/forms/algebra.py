@@ -1,47 +1,39 @@
 """Forms and loads as sums Σ θᵢ Aᵢ, where each θᵢ is a number or an array of samples."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+from functools import reduce
+from operator import add
+from typing import Generic, Self, TypeAlias, TypeVar, overload
 
 import numpy as np
 
-from bbgpu.spaces import Field, Space
-from bbgpu.spaces.coefficients import as_number, is_array
+from bbgpu.calculus.coefficients import as_number, is_array
+from bbgpu.core.checks import batch_length
+from bbgpu.core.types import Numbers
+from bbgpu.spaces import Conditions, Constraints, Element, Field, Operand
+from bbgpu.spaces.element import contrasted, require_one_mesh
 from bbgpu_backends import Array, Sparse, to_numpy
 
 from .assembly import Assembler
 from .restriction import reduced_matrix
-from .terms import ElementMatrices
+from .terms import ElementMatrices, Term
+
+Weight: TypeAlias = complex | np.ndarray
+Piece = TypeVar("Piece")
 
 
-def require_one_mesh(first: Space, second: Space) -> None:
-    if first.mesh is not second.mesh:
-        raise ValueError(f"{first} and {second} are on different meshes")
-    if first.backend is not second.backend:
-        raise ValueError(f"{first} is on {first.backend}, but {second} on {second.backend}")
+def at_sample(weight: Weight, sample: int) -> complex:
+    """As a Python number, which does not change an array's precision."""
+    return weight[sample].item() if isinstance(weight, np.ndarray) else weight
 
 
-def batch_length(lengths: Iterable[int | None]) -> int | None:
-    """The common length of some batches, or None if nothing is a batch."""
-    distinct = sorted({n for n in lengths if n is not None})
-    if len(distinct) > 1:
-        raise ValueError(f"batches have different lengths: {' and '.join(map(str, distinct))}")
-    return distinct[0] if distinct else None
-
-
-def plain(weight: Any) -> complex:
-    """A NumPy scalar as a Python number, which does not change an array's precision."""
-    return weight.item() if isinstance(weight, np.generic) else weight
-
-
-class Affine:
+class Affine(Generic[Piece]):
     """The arithmetic that forms and loads share."""
 
     __array_ufunc__ = None  # so that array * form comes here, and is not done entry by entry
-    terms: list[tuple[Any, Any]]
-    spaces: tuple[Space, ...]
+    terms: list[tuple[Weight, Piece]]
+    spaces: tuple[Element, ...]
 
-    def _with(self, terms: list[tuple[Any, Any]]) -> Self:
+    def _with(self, terms: list[tuple[Weight, Piece]]) -> Self:
         result = object.__new__(type(self))
         result.spaces, result.terms = self.spaces, terms
         return result
@@ -49,35 +41,40 @@ class Affine:
     @property
     def batch(self) -> int | None:
         """The number of samples, or None if this is not a batch."""
-        return batch_length(len(w) if np.ndim(w) else None for w, _ in self.terms)
+        return batch_length(len(w) if isinstance(w, np.ndarray) else None for w, _ in self.terms)
 
     def __getitem__(self, sample: int | slice) -> Self:
         """One sample of a batch, or several."""
         if self.batch is None:
             raise TypeError(f"this {type(self).__name__.lower()} is not a batch")
-        return self._with([(plain(w[sample]) if np.ndim(w) else w, x) for w, x in self.terms])
+        picked = [(w[sample] if isinstance(w, np.ndarray) else w, x) for w, x in self.terms]
+        return self._with([(w.item() if isinstance(w, np.generic) else w, x) for w, x in picked])
 
-    def _require_single(self) -> None:
+    def _single(self) -> list[tuple[complex, Piece]]:
         if self.batch is not None:
             raise ValueError(
                 f"this is a batch of {self.batch}: index it for one sample, or sweep it"
             )
+        return [(at_sample(weight, 0), x) for weight, x in self.terms]
 
     def __repr__(self) -> str:
         batch = "" if self.batch is None else f", batch of {self.batch}"
         return f"<{type(self).__name__} on {' × '.join(map(repr, self.spaces))}{batch}>"
 
-    def __add__(self, other: Any) -> Self:
+    def __add__(self, other: Self | int) -> Self:
         if as_number(other) == 0:  # as the start of sum()
             return self
-        if type(other) is not type(self):
+        if isinstance(other, int) or type(other) is not type(self):
             return NotImplemented
         for mine, theirs in zip(self.spaces, other.spaces, strict=True):
             require_one_mesh(mine, theirs)
-            if not mine._is_same(theirs):
-                raise ValueError(f"cannot add terms on different spaces: {mine} and {theirs}")
+            if mine != theirs:
+                raise ValueError(
+                    "cannot add terms on different spaces, {} and {}: make all of them on the one "
+                    "that is meant".format(*contrasted(mine, theirs))
+                )
         batch_length([self.batch, other.batch])
-        merged: dict[int, tuple[Any, Any]] = {}
+        merged: dict[int, tuple[Weight, Piece]] = {}
         for weight, x in self.terms + other.terms:
             merged[id(x)] = (weight + merged[id(x)][0] if id(x) in merged else weight, x)
         return self._with(list(merged.values()))
@@ -87,14 +84,14 @@ class Affine:
     def __neg__(self) -> Self:
         return self * -1
 
-    def __sub__(self, other: Any) -> Self:
+    def __sub__(self, other: Self | int) -> Self:
         return self + -other
 
-    def __rsub__(self, other: Any) -> Self:
+    def __rsub__(self, other: Self | int) -> Self:
         return -self + other
 
-    def __mul__(self, factor: Any) -> Self:
-        scale: Any = as_number(factor)
+    def __mul__(self, factor: Numbers) -> Self:
+        scale: Weight | None = as_number(factor)
         if scale is None:
             if not (is_array(factor) or isinstance(factor, list | tuple | range)):
                 return NotImplemented
@@ -109,61 +106,61 @@ class Affine:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> Self:
-        return self * (1 / (as_number(divisor) if np.isscalar(divisor) else to_numpy(divisor)))  # type: ignore[operator]
+    def __truediv__(self, divisor: Numbers) -> Self:
+        number = as_number(divisor)
+        return self * (1 / (to_numpy(divisor) if number is None else number))
 
 
-def _coefficients_in(space: Space, u: Field) -> Array:
+def _coefficients_in(space: Element, u: Field) -> Array:
     if not isinstance(u, Field):
         raise TypeError(f"expected a field, not {type(u).__name__}")
     require_one_mesh(space, u.space)
-    if u.operand.functions is not space._functions or u.operand.mapping != space._mapping:
+    if not u.operand.has_basis_of(Operand.of(space)):
         raise ValueError(f"expected a field in {space}, not in {u.operand}")
     return u.coefficients
 
 
-class Load(Affine):
+class Load(Affine[Array]):
     """A linear functional. `load(u)` applies it to a field, unconjugated."""
 
-    def __init__(self, space: Space, terms: list[tuple[Any, Array]]) -> None:
+    def __init__(self, space: Element, terms: list[tuple[Weight, Array]]) -> None:
         self.spaces, self.terms = (space,), terms
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Element:
         return self.spaces[0]
 
     @property
     def blocks(self) -> Array:
         """(n_triangles, k)."""
-        self._require_single()
-        return sum(vector if weight == 1 else vector * weight for weight, vector in self.terms)
+        return reduce(add, (vector * weight for weight, vector in self._single()))
 
     def broken(self) -> Array:
         return self.space.backend.xp.reshape(self.blocks, (-1,))
 
-    def assemble(self, bc: Any = None) -> Array:
+    def assemble(self, bc: Conditions = None) -> Array:
         """Zᵀ f. Nonzero boundary data is not moved into it; `solve` does that."""
         backend = self.space.backend
-        basis = self.space._reduction(bc).explicit().null_space.on(backend)
-        return backend.apply(backend.adjoint(basis), self.space._numbering().scatter(self.blocks))
+        basis = Constraints(self.space, bc).null_space().on(backend)
+        return backend.apply(backend.adjoint(basis), self.space.numbering().scatter(self.blocks))
 
-    def __call__(self, u: Field) -> Any:
+    def __call__(self, u: Field) -> Weight:
         xp, values = self.space.backend.xp, _coefficients_in(self.space, u)
         return sum(weight * to_numpy(xp.sum(x * values))[()] for weight, x in self.terms)
 
 
-class Form(Affine):
+class Form(Affine[Term]):
     """A bilinear form with rows for the test space. `a(u)` is a load, and `a(u, v)` a number."""
 
-    def __init__(self, trial: Space, test: Space, terms: list[tuple[Any, Any]]) -> None:
+    def __init__(self, trial: Element, test: Element, terms: list[tuple[Weight, Term]]) -> None:
         self.spaces, self.terms = (trial, test), terms
 
     @property
-    def trial(self) -> Space:
+    def trial(self) -> Element:
         return self.spaces[0]
 
     @property
-    def test(self) -> Space:
+    def test(self) -> Element:
         return self.spaces[1]
 
     @property
@@ -171,39 +168,43 @@ class Form(Affine):
         """With trial and test exchanged."""
         return Form(self.test, self.trial, [(w, term.transposed()) for w, term in self.terms])
 
-    def _elements(self) -> ElementMatrices:
-        self._require_single()
-        return ElementMatrices(self.test.backend, self.terms)
+    def elements(self) -> ElementMatrices:
+        return ElementMatrices(self.test.backend, self._single())
 
     @property
     def blocks(self) -> Array:
         """(n_triangles, k_test, k_trial), computed at each access."""
-        return self._elements().blocks
+        blocks = self.elements().blocks
+        is_stored = any(blocks is term.factors for _, term in self.terms)
+        return self.test.backend.xp.asarray(blocks, copy=True) if is_stored else blocks
 
     def broken(self) -> Sparse:
         return self.test.backend.block_diagonal(self.blocks)
 
-    def assemble(self, bc: Any = None, *, out: Sparse = None) -> Sparse:
+    def assemble(self, bc: Conditions = None, *, out: Sparse | None = None) -> Sparse:
         """The conforming CSR matrix ZᵀAZ (ZᴴAZ under a Bloch phase), without duplicate entries.
 
         `out` is an earlier result on the same space, whose memory is used again. Between different
         spaces, `bc` applies to each that has a trace.
         """
-        elements, spaces = self._elements(), [self.test, self.trial]
-        if self.test._is_same(self.trial):
-            if bc is None and self.test._is_numbered:
-                return Assembler.of(self.test._numbering()).matrix(elements, out)
-            null_spaces = 2 * [self.test._reduction(bc).explicit().null_space]
+        elements = self.elements()
+        if self.test == self.trial:
+            if bc is None and self.test.is_numbered:
+                return Assembler.of(self.test.numbering()).matrix(elements, out)
+            test = trial = Constraints(self.test, bc).null_space()
         else:
-            traced = [bc if V._has_trace else None for V in spaces]
-            null_spaces = [
-                V._reduction(b).explicit().null_space for V, b in zip(spaces, traced, strict=True)
-            ]
+            trial, test = (
+                Constraints(V, bc if V.has_trace else None).null_space() for V in self.spaces
+            )
         if out is not None:
             raise ValueError("out= needs a square form on a de Rham space, and no bc")
-        return reduced_matrix(elements, *null_spaces, shared=False)
+        return reduced_matrix(elements, test, trial, shared=False)
 
-    def __call__(self, u: Field, v: Field | None = None) -> Any:
+    @overload
+    def __call__(self, u: Field) -> Load: ...
+    @overload
+    def __call__(self, u: Field, v: Field) -> Weight: ...
+    def __call__(self, u: Field, v: Field | None = None) -> Load | Weight:
         backend, local = self.test.backend, _coefficients_in(self.trial, u)[:, :, None]
         applied = [
             (w, ElementMatrices(backend, [(1, term)]).apply(local)[:, :, 0])

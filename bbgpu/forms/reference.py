@@ -1,17 +1,19 @@
 """Reference tensors: what a form's integrand is on the reference triangle."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.spaces.elements import Polynomials
-from bbgpu_backends import Array
+from bbgpu.bernstein.elements import Polynomials
 
 Pairs = tuple[tuple[int, int], ...]
 
 
-def _by_pairs(tensor: Array, pairs: Pairs, symmetric: bool) -> Array:
+def _by_pairs(
+    tensor: Callable[[int, int], np.ndarray], pairs: Pairs, symmetric: bool
+) -> np.ndarray:
     """tensor(a, b) for each pair of components, with (b, a) added if it has the same factor."""
     parts = [
         tensor(a, b) + tensor(b, a) if symmetric and a != b else tensor(a, b) for a, b in pairs
@@ -20,14 +22,14 @@ def _by_pairs(tensor: Array, pairs: Pairs, symmetric: bool) -> Array:
 
 
 @lru_cache(maxsize=64)
-def exact(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> Array:
+def exact(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> np.ndarray:
     """For factors that are constant on a triangle."""
     mass = bernstein.mass(test.degree, trial.degree)
     return _by_pairs(lambda a, b: (test.table[a].T @ mass @ trial.table[b])[None], pairs, symmetric)
 
 
 @lru_cache(maxsize=16)
-def by_moments(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> Array:
+def by_moments(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> np.ndarray:
     """For factors given by their integrals against the Bernstein basis of the product's degree."""
     positions, weights = bernstein.product(test.degree, trial.degree)
     products = (np.arange(positions.max() + 1)[:, None, None] == positions) * weights
@@ -35,8 +37,12 @@ def by_moments(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: b
 
 
 def by_points(
-    test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool, rule: tuple[Array, Array]
-) -> Array:
+    test: Polynomials,
+    trial: Polynomials,
+    pairs: Pairs,
+    symmetric: bool,
+    rule: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
     """For factors given at quadrature points."""
     left, right = test.values(rule[0]) * rule[1][:, None], trial.values(rule[0])
     return _by_pairs(lambda a, b: left[a, :, :, None] * right[b, :, None, :], pairs, symmetric)

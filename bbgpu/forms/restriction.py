@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bbgpu.spaces.null_space import NullSpace
-from bbgpu.spaces.numbering import Numbering
+from bbgpu.constraints.null_space import NullSpace
+from bbgpu.constraints.numbering import Numbering
 from bbgpu_backends import HOST, Array, Sparse
 
 from .assembly import Assembler
@@ -15,7 +15,7 @@ def reduced_matrix(
     test: NullSpace,
     trial: NullSpace,
     *,
-    order: Array = None,
+    order: np.ndarray | None = None,
     shared: bool = True,
 ) -> Sparse:
     """The matrix on the coordinates `order`, by default all. Their order must not vary by call.
@@ -34,19 +34,19 @@ def reduced_matrix(
     assembler, key = Assembler.of(numbering), (layout, backend, order is None)
     chosen = slice(None) if order is None else order
     if not test.is_selection:
-        basis = test.cached(key, lambda: backend.sparse(test.basis[: numbering.size][:, chosen]))
+        basis = test.on(backend, order)
         return backend.product(
             backend.adjoint(basis), backend.product(assembler.matrix(elements), basis)
         )
 
     # The pattern is worked out for whole blocks, and values move in pieces of a block's width.
     block = test.block(shared_only=not layout.interior)
-    index = np.int32 if assembler.nnz < 2**31 else np.int64
+    index = np.int32 if assembler.pattern.nnz < 2**31 else np.int64
 
     def plan() -> tuple[Array, ...]:
         """Where each piece comes from. Later matrices are one gather."""
         coarse = Numbering.of(topology, layout.in_blocks(block), HOST)
-        columns, starts = Assembler.of(coarse).pattern()
+        columns, starts = Assembler.of(coarse).pattern.arrays()
         places = np.arange(len(columns), dtype=index)
         free = test.free[chosen][::block] // block
         kept = HOST.csr(places, columns, starts, (coarse.size, coarse.size))[free][:, free]

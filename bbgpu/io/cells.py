@@ -6,10 +6,9 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
 
-def _rings(corners: Array, degree: int) -> Array:
+def _rings(corners: np.ndarray, degree: int) -> np.ndarray:
     """Lattice points as Gmsh and VTK number them: corners, sides, then the same again inside."""
     if degree <= 0:
         return np.zeros((int(degree == 0), 2), int)
@@ -23,13 +22,13 @@ def _rings(corners: Array, degree: int) -> Array:
 
 
 @cache
-def lagrange_triangle(degree: int) -> Array:
+def lagrange_triangle(degree: int) -> np.ndarray:
     """Multi-indices (n, 3) of the nodes of a Gmsh or VTK triangle."""
     lattice = _rings(np.array([[0, 0], [1, 0], [0, 1]]), degree)
     return np.column_stack([degree - lattice.sum(axis=1), lattice])
 
 
-def curved_triangles(cells: Array, degree: int, n_corners: int) -> Array:
+def curved_triangles(cells: np.ndarray, degree: int, n_corners: int) -> np.ndarray:
     """(cells, triangles of each, nodes in Bernstein order) for triangles or quadrilaterals."""
     if n_corners == 3:
         return cells[:, None, np.argsort(bernstein.position(degree, lagrange_triangle(degree)))]
@@ -40,7 +39,7 @@ def curved_triangles(cells: Array, degree: int, n_corners: int) -> Array:
     return cells[:, number[halves[..., 0], halves[..., 1]]]
 
 
-def split_polygons(points: Array, polygons: Array, faces: Array) -> Array:
+def split_polygons(points: np.ndarray, polygons: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """(polygons, triangles of each, 3). Ears are cut off all polygons at once."""
     n, size = polygons.shape
     corners = np.pad(
@@ -50,7 +49,7 @@ def split_polygons(points: Array, polygons: Array, faces: Array) -> Array:
     small = 1e-12 * (normal**2).sum(axis=2)
     rows, triangles = np.arange(n)[:, None], []
 
-    def turn(a: Array, b: Array, c: Array) -> Array:
+    def turn(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
         return (np.cross(b - a, c - a) * normal).sum(axis=2)
 
     for left in range(size, 3, -1):

@@ -1,27 +1,64 @@
 """Pictures of meshes, fields, modes and sweeps, with Matplotlib."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.mesh import Mesh
 from bbgpu.physics import WaveguideMode, WaveguideModes
-from bbgpu.solvers import Modes
+from bbgpu.problems.eigs import Modes
 from bbgpu.spaces import Field
-from bbgpu.sweeps import Sweep
-from bbgpu_backends import Array, to_numpy
+from bbgpu.sweeps.result import Sweep
+from bbgpu_backends import to_numpy
 
-PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Drawable: TypeAlias = Mesh | Field | Sweep | Modes | WaveguideMode | WaveguideModes
+Canvas: TypeAlias = Any  # flat or three-dimensional axes, whose methods differ
+PARTS: dict[str, Callable] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 DRAWN_TRIANGLES = 40_000
 ARROWS = 400
 
 
-def plot(item: Any, *, ax: Any = None, part: str | None = None, title: str | None = None) -> Any:
-    """Draw a mesh, a field, modes or a sweep, and return the axes.
+def plot(
+    item: Drawable,
+    *,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    part: str | None = None,
+    title: str | None = None,
+) -> "Axes | np.ndarray":
+    """Draw a mesh, a field, modes or a sweep.
 
-    `part` is "real", "imag" or "abs" of complex values. Modes get one axes each, so for them `ax`
-    is a sequence; a batch of modes is drawn as curves.
+    Parameters
+    ----------
+    item : Mesh, Field, modes or Sweep
+        A batch of modes is drawn as curves.
+    ax : matplotlib axes, optional
+        Modes get one each, so for them it is a sequence.
+    part : {"real", "imag", "abs"}, optional
+        Of complex values.
+    title : str, optional
+
+    Returns
+    -------
+    matplotlib axes
+        For modes, an array of them.
+
+    Raises
+    ------
+    ImportError
+        Without Matplotlib.
+    TypeError
+        For anything that it cannot draw.
+
+    Examples
+    --------
+    >>> bb.plot(bb.unit_square(2), title="A mesh").get_title()
+    'A mesh'
     """
     try:
         import matplotlib.pyplot as plt
@@ -30,7 +67,7 @@ def plot(item: Any, *, ax: Any = None, part: str | None = None, title: str | Non
     if part is not None and part not in PARTS:
         raise ValueError(f"part must be one of {list(PARTS)}, not {part!r}")
     if isinstance(item, WaveguideMode):
-        item, title = item.E_t, title or f"n_eff = {item.n_eff:.6g}"
+        title, item = title or f"n_eff = {item.n_eff:.6g}", item.E_t
     if isinstance(item, Modes | WaveguideModes) and not isinstance(item[0], Modes | WaveguideModes):
         return _gallery(plt, item, ax, part, title)
     if not isinstance(item, Mesh | Field | Sweep | Modes | WaveguideModes):
@@ -39,7 +76,17 @@ def plot(item: Any, *, ax: Any = None, part: str | None = None, title: str | Non
     in_space = mesh is not None and mesh.dimension == 3
     if ax is None:
         ax = plt.figure(layout="constrained").add_subplot(projection="3d" if in_space else None)
-    if in_space != (ax.name == "3d"):
+    return _draw(ax, item, mesh, part, title)
+
+
+def _draw(
+    ax: Canvas,
+    item: Mesh | Field | Sweep | Modes | WaveguideModes,
+    mesh: Mesh | None,
+    part: str | None,
+    title: str | None,
+) -> "Axes":
+    if (mesh is not None and mesh.dimension == 3) != (ax.name == "3d"):
         raise ValueError("a surface, and nothing else, needs axes with projection='3d'")
     if isinstance(item, Mesh):
         _mesh(ax, item)
@@ -54,12 +101,12 @@ def plot(item: Any, *, ax: Any = None, part: str | None = None, title: str | Non
     return ax
 
 
-def _literal(name: Any) -> str:
+def _literal(name: object) -> str:
     """A name as a label: not mathematics, and not hidden for starting with an underscore."""
     return " " * str(name).startswith("_") + str(name).replace("$", r"\$")
 
 
-def _frame(ax: Any, mesh: Mesh) -> None:
+def _frame(ax: Canvas, mesh: Mesh) -> None:
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     margin = 0.03 * (high - low).max()
     for axis, start, stop in zip("xyz", low - margin, high + margin, strict=False):
@@ -69,7 +116,7 @@ def _frame(ax: Any, mesh: Mesh) -> None:
         ax.locator_params(nbins=4)
 
 
-def _lattice(mesh: Mesh, wanted: int) -> tuple[Array, Array]:
+def _lattice(mesh: Mesh, wanted: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and their small triangles, as many as a picture can use."""
     n = int(np.clip(np.sqrt(DRAWN_TRIANGLES / mesh.dimension / mesh.n_triangles), 1, wanted))
     unit = np.eye(3, dtype=int)
@@ -78,16 +125,17 @@ def _lattice(mesh: Mesh, wanted: int) -> tuple[Array, Array]:
     return bernstein.indices(n).T / n, bernstein.position(n, np.concatenate([upright, inverted]))
 
 
-def _polygons(ax: Any, corners: Array, **style: Any) -> Any:
+def _polygons(ax: Canvas, corners: np.ndarray, **style: Any) -> Any:
     from matplotlib.collections import PolyCollection
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    collection = (Poly3DCollection if ax.name == "3d" else PolyCollection)(corners, **style)
+    kind: Callable = Poly3DCollection if ax.name == "3d" else PolyCollection
+    collection = kind(corners, **style)
     (ax.add_collection3d if ax.name == "3d" else ax.add_collection)(collection)
     return collection
 
 
-def _mesh(ax: Any, mesh: Mesh) -> None:
+def _mesh(ax: Canvas, mesh: Mesh) -> None:
     from matplotlib import colormaps
     from matplotlib.patches import Patch
 
@@ -109,7 +157,7 @@ def _mesh(ax: Any, mesh: Mesh) -> None:
     )
     for name in mesh.boundaries:
         curves = sides.reshape(-1, *sides.shape[2:])[
-            mesh._topology.sides[mesh.select_edges(name), 0]
+            mesh.topology.sides[mesh.select_edges(name), 0]
         ]
         broken = np.pad(curves, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         handles += ax.plot(
@@ -119,7 +167,7 @@ def _mesh(ax: Any, mesh: Mesh) -> None:
         ax.legend(handles=handles[:20], loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
 
 
-def _field(ax: Any, u: Field, part: str) -> None:
+def _field(ax: Canvas, u: Field, part: str) -> None:
     mesh = u.mesh
     barycentric, small = _lattice(mesh, 3 * u.degree + 2)
     points, values = mesh.positions(barycentric), to_numpy(u.sample(barycentric))
@@ -149,7 +197,7 @@ def _field(ax: Any, u: Field, part: str) -> None:
         _arrows(ax, u, np.imag if part == "imag" else np.real, high)
 
 
-def _arrows(ax: Any, u: Field, part: Any, longest: float) -> None:
+def _arrows(ax: Canvas, u: Field, part: Callable, longest: float) -> None:
     mesh = u.mesh
     spacing = np.sqrt(mesh.area / ARROWS)
     if mesh.dimension == 2:
@@ -186,7 +234,11 @@ def _arrows(ax: Any, u: Field, part: Any, longest: float) -> None:
 
 
 def _gallery(
-    plt: Any, modes: Modes | WaveguideModes, axes: Any, part: str | None, title: str | None
+    plt: ModuleType,
+    modes: Modes | WaveguideModes,
+    axes: Canvas,
+    part: str | None,
+    title: str | None,
 ) -> Any:
     if isinstance(modes, Modes):
         shown = [
@@ -213,7 +265,7 @@ def _gallery(
     return axes
 
 
-def _curves(ax: Any, item: Sweep | Modes | WaveguideModes, part: str | None) -> None:
+def _curves(ax: Canvas, item: Sweep | Modes | WaveguideModes, part: str | None) -> None:
     label, x = "sample", np.arange(len(item))
     if isinstance(item, WaveguideModes):
         ax.plot(item.wavelength, PARTS[part or "real"](item.n_eff))

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.core.types import Name
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.errors import check_size
-from bbgpu.mesh.parts import Name, Parts
+from bbgpu.mesh.parts import Parts
 from bbgpu.mesh.validation import as_points
-from bbgpu_backends import Array
 
 from .cells import curved_triangles, split_polygons
 from .scanning import integers
@@ -38,32 +38,42 @@ def refuse_volume(kind: str) -> MeshError:
 class RawMesh:
     """Faces and lines share one numbering of cells, in the file's order, to which groups refer."""
 
-    def __init__(self, points: Array = None, has_seams: bool = False) -> None:
+    def __init__(self, points: np.ndarray | None = None, has_seams: bool = False) -> None:
         self.points, self.has_seams = points, has_seams
-        self.faces: list[tuple[Array, Array, int, int]] = []  # numbers, nodes, corners, degree
-        self.lines: list[tuple[Array, Array]] = []
-        self.groups: dict[tuple[int | None, Name], list[Array]] = {}  # by dimension, if known
+        self.faces: list[
+            tuple[np.ndarray, np.ndarray, int, int]
+        ] = []  # numbers, nodes, corners, degree
+        self.lines: list[tuple[np.ndarray, np.ndarray]] = []
+        self.groups: dict[tuple[int | None, Name], list[np.ndarray]] = {}  # by dimension, if known
         self.tags: dict[int, dict[int, Name]] = {1: {}, 2: {}}
-        self.data: dict[str, Array] = {}
+        self.data: dict[str, np.ndarray] = {}
         self.notes: list[str] = []
         self.n_cells = 0
         self.may_repeat = False
 
-    def take_numbers(self, n: int) -> Array:
+    def take_numbers(self, n: int) -> np.ndarray:
         self.n_cells += n
         return np.arange(self.n_cells - n, self.n_cells)
 
     def add_faces(
-        self, nodes: Array, numbers: Array = None, corners: int | None = None, degree: int = 1
-    ) -> Array:
+        self,
+        nodes: np.ndarray,
+        numbers: np.ndarray | None = None,
+        corners: int | None = None,
+        degree: int = 1,
+    ) -> np.ndarray:
         numbers = self.take_numbers(len(nodes)) if numbers is None else numbers
         if len(nodes):
             self.faces.append((numbers, nodes, corners or nodes.shape[1], degree))
         return numbers
 
     def add_polygons(
-        self, values: Array, starts: Array, counts: Array, numbers: Array = None
-    ) -> Array:
+        self,
+        values: np.ndarray,
+        starts: np.ndarray,
+        counts: np.ndarray,
+        numbers: np.ndarray | None = None,
+    ) -> np.ndarray:
         numbers = self.take_numbers(len(counts)) if numbers is None else numbers
         for size in np.unique(counts).tolist():
             chosen = counts == size
@@ -77,23 +87,25 @@ class RawMesh:
             )
         return numbers
 
-    def add_lines(self, ends: Array, numbers: Array = None) -> Array:
+    def add_lines(self, ends: np.ndarray, numbers: np.ndarray | None = None) -> np.ndarray:
         numbers = self.take_numbers(len(ends)) if numbers is None else numbers
         self.lines.append((numbers, ends))
         return numbers
 
-    def add_polylines(self, values: Array, starts: Array, counts: Array, numbers: Array) -> None:
+    def add_polylines(
+        self, values: np.ndarray, starts: np.ndarray, counts: np.ndarray, numbers: np.ndarray
+    ) -> None:
         segments = (counts - 1).clip(min=0)
         first = np.repeat(starts - np.cumsum(segments) + segments, segments) + np.arange(
             segments.sum()
         )
         self.add_lines(values[first[:, None] + [0, 1]], np.repeat(numbers, segments))
 
-    def add_group(self, name: Name, numbers: Array, dimension: int | None = None) -> None:
+    def add_group(self, name: Name, numbers: np.ndarray, dimension: int | None = None) -> None:
         self.groups.setdefault((dimension, name), []).append(numbers)
 
     def add_tags(
-        self, tags: Array, numbers: Array, dimension: int | None = None, prefix: str = ""
+        self, tags: np.ndarray, numbers: np.ndarray, dimension: int | None = None, prefix: str = ""
     ) -> None:
         order = np.argsort(tags, kind="stable")
         values, starts = np.unique(tags[order], return_index=True)
@@ -102,7 +114,7 @@ class RawMesh:
         ):
             self.add_group(f"{prefix}{tag}" if prefix else tag, members, dimension)
 
-    def add_arrays(self, arrays: dict[str, Array]) -> None:
+    def add_arrays(self, arrays: dict[str, np.ndarray]) -> None:
         """Values for all cells. Each is kept as data, and whole numbers also make groups."""
         candidates = {}
         for name, values in arrays.items():
@@ -132,7 +144,7 @@ class RawMesh:
         for name, tags in candidates.items():
             self.add_tags(tags, np.arange(self.n_cells), prefix="" if name == plain else f"{name}=")
 
-    def _add_own_group(self, kind: str, part: str, numbers: Array) -> None:
+    def _add_own_group(self, kind: str, part: str, numbers: np.ndarray) -> None:
         """As `write_vtu` names its arrays."""
         dimension, name = 2 if kind.startswith("region") else 1, part
         if kind.endswith("tag"):
@@ -164,7 +176,7 @@ class RawMesh:
         check_size(sum(len(numbers) for numbers, *_ in self.faces))
         points = as_points(self.points)
         for numbers, nodes, *_ in [*self.faces, *self.lines]:
-            if (outside := ((nodes < 0) | (nodes >= len(points))).any(axis=1)).any():
+            if (outside := np.asarray(((nodes < 0) | (nodes >= len(points))).any(axis=1))).any():
                 raise MeshError(
                     f"cell {numbers[outside.argmax()]} refers to a point that does not exist"
                 )
@@ -190,7 +202,7 @@ class RawMesh:
         if degree == 1:
             mesh = Mesh(points, cells, regions=regions)
         else:
-            mesh = Mesh._curved(points, cells, degree, regions=regions, boundaries=None)
+            mesh = Mesh.from_nodes(points, cells, degree, regions)
         is_vertex = np.bincount(cells[:, :3].ravel(), minlength=len(points)) > 0
         mesh.boundaries = self._boundaries(
             mesh, np.where(is_vertex, np.cumsum(is_vertex) - 1, -1)[renumber]
@@ -199,7 +211,7 @@ class RawMesh:
         mesh.repairs = (*self.notes, *mesh.repairs)
         return mesh
 
-    def _triangles(self, points: Array) -> tuple[Array, Array, Array, int]:
+    def _triangles(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         """The points, the triangles in the file's order, the source cell of each, the degree."""
         degrees = sorted({degree for *_, degree in self.faces})
         if len(degrees) > 1:
@@ -230,7 +242,7 @@ class RawMesh:
         order = np.argsort(np.concatenate(sources), kind="stable")
         return points, np.concatenate(triangles)[order], np.concatenate(sources)[order], degrees[0]
 
-    def _parts(self, dimension: int, sources: Array, same_as: Array) -> Parts:
+    def _parts(self, dimension: int, sources: np.ndarray, same_as: np.ndarray) -> Parts:
         """For each group, the positions in the ascending `sources` of its cells."""
         parts = {}
         for (given, name), members in self.groups.items():
@@ -247,11 +259,11 @@ class RawMesh:
         tags = {tag: name for tag, name in self.tags[dimension].items() if name in parts}
         return Parts("region" if dimension == 2 else "boundary", parts, tags)
 
-    def _boundaries(self, mesh: Mesh, vertex_of: Array) -> Parts:
+    def _boundaries(self, mesh: Mesh, vertex_of: np.ndarray) -> Parts:
         if not self.lines:
             return mesh.boundaries
         numbers, ends = (np.concatenate(part) for part in zip(*self.lines, strict=True))
-        edges = mesh._topology.find_edges(vertex_of[ends])
+        edges = mesh.topology.find_edges(vertex_of[ends])
         if (edges < 0).any():
             self.notes.append(
                 f"dropped {np.count_nonzero(edges < 0)} lines that are no triangle's edge"

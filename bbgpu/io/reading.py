@@ -4,10 +4,12 @@ import importlib
 import os
 import re
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from bbgpu.core.types import FilePath
 from bbgpu.mesh import Mesh, MeshError
 
 from .raw import RawMesh
@@ -37,23 +39,50 @@ def parse_file(path: Path) -> RawMesh:
     return _reader(name).parse(data)
 
 
-def _reader(name: str) -> Any:
+@runtime_checkable
+class MeshioMesh(Protocol):
+    points: np.ndarray
+    cells: list
+
+
+def _reader(name: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.readers.{name}")
 
 
-def read_mesh(path: str | os.PathLike | Any, *, weld: bool | None = None) -> Mesh:
-    """Read Gmsh, OBJ, OFF, PLY, STL, Medit, VTK, VTU, what meshio reads, or a `meshio.Mesh`.
+def read_mesh(path: FilePath | MeshioMesh, *, weld: bool | None = None) -> Mesh:
+    """Read Gmsh, OBJ, OFF, PLY, STL, Medit, VTK, VTU, or what meshio reads.
 
-    `weld` joins coincident points along open seams; by default in STL and OBJ only. The mesh's
-    `repairs` lists all that was changed or left out.
+    Parameters
+    ----------
+    path : str, path or meshio.Mesh
+    weld : bool, optional
+        Join coincident points along open seams. By default in STL and OBJ only.
+
+    Returns
+    -------
+    Mesh
+        Its `repairs` lists all that was changed or left out.
+
+    Raises
+    ------
+    MeshError
+        If the file is damaged, or holds no triangulation.
+
+    Examples
+    --------
+    >>> sorted(bb.read_mesh("examples/cavity.msh").regions)
+    ['air', 'core']
     """
-    is_object = hasattr(path, "points") and hasattr(path, "cells")
-    if not is_object and not isinstance(path, str | os.PathLike):
+    if not isinstance(path, MeshioMesh | str | os.PathLike):
         raise TypeError(f"expected a path or a meshio.Mesh, not {type(path).__name__}")
-    label = "the meshio mesh" if is_object else os.fspath(path)
+    label = "the meshio mesh" if isinstance(path, MeshioMesh) else os.fspath(path)
     try:
         with np.errstate(all="ignore"):
-            raw = _reader("via_meshio").convert(path) if is_object else parse_file(Path(path))
+            raw = (
+                _reader("via_meshio").convert(path)
+                if isinstance(path, MeshioMesh)
+                else parse_file(Path(path))
+            )
             return raw.build(raw.has_seams if weld is None else weld)
     except MeshError as error:
         raise MeshError(f"{label}: {error}") from None

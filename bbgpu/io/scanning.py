@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,7 +51,9 @@ def line_of(data: bytes, position: int) -> str:
     return f"line {data.count(10, 0, position) + 1}"
 
 
-def numbers(text: bytes, what: str, source: bytes, dtype: type = float, start: int = 0) -> Array:
+def numbers(
+    text: bytes, what: str, source: bytes, dtype: type = float, start: int = 0
+) -> np.ndarray:
     """All numbers in `text`, which came from `source` at or after `start`."""
     if not text or text.isspace():
         return np.zeros(0, dtype)
@@ -73,7 +74,9 @@ def numbers(text: bytes, what: str, source: bytes, dtype: type = float, start: i
     raise MeshError(f"{what} hold something that is not a number")
 
 
-def rows_of_numbers(lines: list[bytes], what: str, source: bytes) -> tuple[Array, Array, Array]:
+def rows_of_numbers(
+    lines: list[bytes], what: str, source: bytes
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The numbers of lines of any lengths, and each line's start and count among them."""
     values = numbers(b" nan ".join([*lines, b""]), what, source)
     ends = np.flatnonzero(np.isnan(values))
@@ -83,7 +86,7 @@ def rows_of_numbers(lines: list[bytes], what: str, source: bytes) -> tuple[Array
     return values, starts, ends - starts
 
 
-def integers(values: Array, what: str) -> Array:
+def integers(values: np.ndarray, what: str) -> np.ndarray:
     if (
         values.dtype.kind == "f"
         and not ((values == np.round(values)) & (abs(values) < 2**53)).all()
@@ -96,7 +99,7 @@ class Stream:
     """Typed values from bytes, or from numbers already read from text. Sizes are checked first."""
 
     def __init__(
-        self, source: bytes | Array, what: str, position: int = 0, order: str = "<"
+        self, source: bytes | np.ndarray, what: str, position: int = 0, order: str = "<"
     ) -> None:
         self.is_text = not isinstance(source, bytes)
         self.buffer: Any = source.view(np.uint8) if isinstance(source, np.ndarray) else source
@@ -110,7 +113,7 @@ class Stream:
     def remaining(self) -> int:
         return len(self.buffer) - self.position
 
-    def records(self, count: int, dtype: np.dtype) -> Array:
+    def records(self, count: int, dtype: np.dtype) -> np.ndarray:
         if count < 0 or count * dtype.itemsize > self.remaining:
             place = "" if self.is_text else f" at byte {self.position}"
             raise MeshError(
@@ -121,14 +124,16 @@ class Stream:
         self.position += count * dtype.itemsize
         return values
 
-    def read(self, count: int, code: str) -> Array:
+    def read(self, count: int, code: str) -> np.ndarray:
         values = self.records(count, self.dtype(code))
         return values.astype(float, copy=False) if code[0] == "f" else integers(values, self.what)
 
     def count(self, code: str = "i4") -> int:
         return int(self.read(1, code)[0])
 
-    def runs(self, count: int, layout: Callable[[], tuple[np.dtype, list[str]]]) -> Iterator[Array]:
+    def runs(
+        self, count: int, layout: Callable[[], tuple[np.dtype, list[str]]]
+    ) -> Iterator[np.ndarray]:
         """`count` records of varying shape, as arrays of equally shaped ones.
 
         layout() reads ahead to give the next record's dtype, and the fields that decide it.

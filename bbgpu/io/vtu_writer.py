@@ -1,25 +1,25 @@
 """Meshes and fields as VTU files of Lagrange cells, and series of them, for ParaView."""
 
 import base64
-import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 from xml.etree.ElementTree import Element, ElementTree, SubElement
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.atomic import atomic_write
+from bbgpu.core.atomic import atomic_write
+from bbgpu.core.checks import check_integer
+from bbgpu.core.types import FilePath, Name, Numbers
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.parts import Parts
 from bbgpu.physics import WaveguideMode, WaveguideModes
-from bbgpu.solvers import Modes
+from bbgpu.problems.eigs import Modes
 from bbgpu.spaces import Field
-from bbgpu.spaces.space import check_integer
-from bbgpu.sweeps import Sweep
-from bbgpu_backends import Array, to_numpy, warn
+from bbgpu.sweeps.result import Sweep
+from bbgpu_backends import to_numpy, warn
 
 from .cells import lagrange_triangle
 
@@ -28,7 +28,10 @@ LINE, TRIANGLE, LAGRANGE_TRIANGLE = 3, 5, 69
 MAPPED_DEGREE = 4  # of the cells that stand in for an analytic map
 
 
-def named_fields(item: Any, name: str = "") -> dict[str, Field]:
+Writable: TypeAlias = Field | WaveguideMode | Sequence["Writable"] | Mapping[str, "Writable"]
+
+
+def named_fields(item: object, name: str = "") -> dict[str, Field]:
     """The fields in a field, a mode, or any nesting of them."""
     if isinstance(item, Field):
         return {name or "u": item}
@@ -51,7 +54,7 @@ def named_fields(item: Any, name: str = "") -> dict[str, Field]:
     return {key: field for fields in nested for key, field in fields.items()}
 
 
-def _add_array(parent: Element, name: str, values: Array) -> None:
+def _add_array(parent: Element, name: str, values: np.ndarray) -> None:
     if re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", name):
         raise ValueError(f"the name {name!r} holds a control character, which XML cannot")
     if np.iscomplexobj(values):
@@ -71,12 +74,12 @@ def _add_array(parent: Element, name: str, values: Array) -> None:
     array.text = base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()).decode()
 
 
-def _in_space(values: Array) -> Array:
+def _in_space(values: np.ndarray) -> np.ndarray:
     """Planar vectors and tensors get a zero third row, as ParaView's filters expect."""
     return np.pad(values, [(0, 0)] + [(0, int(size == 2)) for size in values.shape[1:]])
 
 
-def _array_name(parts: Parts, name: Any) -> str:
+def _array_name(parts: Parts, name: Name) -> str:
     """The reader turns these back into the same names and tags."""
     if isinstance(name, int | np.integer):
         return f"{parts.kind} tag:{name}"
@@ -84,31 +87,54 @@ def _array_name(parts: Parts, name: Any) -> str:
     return f"{parts.kind} tag:{tags[0]}:{name}" if tags else f"{parts.kind}:{name}"
 
 
-def _shared_nodes(mesh: Mesh, degree: int) -> Array:
+def _shared_nodes(mesh: Mesh, degree: int) -> np.ndarray:
     """(n_triangles, nodes in Bernstein order), with the mesh's vertices keeping their numbers."""
     n, inner = mesh.n_triangles, bernstein.dimension(degree) - 3 * degree
     along = (
         mesh.n_vertices
-        + mesh._topology.cell_edges[:, :, None] * (degree - 1)
+        + mesh.topology.cell_edges[:, :, None] * (degree - 1)
         + np.arange(degree - 1)
     )
     inside = mesh.n_vertices + mesh.n_edges * (degree - 1) + np.arange(n * inner).reshape(n, inner)
     return np.hstack([mesh.cells, along.reshape(n, 3 * degree - 3), inside])
 
 
-def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) -> None:
-    """Write a mesh with its named parts; or a field, modes, or a dict of them by name.
+def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = None) -> None:
+    """Write a file for ParaView, atomically.
 
-    Fields are exact on Lagrange cells of their own degree, and each cell has its own points so that
-    jumps show. A complex field is written as two, `name_real` and `name_imag`.
+    Each cell has its own points, so that jumps show. A complex field is written as two,
+    `name_real` and `name_imag`.
+
+    Parameters
+    ----------
+    path : str or path
+    item : Mesh, Field, modes, or a dict of them by name
+        A mesh is written with its named parts.
+    degree : int, optional
+        Of the Lagrange cells. By default the fields' own, on which they are exact.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    ValueError
+        If the fields are on different meshes.
+
+    Examples
+    --------
+    >>> bb.write_vtu("mesh.vtu", bb.unit_square(2))
+    >>> bb.read_mesh("mesh.vtu").n_triangles
+    8
     """
     fields = {} if isinstance(item, Mesh) else named_fields(item)
-    meshes = [field.mesh for field in fields.values()] or [item]
+    meshes: list = [field.mesh for field in fields.values()] or [item]
     mesh = meshes[0]
     if not isinstance(mesh, Mesh) or any(other is not mesh for other in meshes):
         raise ValueError("a file needs one or more fields, all on the same mesh")
     if degree is None:
-        shape_degree = getattr(mesh._geometry, "degree", MAPPED_DEGREE if mesh.curved else 1)
+        shape_degree = getattr(mesh.geometry, "degree", MAPPED_DEGREE if mesh.curved else 1)
         degree = max([shape_degree, *(field.degree for field in fields.values())])
     degree = check_integer(degree, "degree", 1, bernstein.MAX_DEGREE + 1)
     barycentric, n = bernstein.indices(degree).T / degree, mesh.n_triangles
@@ -122,7 +148,7 @@ def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) 
     forward, backward = (
         bernstein.position(degree, lagrange_triangle(degree)[:, p]) for p in ([0, 1, 2], [0, 2, 1])
     )
-    cells = np.where(mesh._orientation[:, None] > 0, nodes[:, forward], nodes[:, backward])
+    cells = np.where(mesh.orientation[:, None] > 0, nodes[:, forward], nodes[:, backward])
     boundaries = {} if fields else {name: mesh.select_edges(name) for name in mesh.boundaries}
     lines = np.unique(np.concatenate([np.zeros(0, int), *boundaries.values()]))
 
@@ -181,17 +207,44 @@ def write_vtu(path: str | os.PathLike, item: Any, *, degree: int | None = None) 
     _write_xml(path, root)
 
 
-def _write_xml(path: str | os.PathLike, root: Element) -> None:
+def _write_xml(path: FilePath, root: Element) -> None:
     with atomic_write(path) as file:
         ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
 
 
 def write_series(
-    path: str | os.PathLike, items: Any, values: Any = None, *, degree: int | None = None
+    path: FilePath,
+    items: Sweep | Sequence[Mesh | Writable],
+    values: Numbers | None = None,
+    *,
+    degree: int | None = None,
 ) -> None:
-    """Write a sweep, or any sequence of what `write_vtu` takes, as a .pvd and VTU files beside it.
+    """Write a series for ParaView: a .pvd file, and VTU files beside it.
 
-    `values` is the time axis: by default a sweep's first parameter, or the sample numbers.
+    Parameters
+    ----------
+    path : str or path
+    items : Sweep, or a sequence of what `write_vtu` takes
+    values : 1-D array, optional
+        The time axis. By default a sweep's first parameter, or the sample numbers.
+    degree : int, optional
+        As in `write_vtu`.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    ValueError
+        Unless there is one real value for each item.
+
+    Examples
+    --------
+    >>> u = bb.H1(bb.unit_square(2), 1).interpolate(1)
+    >>> bb.write_series("steps.pvd", [u, 2 * u], [0.0, 0.5])
+    >>> bb.read_mesh("steps_0001.vtu").n_triangles
+    8
     """
     path = Path(path)
     if values is None and isinstance(items, Sweep):

@@ -3,16 +3,15 @@
 import numpy as np
 
 from bbgpu.mesh.topology import components
-from bbgpu_backends import Array
 
 
-def _open_edges(triangles: Array, n_points: int) -> Array:
+def _open_edges(triangles: np.ndarray, n_points: int) -> np.ndarray:
     pairs = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
     _, first, counts = np.unique(pairs @ [n_points, 1], return_index=True, return_counts=True)
     return pairs[first[counts == 1]]
 
 
-def representatives(points: Array, triangles: Array) -> Array:
+def representatives(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """For each point, the one that stands for it. Closed bodies that touch are left apart."""
     from scipy.spatial import KDTree
 

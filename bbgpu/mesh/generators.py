@@ -2,23 +2,22 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bbgpu_backends import Array
+from bbgpu.core.types import Numbers
 
 from .errors import MeshError, check_size
 from .mesh import Mesh
 
 
-def _count(value: Any, name: str, at_least: int = 1) -> int:
+def _count(value: object, name: str, at_least: int = 1) -> int:
     if not isinstance(value, int | np.integer) or value < at_least:
         raise MeshError(f"{name} must be an integer of at least {at_least}, not {value!r}")
     return int(value)
 
 
-def _grid_triangles(ids: Array, diagonals: str) -> Array:
+def _grid_triangles(ids: np.ndarray, diagonals: str) -> np.ndarray:
     """Two counterclockwise triangles for each cell of a table ids[row, column] of vertices."""
     if diagonals not in ("alternating", "right", "left"):
         raise MeshError(f"diagonals must be 'alternating', 'right' or 'left', not {diagonals!r}")
@@ -29,8 +28,31 @@ def _grid_triangles(ids: Array, diagonals: str) -> Array:
     return halves.reshape(-1, 3)
 
 
-def rectangle(x: Any, y: Any, diagonals: str = "alternating") -> Mesh:
-    """The grid on ascending lines `x` and `y`, with sides left, right, bottom and top."""
+def rectangle(x: Numbers, y: Numbers, diagonals: str = "alternating") -> Mesh:
+    """The grid on given lines.
+
+    Parameters
+    ----------
+    x, y : 1-D array
+        Ascending coordinates.
+    diagonals : {"alternating", "right", "left"}
+        How the cells are cut. "right" rises.
+
+    Returns
+    -------
+    Mesh
+        With the boundaries left, right, bottom and top.
+
+    Raises
+    ------
+    MeshError
+        If the lines do not ascend.
+
+    Examples
+    --------
+    >>> bb.rectangle([0, 1, 3], [0, 2]).area
+    6.0
+    """
     x, y = np.asarray(x, float), np.asarray(y, float)
     if any(lines.ndim != 1 or len(lines) < 2 or not (np.diff(lines) > 0).all() for lines in (x, y)):
         raise MeshError("x and y must each be two or more ascending coordinates")
@@ -45,17 +67,39 @@ def rectangle(x: Any, y: Any, diagonals: str = "alternating") -> Mesh:
 
 
 def unit_square(n: int, diagonals: str = "alternating") -> Mesh:
-    """n × n cells, cut by "alternating", "right" (rising) or "left" diagonals."""
+    """The unit square in n × n cells.
+
+    Parameters
+    ----------
+    n : int
+    diagonals : {"alternating", "right", "left"}
+        How the cells are cut. "right" rises.
+
+    Returns
+    -------
+    Mesh
+        With the boundaries left, right, bottom and top.
+
+    Raises
+    ------
+    MeshError
+        If n is not a positive integer.
+
+    Examples
+    --------
+    >>> bb.unit_square(4).n_triangles
+    32
+    """
     check_size(2 * _count(n, "n") ** 2)
     return rectangle(np.arange(n + 1) / n, np.arange(n + 1) / n, diagonals)
 
 
-def _onto_sphere(*x: Array) -> list[Array]:
+def _onto_sphere(*x: np.ndarray) -> list[np.ndarray]:
     inverse = (x[0] * x[0] + x[1] * x[1] + x[2] * x[2]) ** -0.5
     return [component * inverse for component in x]
 
 
-def _onto_sphere_jacobian(*x: Array) -> list[list[Array]]:
+def _onto_sphere_jacobian(*x: np.ndarray) -> list[list[np.ndarray]]:
     squared = 1.0 / (x[0] * x[0] + x[1] * x[1] + x[2] * x[2])
     inverse = squared**0.5
     scaled = [-inverse * squared * component for component in x]
@@ -66,7 +110,28 @@ def _onto_sphere_jacobian(*x: Array) -> list[list[Array]]:
 
 
 def sphere(q: int) -> Mesh:
-    """The exact unit sphere in 20 q² curved triangles, from an icosahedron."""
+    """The exact unit sphere, from an icosahedron.
+
+    Parameters
+    ----------
+    q : int
+        The parts into which each edge is cut.
+
+    Returns
+    -------
+    Mesh
+        Of 20 q² curved triangles.
+
+    Raises
+    ------
+    MeshError
+        If q is not a positive integer.
+
+    Examples
+    --------
+    >>> print(f"{bb.sphere(2).area / np.pi:.6f}")
+    4.000000
+    """
     check_size(20 * _count(q, "q") ** 2)
     golden = (1 + 5**0.5) / 2
     signs = np.array([[0, a, b * golden] for a in (-1, 1) for b in (-1, 1)])
@@ -88,14 +153,18 @@ def sphere(q: int) -> Mesh:
     return Mesh(points, triangles.reshape(-1, 3)).mapped(_onto_sphere, _onto_sphere_jacobian)
 
 
-def _onto_torus(major: float, minor: float, x: Array, y: Array, z: Array) -> list[Array]:
+def _onto_torus(
+    major: float, minor: float, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> list[np.ndarray]:
     rho = (x * x + y * y) ** 0.5
     shrink = minor / ((rho - major) ** 2 + z * z) ** 0.5
     spread = (major + (rho - major) * shrink) / rho
     return [x * spread, y * spread, z * shrink]
 
 
-def _onto_torus_jacobian(major: float, minor: float, x: Array, y: Array, z: Array) -> list[Array]:
+def _onto_torus_jacobian(
+    major: float, minor: float, x: np.ndarray, y: np.ndarray, z: np.ndarray
+) -> list[list[np.ndarray]]:
     rho = (x * x + y * y) ** 0.5
     distance = ((rho - major) ** 2 + z * z) ** 0.5
     cosine, sine = (rho - major) / distance, z / distance
@@ -109,7 +178,29 @@ def _onto_torus_jacobian(major: float, minor: float, x: Array, y: Array, z: Arra
 
 
 def torus(n: int, major: float = 1.0, minor: float = 0.4) -> Mesh:
-    """The exact torus around the z axis, with n cells around its tube."""
+    """The exact torus around the z axis.
+
+    Parameters
+    ----------
+    n : int
+        Cells around the tube, at least 4.
+    major, minor : float
+        The radii of the ring and of the tube.
+
+    Returns
+    -------
+    Mesh
+
+    Raises
+    ------
+    MeshError
+        Unless 0 < minor < major.
+
+    Examples
+    --------
+    >>> bb.torus(6).betti
+    (1, 2, 1)
+    """
     if not 0 < minor < major:
         raise MeshError(f"the radii must satisfy 0 < minor < major, not {minor} and {major}")
     m = 2 * round(_count(n, "n", 4) * major / minor / 2)

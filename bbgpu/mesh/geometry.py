@@ -5,35 +5,39 @@ along the long axis. What is constant on a triangle has shape (1, triangles).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.core.caching import Cached
 from bbgpu_backends import HOST, Array, Backend
 
 from .errors import MeshError
-from .topology import Cached
 
-Vector = list[Array]
-Matrix = list[list[Array]]
+# An entry is an array or a plain number. Which one is known only when the code runs.
+Entry: TypeAlias = Any
+Vector: TypeAlias = list[Entry]
+Matrix: TypeAlias = list[Vector]
+Map: TypeAlias = Callable[..., Sequence]
+Value = TypeVar("Value")
 
 
-def dot(first: Vector, second: Vector) -> Array:
+def dot(first: Vector, second: Vector) -> Entry:
     """Σ first[i] second[i]. Python's 0 and 1 are structural, and cost nothing."""
     terms = [times(a, b) for a, b in zip(first, second, strict=True)]
     terms = [term for term in terms if not is_zero(term)]
     return reduce(add, terms) if terms else 0
 
 
-def is_zero(x: Any) -> bool:
+def is_zero(x: Entry) -> bool:
     return isinstance(x, int) and x == 0
 
 
-def times(a: Any, b: Any) -> Any:
+def times(a: Entry, b: Entry) -> Entry:
     for one, other in ((a, b), (b, a)):
         if isinstance(one, int) and one in (0, 1):
             return other if one else 0
@@ -68,9 +72,9 @@ class Points:
         self.triangles, self.barycentric = triangles, barycentric
         n = triangles.stop - triangles.start if isinstance(triangles, slice) else triangles.shape[0]
         self.shape = (barycentric.shape[1], n)
-        self.memo: dict[Any, Any] = {}
+        self.memo: dict[Hashable, Any] = {}
 
-    def once(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         # Not functools.cached_property, whose lock is shared by all instances before Python 3.12.
         if key not in self.memo:
             self.memo[key] = compute()
@@ -93,6 +97,21 @@ class Points:
     @property
     def x(self) -> Vector:
         return self.once("x", lambda: self.geometry.position(self))
+
+    def own_x(self) -> Vector:
+        """A copy of `x` for a user's function, which may change its arguments."""
+        return [self.backend.xp.asarray(component, copy=True) for component in self.x]
+
+    def spread(self, entry: Entry, shape: tuple[int, int] | None = None) -> Array:
+        """A number or an array that is constant on triangles, at every point."""
+        if isinstance(entry, int | float | complex):
+            entry = self.backend.asarray(entry * 1.0)
+        return self.backend.xp.broadcast_to(entry, shape or self.shape)
+
+    def stacked(self, matrix: Matrix) -> Array:
+        """Nested lists as one array (points, triangles, rows, columns)."""
+        xp = self.backend.xp
+        return xp.stack([xp.stack(list(map(self.spread, row)), axis=-1) for row in matrix], axis=-2)
 
     @property
     def jacobian(self) -> Matrix:
@@ -160,7 +179,7 @@ class Geometry(Cached, ABC):
 class Flat(Geometry):
     curved = False
 
-    def __init__(self, points: Array, cells: Array) -> None:
+    def __init__(self, points: np.ndarray, cells: Array) -> None:
         self.points, self.cells, self.dimension = points, cells, points.shape[1]
         self.corners = np.take(points.T, cells.T, axis=1)
 
@@ -219,7 +238,7 @@ class Polynomial(Geometry):
 class Mapped(Geometry):
     """An analytic map applied after another geometry."""
 
-    def __init__(self, base: Geometry, phi: Callable, derivative: Callable) -> None:
+    def __init__(self, base: Geometry, phi: Map, derivative: Map) -> None:
         self.base, self.phi, self.derivative = base, phi, derivative
         image = phi(*base.at(bernstein.nodes(0), slice(0, 1)).x)
         if not hasattr(image, "__len__") or not base.dimension <= len(image) <= 3:
@@ -232,10 +251,10 @@ class Mapped(Geometry):
         return at.once("inner", lambda: Points(self.base, *same))
 
     def position(self, at: Points) -> Vector:
-        return [_spread(value, at) for value in self.phi(*self._inner(at).x)]
+        return [_spread(value, at) for value in self.phi(*self._inner(at).own_x())]
 
     def outer_jacobian(self, at: Points) -> Matrix:
-        rows = self.derivative(*self._inner(at).x)
+        rows = self.derivative(*self._inner(at).own_x())
         shape = [len(row) if hasattr(row, "__len__") else 0 for row in rows]
         if shape != [self.base.dimension] * self.dimension:
             raise MeshError(
@@ -251,7 +270,7 @@ class Mapped(Geometry):
         return Mapped(self.base.subdivided(cells, parents, corners), self.phi, self.derivative)
 
 
-def _spread(value: Any, at: Points) -> Array:
+def _spread(value: Entry, at: Points) -> Array:
     backend = at.backend
     values = backend.asarray(value)
     if backend.is_complex(values):

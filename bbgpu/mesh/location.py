@@ -1,69 +1,108 @@
-"""Find the triangle that holds a point, on the host."""
+"""Find the triangle that holds a point, on the host.
 
-import itertools
+A balanced tree of boxes, each turned to fit its triangles, stays tight where they are stretched.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu_backends import HOST, Array
+from bbgpu_backends import HOST
 
 from .geometry import Geometry, Points, dot, transposed
 
-POINTS_AT_ONCE = 1 << 15
+LEAF = 4  # triangles at most
 NEWTON_STEPS = 12
+ROUNDOFF = 16 * np.finfo(float).eps
+
+
+class Boxes(NamedTuple):
+    """One level of the tree. The children of box i are 2i and 2i + 1."""
+
+    axes: np.ndarray  # (axis, coordinate, boxes)
+    middles: np.ndarray  # (axis, boxes)
+    widths: np.ndarray  # half of each side
+    radii: np.ndarray  # of the largest triangle inside
+
+    def hold(self, boxes: np.ndarray, points: np.ndarray, tolerance: float) -> np.ndarray:
+        along = (self.axes.take(boxes, axis=2) * points).sum(axis=1)
+        beyond = abs(along - self.middles.take(boxes, axis=1)) - self.widths.take(boxes, axis=1)
+        return beyond.max(axis=0) <= tolerance * self.radii[boxes]
+
+
+def _hulls(geometry: Geometry, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (coordinate, point, triangle) around each triangle, and how far it may leave them."""
+
+    def positions(degree: int) -> np.ndarray:
+        return np.stack(geometry.at(bernstein.nodes(degree), slice(0, n)).x)
+
+    if not geometry.curved:
+        return positions(1), np.zeros(n)
+    cubic, beside = (bernstein.basis(3, bernstein.nodes(degree)).T for degree in (3, 4))
+    control = np.linalg.inv(cubic) @ positions(3)
+    return control, 4 * np.linalg.norm(beside @ control - positions(4), axis=0).max(axis=0)
 
 
 class Locator:
-    """Tries the nearest centres, and then every triangle whose bounding ball holds the point."""
-
     def __init__(self, geometry: Geometry, n_triangles: int) -> None:
-        from scipy.spatial import KDTree
+        self.geometry, (hulls, margins) = geometry, _hulls(geometry, n_triangles)
+        centres = hulls.mean(axis=1)
+        offsets = hulls - centres[:, None]
+        self.radii = np.linalg.norm(offsets, axis=0).max(axis=0)
+        margins = margins + ROUNDOFF * (abs(centres).max(axis=0) + self.radii)
+        shapes = np.einsum("iqt,jqt->ijt", offsets, offsets)
+        depth = max(0, int(np.ceil(np.log2(n_triangles / LEAF))))
+        size = -(-n_triangles // 2**depth) * 2**depth  # some triangles stand twice, to fill it
+        members = (np.arange(size) * n_triangles // size)[None]
+        self.levels: list[Boxes] = []
+        for level in range(depth + 1):
+            own, axes = np.linalg.eigh(shapes.take(members, axis=2).sum(axis=3).T)
+            along = axes.mT @ hulls.transpose(0, 2, 1).take(members, axis=1).reshape(
+                len(hulls), len(members), -1
+            ).swapaxes(0, 1)
+            low, high = along.min(axis=2).T, along.max(axis=2).T
+            widths = (high - low) / 2 + margins[members].max(axis=1)
+            radii = self.radii[members].max(axis=1)
+            self.levels.append(Boxes(axes.T.copy(), (high + low) / 2, widths, radii))
+            if level < depth:
+                along = axes.mT[:, -2:] @ centres.take(members, axis=1).swapaxes(0, 1)
+                members = _halved(members, along, own[:, -2:])
+        self.leaves = members
 
-        self.geometry = geometry
-        everywhere = slice(0, n_triangles)
-        self.centres = np.stack(geometry.at(bernstein.nodes(0), everywhere).x, axis=-1)[0]
-        rim = np.stack(geometry.at(bernstein.nodes(3 if geometry.curved else 1), everywhere).x, -1)
-        self.radii = np.linalg.norm(rim - self.centres, axis=2).max(axis=0)
-        self.tree = KDTree(self.centres)
-        # One search radius for triangles of all sizes would find too many on a graded mesh.
-        levels = np.floor(np.log2(self.radii / self.radii.min()))
-        groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
-        self.by_size = [(group, KDTree(self.centres[group])) for group in groups]
-
-    def locate(self, points: Array, tolerance: float) -> tuple[Array, Array]:
-        triangles = np.full(len(points), -1)
-        barycentric = np.full((3, len(points)), 1 / 3)
-        gaps = np.full(len(points), np.inf)
-
-        def consider(which: Array, candidates: Array) -> None:
-            coordinates, gap = self._invert(candidates, points[which])
-            better = np.flatnonzero(gap < np.minimum(gaps[which], tolerance))
-            better = better[np.argsort(-gap[better])]  # of repeated points the last one stays
-            chosen = which[better]
-            triangles[chosen], gaps[chosen] = candidates[better], gap[better]
-            barycentric[:, chosen] = coordinates[:, better]
-
+    def locate(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        triangles, barycentric = np.full(len(points), -1), np.full((3, len(points)), 1 / 3)
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
-        for start in range(0, len(finite), POINTS_AT_ONCE):
-            which = finite[start : start + POINTS_AT_ONCE]
-            for rank in range(1, min(3, len(self.radii)) + 1):
-                consider(which, self.tree.query(points[which], [rank])[1][:, 0])
-                which = which[gaps[which] > 0]
-            for group, tree in self.by_size if len(which) else []:
-                reach = (1.1 + tolerance) * self.radii[group].max()
-                found = tree.query_ball_point(points[which], reach)
-                candidates = np.fromiter(itertools.chain.from_iterable(found), int)
-                counts = np.fromiter(map(len, found), int)
-                consider(np.repeat(which, counts), group[candidates])
+
+        def search(chunk: slice) -> None:
+            which, candidates = self._candidates(points[finite[chunk]].T.copy(), tolerance)
+            which = finite[chunk][which]
+            coordinates, gaps = self._invert(candidates, points[which])
+            near = np.flatnonzero(gaps <= tolerance)
+            near = near[np.argsort(-gaps[near], kind="stable")]  # of several, the last one stays
+            triangles[which[near]] = candidates[near]
+            barycentric[:, which[near]] = coordinates[:, near]
+
+        HOST.run_all(search, HOST.chunks(len(finite), 512))
         return triangles, barycentric
 
-    def _invert(self, triangles: Array, points: Array) -> tuple[Array, Array]:
+    def _candidates(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a point and a triangle in a leaf that holds it."""
+        which, boxes = np.arange(points.shape[1]), np.zeros(points.shape[1], int)
+        for depth, level in enumerate(self.levels):
+            if depth:
+                which, boxes = np.repeat(which, 2), (2 * boxes[:, None] + np.arange(2)).ravel()
+            inside = level.hold(boxes, points.take(which, axis=1), tolerance)
+            which, boxes = which[inside], boxes[inside]
+        return np.repeat(which, self.leaves.shape[1]), self.leaves[boxes].ravel()
+
+    def _invert(self, triangles: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest barycentric coordinates, and the distance left in triangle sizes."""
         coordinates = np.full((3, 1, len(triangles)), 1 / 3)
         if not len(triangles):
             return coordinates[:, 0], np.zeros(0)
 
-        def offset(at: Points) -> list[Array]:
+        def offset(at: Points) -> list[np.ndarray]:
             return [target - x for target, x in zip(points.T, at.x, strict=True)]
 
         with np.errstate(all="ignore"):
@@ -72,13 +111,23 @@ class Locator:
                 missing = offset(at)
                 xi, eta = (np.nan_to_num(dot(row, missing)) for row in transposed(at.covariant))
                 # Stay inside, where the map is known to be defined.
-                moved = (coordinates + np.stack([-xi - eta, xi, eta])).clip(min=0)
+                moved = coordinates + np.stack([-xi - eta, xi, eta])
+                inside, moved = (moved[:, 0] >= 0).all(axis=0), moved.clip(min=0)
                 moved /= moved.sum(axis=0)
                 settled = abs(moved - coordinates).max() < 1e-13
                 coordinates = moved
                 if settled:
                     break
             missing = offset(Points(self.geometry, HOST, triangles, coordinates))
-        roundoff = 16 * np.finfo(float).eps * (abs(points).max(axis=1) + self.radii[triangles])
+        roundoff = ROUNDOFF * (abs(points).max(axis=1) + self.radii[triangles])
         distance = (np.sqrt(dot(missing, missing))[0] - roundoff).clip(min=0)
+        if points.shape[1] == 2 and not self.geometry.curved:
+            distance[inside] = 0  # in a sliver, rounding would show as a distance along it
         return coordinates[:, 0], distance / self.radii[triangles]
+
+
+def _halved(members: np.ndarray, along: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Cut each row across the axis on which its centres spread over the most triangle widths."""
+    axis = (along.var(axis=2) * own[:, ::-1].clip(min=ROUNDOFF * own[:, 1:])).argmax(axis=1)
+    order = np.argpartition(along[np.arange(len(along)), axis], members.shape[1] // 2, axis=1)
+    return np.take_along_axis(members, order, axis=1).reshape(2 * len(members), -1)

@@ -1,65 +1,87 @@
 """The mesh: points, triangles, named parts and an exact shape."""
 
-import copy
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.core.caching import Cached, frozen
+from bbgpu.core.types import Name, Numbers, Selection
 from bbgpu_backends import HOST, Array, to_numpy
 
-from . import refinement, validation
+from . import refinement, selection, validation
 from .errors import MeshError
-from .geometry import Flat, Geometry, Mapped, Polynomial
+from .geometry import Flat, Geometry, Map, Mapped, Polynomial
 from .location import Locator
 from .parts import Parts
-from .topology import Cached, Topology
+from .topology import Topology
+
+NamedParts: TypeAlias = Mapping[Name, Selection]
 
 
 class Mesh(Cached):
     """A triangulation of a planar domain or of a surface. It never changes.
 
-    `points` is (n, 2) or (n, 3), and is planar if z is constant. `regions` maps a name to triangle
-    indices, a mask or a predicate of the centres; `boundaries` maps a name to vertex pairs or a
-    predicate. Triangles keep their numbers and may have either orientation. Points that no triangle
-    uses are dropped, and nothing is ever welded. `repairs` says what was changed.
+    Parameters
+    ----------
+    points : array (n, 2) or (n, 3)
+        The mesh is planar if z is constant. Points that no triangle uses are dropped, and nothing
+        is ever welded. `repairs` says what was changed.
+    triangles : array (n_triangles, 3)
+        Indices of points, in either orientation. Triangles keep their numbers.
+    regions : dict, optional
+        For each name: triangle indices, a mask, or a predicate of the centres.
+    boundaries : dict, optional
+        For each name: vertex pairs, or a predicate as in `select_edges`.
+
+    Raises
+    ------
+    MeshError
+        For a degenerate, overlapping or non-manifold triangulation, or a bad index.
+
+    Examples
+    --------
+    >>> bb.Mesh([[0, 0], [2, 0], [0, 1]], [[0, 1, 2]], boundaries={"floor": [[0, 1]]}).area
+    1.0
     """
 
     def __init__(
         self,
-        points: Any,
-        triangles: Any,
+        points: Numbers,
+        triangles: Numbers,
         *,
-        regions: Mapping[Any, Any] | None = None,
-        boundaries: Mapping[Any, Any] | None = None,
+        regions: NamedParts | None = None,
+        boundaries: NamedParts | None = None,
     ) -> None:
         points = validation.as_points(points)
         triangles = validation.as_triangles(triangles, len(points))
         self._build(points, triangles, regions, boundaries)
 
     @classmethod
-    def _curved(cls, points: Array, cells: Array, degree: int, **parts: Any) -> "Mesh":
+    def from_nodes(
+        cls, points: np.ndarray, cells: np.ndarray, degree: int, regions: NamedParts
+    ) -> "Mesh":
         """From cells whose nodes stand in the order of `bernstein.indices(degree)`."""
         mesh = cls.__new__(cls)
         points = validation.as_points(points)
         triangles = validation.as_triangles(cells[:, :3], len(points))
-        mesh._build(points, triangles, **parts, nodes=cells, degree=degree)
+        mesh._build(points, triangles, regions, None, nodes=cells, degree=degree)
         return mesh
 
     def _build(
         self,
-        points: Array,
-        triangles: Array,
-        regions: Mapping[Any, Any] | None,
-        boundaries: Mapping[Any, Any] | None,
-        nodes: Array = None,
+        points: np.ndarray,
+        triangles: np.ndarray,
+        regions: NamedParts | None,
+        boundaries: NamedParts | None,
+        nodes: np.ndarray | None = None,
         degree: int = 1,
     ) -> None:
         used = np.zeros(len(points), bool)
         used[triangles if nodes is None else nodes] = True
         self.repairs: tuple[str, ...] = ()
-        self.cell_data: dict[str, Array] = {}  # one value for each triangle, from a file
+        self.cell_data: dict[str, np.ndarray] = {}  # one value for each triangle, from a file
         if n_stray := len(points) - np.count_nonzero(used):
             self.repairs += (f"dropped {n_stray} points that no triangle uses",)
         if validation.has_constant_z(points[used]):
@@ -69,29 +91,30 @@ class Mesh(Cached):
         renumber[kept] = np.arange(len(kept))
         order = np.argsort(triangles, axis=1)
         cells = renumber[np.take_along_axis(triangles, order, axis=1)]
-        self._topology = Topology(cells, len(kept), kept)
+        self.topology = Topology(cells, len(kept), kept)
         geometry: Geometry = Flat(points[kept], cells)
-        if degree > 1:
+        if nodes is not None and degree > 1:
             ascending = bernstein.indices(degree)[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
             nodes = np.take_along_axis(nodes, bernstein.position(degree, ascending), axis=1)
             geometry = Polynomial(degree, points[nodes])
         self._given = renumber[triangles]
         self._set_geometry(geometry)
+        self.first_points = self.points  # which moved meshes keep
         if n_flipped := np.count_nonzero((self.triangles != self._given).any(axis=1)):
             self.repairs += (f"flipped {n_flipped} triangles to a consistent orientation",)
         self._given = self.triangles
         self._name_parts(regions or {}, boundaries or {}, renumber)
 
     def _set_geometry(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+        self.geometry = geometry
         shape = validation.inspect_triangles(geometry, self.n_triangles)
         a, b, c = self._given.T
         parity = np.sign(b - a) * np.sign(c - a) * np.sign(c - b)
-        orientation = validation.orient(self._topology, geometry.dimension, shape, parity)
+        orientation = validation.orient(self.topology, geometry.dimension, shape, parity)
         self._one_sided = orientation == 0
-        self._orientation = np.where(self._one_sided, parity, orientation).astype(np.int8)
+        self.orientation = np.where(self._one_sided, parity, orientation).astype(np.int8)
         self._bending = shape.bending
-        flipped = (self._orientation != parity)[:, None]
+        flipped = (self.orientation != parity)[:, None]
         self.triangles = np.where(flipped, self._given[:, [0, 2, 1]], self._given)
         if isinstance(geometry, Flat):
             self.points = geometry.points
@@ -99,10 +122,19 @@ class Mesh(Cached):
             points = np.empty((self.n_vertices, geometry.dimension))
             points[self.cells] = self.positions(np.eye(3))
             self.points = validation.as_points(points)
-        for array in (self.points, self.triangles, self.cells, self.edges):
-            array.flags.writeable = False
+        self._freeze()
 
-    def _name_parts(self, regions: Mapping, boundaries: Mapping, renumber: Array) -> None:
+    def _freeze(self) -> None:
+        frozen((self.points, self.triangles, self.cells, self.edges, self.orientation))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self._freeze()
+        frozen([*self.regions.values(), *self.boundaries.values()])
+
+    def _name_parts(
+        self, regions: NamedParts, boundaries: NamedParts, renumber: np.ndarray
+    ) -> None:
         triangles, pairs = {}, {}
         for name, members in regions.items():
             if not callable(members) and to_numpy(members).dtype != bool:
@@ -113,14 +145,10 @@ class Mesh(Cached):
                 triangles[name] = self.select_triangles(members)
         for name, members in boundaries.items():
             if callable(members):
-                pairs[name] = self.edges[self.select_edges(members)]
-                continue
-            what = f"boundary {name!r}: pair"
-            members = validation.as_indices(members, what, 2, len(renumber), "point")
-            edges = self._topology.find_edges(renumber[members])
-            if (edges < 0).any():
-                raise MeshError(f"{what} {members[edges.argmin()].tolist()} is not an edge")
-            pairs[name] = self.edges[np.unique(edges)]
+                edges = self.select_edges(members)
+            else:
+                edges = self._edges_of(members, f"boundary {name!r}: pair", renumber)
+            pairs[name] = self.edges[edges]
         self.regions = Parts("region", triangles, getattr(regions, "tags", None))
         self.boundaries = Parts("boundary", pairs, getattr(boundaries, "tags", None))
 
@@ -137,50 +165,50 @@ class Mesh(Cached):
 
     @property
     def n_vertices(self) -> int:
-        return self._topology.n_vertices
+        return self.topology.n_vertices
 
     @property
     def n_edges(self) -> int:
-        return self._topology.n_edges
+        return self.topology.n_edges
 
     @property
     def n_triangles(self) -> int:
-        return self._topology.n_triangles
+        return self.topology.n_triangles
 
     @property
-    def cells(self) -> Array:
+    def cells(self) -> np.ndarray:
         """Each triangle's vertices in ascending order, to which its coefficients refer."""
-        return self._topology.cells
+        return self.topology.cells
 
     @property
-    def edges(self) -> Array:
+    def edges(self) -> np.ndarray:
         """Vertex pairs, interior edges first."""
-        return self._topology.edges
+        return self.topology.edges
 
     @property
     def dimension(self) -> int:
         """The number of coordinates of a point."""
-        return self._geometry.dimension
+        return self.geometry.dimension
 
     @property
     def curved(self) -> bool:
-        return self._geometry.curved
+        return self.geometry.curved
 
     @property
     def orientable(self) -> bool:
         return not self._one_sided.any()
 
     @property
-    def areas(self) -> Array:
+    def areas(self) -> np.ndarray:
         def compute() -> Array:
-            points, weights = bernstein.triangle_rule(self._extra_order + 2 * self.curved)
+            points, weights = bernstein.triangle_rule(self.extra_order + 2 * self.curved)
             return HOST.fill(
-                lambda chunk: weights @ self._geometry.at(points, chunk).measure,
+                lambda chunk: weights @ self.geometry.at(points, chunk).measure,
                 self.n_triangles,
                 100 * len(weights),
             )
 
-        return self.cached("areas", compute)
+        return np.asarray(self.cached("areas", compute))
 
     @property
     def area(self) -> float:
@@ -189,14 +217,14 @@ class Mesh(Cached):
     @property
     def betti(self) -> tuple[int, int, int]:
         """The numbers of pieces, independent loops and enclosed volumes, over the reals."""
-        n_pieces, piece = self._topology.pieces()
+        n_pieces, piece = self.topology.pieces()
         two_sided = np.bincount(piece, self._one_sided) == 0
-        n_closed = int(np.count_nonzero(self._topology.closed_pieces() & two_sided))
+        n_closed = int(np.count_nonzero(self.topology.closed_pieces() & two_sided))
         euler = self.n_vertices - self.n_edges + self.n_triangles
         return int(n_pieces), int(n_pieces) + n_closed - euler, n_closed
 
     @property
-    def angles(self) -> Array:
+    def angles(self) -> np.ndarray:
         """The angles (n_triangles, 3) between chords, in degrees."""
         corners = self.points[self.triangles]
         a, b = (corners[:, shift] - corners for shift in ([1, 2, 0], [2, 0, 1]))
@@ -204,101 +232,102 @@ class Mesh(Cached):
         return np.degrees(np.arccos(cosines.clip(-1, 1)))
 
     @property
-    def _extra_order(self) -> int:
+    def extra_order(self) -> int:
         """The quadrature order that resolves the change of metric within a triangle."""
         if not self.curved:
             return 0
         ratio = min(max(self._bending, 1e-12) / 4, 0.25)
         return int(np.clip(np.ceil(np.log(1e-11) / np.log(ratio)), 2, 16))
 
-    def _require_orientation(self, what: str) -> None:
+    def require_orientation(self, what: str) -> None:
         if not self.orientable:
             raise MeshError(f"{what} needs an orientation, and this surface is not orientable")
 
     # Places
 
-    def positions(self, barycentric: Array) -> Array:
+    def positions(self, barycentric: Array) -> np.ndarray:
         """Coordinates (n_triangles, q, dimension) of points (3, q), barycentric in `cells`."""
-        return HOST.fill(
-            lambda chunk: np.stack(self._geometry.at(barycentric, chunk).x).transpose(2, 1, 0),
-            self.n_triangles,
-            64 * barycentric.shape[1],
-        )
 
-    def locate(self, points: Any, tolerance: float = 1e-9) -> tuple[Array, Array]:
+        def on_chunk(chunk: slice) -> np.ndarray:
+            return np.stack(self.geometry.at(barycentric, chunk).x).transpose(2, 1, 0)
+
+        return np.asarray(HOST.fill(on_chunk, self.n_triangles, 64 * barycentric.shape[1]))
+
+    def locate(self, points: Numbers, tolerance: float = 1e-9) -> tuple[np.ndarray, np.ndarray]:
         """The triangle of each point (n, dimension), or -1, and its barycentric coordinates (3, n).
 
         A point may be outside, or off the surface, by `tolerance` times the triangle's size.
         """
-        locator = self.cached("locator", lambda: Locator(self._geometry, self.n_triangles))
+        locator = self.cached("locator", lambda: Locator(self.geometry, self.n_triangles))
         points = np.asarray(to_numpy(points), float)
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise ValueError(f"points must have shape (n, {self.dimension}), not {points.shape}")
         return locator.locate(points, tolerance)
 
-    def select_triangles(self, region: Any) -> Array:
-        """Triangle indices for a name, a tag, a list of them, a mask or a predicate of centres."""
+    def select_triangles(self, region: Selection) -> np.ndarray:
+        """Triangle indices for a name, a tag, a predicate of centres, a list, a mask or indices."""
         if callable(region):
-            region = _ask(region, self.positions(bernstein.nodes(0))[:, 0])
-        if isinstance(region, list) and region and isinstance(region[0], bool | np.bool_):
-            region = np.array(region)
-        if getattr(region, "ndim", 0):
-            mask = to_numpy(region)
-            if mask.dtype != bool or mask.shape != (self.n_triangles,):
-                raise MeshError(f"a mask of triangles must be {self.n_triangles} booleans")
-            return np.flatnonzero(mask)
-        return _distinct(self.regions.union(region), self.n_triangles)
+            return np.flatnonzero(selection.ask(region, self.positions(bernstein.nodes(0))[:, 0]))
+        if _is_array(region):
+            return selection.from_array(region, self.n_triangles, self.regions, "triangle")
+        if isinstance(region, list | tuple | set | frozenset):
+            parts = [np.zeros(0, int), *map(self.select_triangles, region)]
+            return _distinct(np.concatenate(parts), self.n_triangles)
+        return _distinct(self.regions[cast(Name, region)], self.n_triangles)
 
-    def select_edges(self, boundary: Any = None) -> Array:
-        """Edge indices for a name, a tag, a list of them, a predicate, or None for the boundary.
+    def select_edges(self, boundary: Selection | None = None) -> np.ndarray:
+        """Edge indices for a name, a tag, a predicate, a list, a mask, indices or vertex pairs.
 
-        A predicate picks the boundary edges at whose midpoints it holds, or else those at both of
-        whose ends it does, which is what a test for a circle needs on straight edges.
+        None or True is the whole boundary. A predicate picks the boundary edges at whose midpoints
+        it holds, and those that are chords of a curve on which it holds, such as a circle.
         """
-        topology = self._topology
+        topology = self.topology
         if boundary is None or boundary is True:
             return topology.boundary_edges
-        if isinstance(boundary, list | tuple) and len(boundary):
-            return np.unique(np.concatenate([self.select_edges(part) for part in boundary]))
-        if not callable(boundary):
-            return np.unique(topology.find_edges(self.boundaries.union(boundary)))
-        edges = topology.boundary_edges
-        triangles, local = np.divmod(topology.sides[edges, 0], 3)
-        middles = np.stack(self._geometry.at((1 - np.eye(3)) / 2, triangles).x, axis=-1)
-        chosen = _ask(boundary, middles[local, np.arange(len(edges))])
-        if not chosen.any():
-            chosen = _ask(boundary, self.points[self.edges[edges]]).all(axis=1)
-        if not chosen.any():
-            raise MeshError("the predicate holds on no boundary edge")
-        return edges[chosen]
+        if callable(boundary):
+            return selection.edges_where(boundary, topology, self.geometry, self.points)
+        if getattr(boundary, "ndim", 0) == 2:
+            return self._edges_of(boundary, "vertex pair", np.arange(self.n_vertices))
+        if getattr(boundary, "ndim", 0) == 1:
+            return selection.from_array(boundary, self.n_edges, self.boundaries, "edge")
+        if isinstance(boundary, list | tuple | set | frozenset):
+            return np.unique(np.concatenate([np.zeros(0, int), *map(self.select_edges, boundary)]))
+        return np.unique(topology.find_edges(self.boundaries[cast(Name, boundary)]))
+
+    def _edges_of(self, pairs: object, what: str, renumber: np.ndarray) -> np.ndarray:
+        members = validation.as_indices(pairs, what, 2, len(renumber), "point")
+        edges = self.topology.find_edges(renumber[members])
+        if (edges < 0).any():
+            raise MeshError(f"{what} {members[edges.argmin()].tolist()} is not an edge")
+        return np.unique(edges)
 
     # New meshes
 
-    def refined(self, where: Any = None) -> "Mesh":
+    def refined(self, where: Selection | None = None) -> "Mesh":
         """Split every triangle in four, or only a region and what conformity then demands."""
         if where is None:
             marked = np.ones(self.n_edges, bool)
         else:
             marked = np.zeros(self.n_edges, bool)
-            marked[self._topology.cell_edges[self.select_triangles(where)]] = True
-        return self._subdivided(refinement.split_edges(self._topology, self.points, marked))
+            marked[self.topology.cell_edges[self.select_triangles(where)]] = True
+        return self._subdivided(refinement.split_edges(self.topology, self.points, marked))
 
     def powell_sabin(self) -> "Mesh":
         """Split every triangle in six at its incentre."""
-        mesh = self._subdivided(refinement.powell_sabin(self._topology, self.points))
-        mesh._macro = (self.n_vertices, self._topology.n_interior_edges)
+        mesh = self._subdivided(refinement.powell_sabin(self.topology, self.points))
+        mesh.macro = (self.n_vertices, self.topology.n_interior_edges)
         return mesh
 
     # On a Powell-Sabin mesh: the numbers of macro vertices, and of the singular ones that follow.
-    _macro: tuple[int, int] | None = None
+    macro: tuple[int, int] | None = None
 
-    def mapped(self, phi: Callable, jacobian: Callable) -> "Mesh":
+    def mapped(self, phi: Map, jacobian: Map) -> "Mesh":
         """The exact image under `phi(x, y)`. `jacobian(x, y)` gives a pair for each component."""
-        geometry = Mapped(self._geometry, phi, jacobian)
+        geometry = Mapped(self.geometry, phi, jacobian)
         validation.check_jacobian(geometry, self.n_triangles)
         return self._reshaped(geometry)
 
-    def moved(self, points: Any) -> "Mesh":
+    def moved(self, points: Numbers) -> "Mesh":
         """Flat triangles on new points, sharing this mesh's numberings, patterns and orderings."""
         points = validation.as_points(points)
         if len(points) != self.n_vertices:
@@ -308,18 +337,27 @@ class Mesh(Cached):
         planar = validation.has_constant_z(points)
         return self._reshaped(Flat(points[:, :2] if planar else points, self.cells))
 
-    def named(self, *, regions: Mapping | None = None, boundaries: Mapping | None = None) -> "Mesh":
+    def named(
+        self, *, regions: NamedParts | None = None, boundaries: NamedParts | None = None
+    ) -> "Mesh":
         """The same mesh with more named parts."""
-        mesh = copy.copy(self)
+        mesh = self._copy()
         mesh._name_parts(
-            Parts("region", {**self.regions, **(regions or {})}, self.regions.tags),
-            Parts("boundary", {**self.boundaries, **(boundaries or {})}, self.boundaries.tags),
+            {**self.regions, **(regions or {})},
+            {**self.boundaries, **(boundaries or {})},
             np.arange(self.n_vertices),
+        )
+        mesh.regions.tags, mesh.boundaries.tags = (
+            dict(self.regions.tags),
+            dict(self.boundaries.tags),
         )
         return mesh
 
+    def _copy(self) -> "Mesh":
+        return self.replaced(cell_data={name: x.copy() for name, x in self.cell_data.items()})
+
     def _reshaped(self, geometry: Geometry) -> "Mesh":
-        mesh = copy.copy(self)
+        mesh = self._copy()
         mesh._set_geometry(geometry)
         return mesh
 
@@ -329,18 +367,18 @@ class Mesh(Cached):
         cells = np.take_along_axis(split.triangles, order, axis=1).astype(np.int32)
         corners = np.take_along_axis(split.corners, order[:, :, None], axis=1)
         n_vertices = int(cells.max()) + 1
-        mesh._topology = Topology(cells, n_vertices, np.arange(n_vertices))
-        facing = np.sign(np.linalg.det(corners)) * self._orientation[split.parents]
+        mesh.topology = Topology(cells, n_vertices, np.arange(n_vertices))
+        facing = np.sign(np.linalg.det(corners)) * self.orientation[split.parents]
         mesh._given = np.where(facing[:, None] > 0, cells, cells[:, [0, 2, 1]])
-        mesh._set_geometry(self._geometry.subdivided(cells, split.parents, corners))
-        mesh.repairs = self.repairs
+        mesh._set_geometry(self.geometry.subdivided(cells, split.parents, corners))
+        mesh.repairs, mesh.first_points = self.repairs, mesh.points
         mesh.cell_data = {name: values[split.parents] for name, values in self.cell_data.items()}
 
-        def children(triangles: Array) -> Array:
+        def children(triangles: np.ndarray) -> np.ndarray:
             return np.flatnonzero(np.isin(split.parents, triangles))
 
-        def halves(pairs: Array) -> Array:
-            middles = split.edge_vertices[self._topology.find_edges(pairs)]
+        def halves(pairs: np.ndarray) -> np.ndarray:
+            middles = split.edge_vertices[self.topology.find_edges(pairs)]
             cut = middles >= 0
             new = [np.stack([pairs[cut, end], middles[cut]], axis=1) for end in (0, 1)]
             return np.concatenate([pairs[~cut], *new])
@@ -350,12 +388,12 @@ class Mesh(Cached):
         return mesh
 
 
-def _distinct(indices: Array, limit: int) -> Array:
+def _distinct(indices: np.ndarray, limit: int) -> np.ndarray:
     return np.flatnonzero(np.bincount(indices, minlength=limit))
 
 
-def _ask(predicate: Callable, points: Array) -> Array:
-    answer = np.asarray(predicate(*np.moveaxis(points, -1, 0)))
-    if answer.dtype != bool:
-        raise MeshError(f"a predicate must return booleans, not {answer.dtype}")
-    return np.broadcast_to(answer, points.shape[:-1])
+def _is_array(given: object) -> bool:
+    """A list of regions holds names and tags, unless it is a mask."""
+    if isinstance(given, list) and given:
+        return isinstance(given[0], bool | np.bool_)
+    return getattr(given, "ndim", 0) > 0

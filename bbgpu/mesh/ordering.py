@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from bbgpu_backends import Array
-
 from .mesh import Mesh
 
 MAX_DEPTH = 50
 
 
-def leaf_codes(mesh: Mesh) -> Array:
-    """For each triangle, its path down a tree of bisections, as the bits of an integer."""
-    return mesh._topology.cached("leaf codes", lambda: _bisect(mesh))
+def leaf_codes(mesh: Mesh) -> np.ndarray:
+    """For each triangle, its path down a tree of bisections, as the bits of an integer.
+
+    Moved meshes share it, so it is made from the points that they all came from.
+    """
+    return mesh.topology.cached("leaf codes", lambda: _bisect(mesh))
 
 
-def _bisect(mesh: Mesh) -> Array:
-    corners = np.take(mesh.points.T, mesh.cells.T, axis=1)
+def _bisect(mesh: Mesh) -> np.ndarray:
+    corners = np.take(mesh.first_points.T, mesh.cells.T, axis=1)
     # Both halves of a grid cell have the same box, so cuts follow the grid lines.
     centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
     n = mesh.n_triangles
@@ -37,7 +38,7 @@ def _bisect(mesh: Mesh) -> Array:
     return codes
 
 
-def dissection_order(mesh: Mesh, triangles: Array, starts: Array) -> Array:
+def dissection_order(mesh: Mesh, triangles: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Order unknowns, of which number i lives on triangles[starts[i] : starts[i + 1]].
 
     Each belongs to the smallest cluster that holds its triangles, and comes after both its halves.

@@ -5,20 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.bernstein import EDGES
-from bbgpu_backends import Array
 
 from .errors import MeshError, check_size
 from .topology import Topology
 
 
 class Split(NamedTuple):
-    triangles: Array
-    parents: Array
-    corners: Array  # (child, corner, barycentric coordinate in the parent)
-    edge_vertices: Array  # the new vertex on each old edge, or -1
+    triangles: np.ndarray
+    parents: np.ndarray
+    corners: np.ndarray  # (child, corner, barycentric coordinate in the parent)
+    edge_vertices: np.ndarray  # the new vertex on each old edge, or -1
 
 
-def _children(vertices: Array, places: Array, parents: Array, pattern: Array) -> list[Array]:
+def _children(
+    vertices: np.ndarray, places: np.ndarray, parents: np.ndarray, pattern: np.ndarray
+) -> list[np.ndarray]:
     """Apply a pattern (n, children, 3) of local nodes to the nodes of the parents."""
     rows = parents[:, None, None]
     return [
@@ -28,11 +29,11 @@ def _children(vertices: Array, places: Array, parents: Array, pattern: Array) ->
     ]
 
 
-def _lengths(topology: Topology, points: Array) -> Array:
+def _lengths(topology: Topology, points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points[topology.edges[:, 1]] - points[topology.edges[:, 0]], axis=1)
 
 
-def split_edges(topology: Topology, points: Array, marked: Array) -> Split:
+def split_edges(topology: Topology, points: np.ndarray, marked: np.ndarray) -> Split:
     """Halve the marked edges, and the longest edge of each triangle touched, which keeps angles."""
     cell_edges, n = topology.cell_edges, topology.n_triangles
     longest = _lengths(topology, points)[cell_edges].argmax(axis=1)
@@ -62,7 +63,7 @@ def split_edges(topology: Topology, points: Array, marked: Array) -> Split:
     return Split(triangles, parents, corners, edge_vertices)
 
 
-def powell_sabin(topology: Topology, points: Array) -> Split:
+def powell_sabin(topology: Topology, points: np.ndarray) -> Split:
     """New vertices are numbered by edge, interior edges first, and then by triangle."""
     n, cell_edges = topology.n_triangles, topology.cell_edges
     check_size(6 * n)

@@ -7,18 +7,16 @@ A *side* is 3 * triangle + local edge, a *corner* is 3 * triangle + local vertex
 2 * edge + end.
 """
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from bbgpu.bernstein import EDGES
-from bbgpu_backends import Array
+from bbgpu.core.caching import Cached
 
 from .errors import MeshError
 
-Value = TypeVar("Value")
 # +1 where a local edge runs counterclockwise around the reference triangle.
 EDGE_SENSE = np.array([1, -1, 1], np.int8)
 
@@ -33,25 +31,12 @@ class EdgeGroup(NamedTuple):
 class VertexGroup(NamedTuple):
     """Vertices with equally many spokes and corners."""
 
-    vertices: Array
-    spokes: Array
-    corners: Array
+    vertices: np.ndarray
+    spokes: np.ndarray
+    corners: np.ndarray
 
 
-class Cached:
-    """Keeps what is derived from an object that never changes. Not pickled."""
-
-    def cached(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        store = self.__dict__.setdefault("_cache", {})
-        if key not in store:
-            store[key] = compute()
-        return store[key]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_cache"}
-
-
-def components(n: int, first: Array, second: Array) -> tuple[int, Array]:
+def components(n: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
     """Connected components of the graph on n nodes with the given links."""
     from scipy.sparse.csgraph import connected_components
 
@@ -59,7 +44,7 @@ def components(n: int, first: Array, second: Array) -> tuple[int, Array]:
     return connected_components(graph, directed=False)
 
 
-def _members(labels: Array, n: int) -> tuple[Array, Array]:
+def _members(labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions sorted by label, and where each label starts: a counting sort."""
     steps = np.arange(len(labels) + 1, dtype=np.int32)
     table = scipy.sparse.csr_array((np.ones(len(labels), bool), labels, steps), (len(labels), n))
@@ -68,14 +53,14 @@ def _members(labels: Array, n: int) -> tuple[Array, Array]:
 
 
 class Topology(Cached):
-    def __init__(self, cells: Array, n_vertices: int, vertex_ids: Array) -> None:
+    def __init__(self, cells: np.ndarray, n_vertices: int, vertex_ids: np.ndarray) -> None:
         """`vertex_ids` are the numbers by which errors call the vertices."""
         self.cells, self.n_vertices, self.n_triangles = cells, n_vertices, len(cells)
         self._find_edges(vertex_ids)
         self._refuse_pinches(vertex_ids)
         self._group_vertices()
 
-    def _find_edges(self, vertex_ids: Array) -> None:
+    def _find_edges(self, vertex_ids: np.ndarray) -> None:
         low, high = (self.cells[:, EDGES[:, end]].ravel() for end in (0, 1))
         keys = low.astype(np.int64) * self.n_vertices + high
         order = np.argsort(keys)
@@ -111,7 +96,7 @@ class Topology(Cached):
         self.cell_edges = np.empty((self.n_triangles, 3), np.int32)
         self.cell_edges.ravel()[self.sides] = np.arange(self.n_edges)[:, None]
 
-    def _refuse_pinches(self, vertex_ids: Array) -> None:
+    def _refuse_pinches(self, vertex_ids: np.ndarray) -> None:
         sides = self.sides[: self.n_interior_edges]
         corners = (sides - sides % 3)[..., None] + EDGES.astype(np.int32)[sides % 3]
         n_fans, fans = components(self.cells.size, corners[:, 0].ravel(), corners[:, 1].ravel())
@@ -144,13 +129,13 @@ class Topology(Cached):
             )
 
     @property
-    def boundary_edges(self) -> Array:
+    def boundary_edges(self) -> np.ndarray:
         return np.arange(self.n_interior_edges, self.n_edges)
 
-    def find_edges(self, pairs: Array) -> Array:
+    def find_edges(self, pairs: np.ndarray) -> np.ndarray:
         """The edge that joins each pair of vertices, or -1."""
 
-        def key(pairs: Array) -> Array:
+        def key(pairs: np.ndarray) -> np.ndarray:
             return pairs.min(axis=1).astype(np.int64) * self.n_vertices + pairs.max(axis=1)
 
         keys = self.cached("edge keys", lambda: key(self.edges))
@@ -158,20 +143,20 @@ class Topology(Cached):
         found = order[np.searchsorted(keys, key(pairs), sorter=order).clip(max=self.n_edges - 1)]
         return np.where(keys[found] == key(pairs), found, -1)
 
-    def pieces(self) -> tuple[int, Array]:
+    def pieces(self) -> tuple[int, np.ndarray]:
         """The number of connected pieces, and the piece of each triangle."""
         return self.cached("pieces", lambda: components(self.n_triangles, *self.neighbours.T))
 
-    def closed_pieces(self) -> Array:
+    def closed_pieces(self) -> np.ndarray:
         n_pieces, piece = self.pieces()
         rim = piece[self.sides[self.n_interior_edges :, 0] // 3]
         return np.bincount(rim, minlength=n_pieces) == 0
 
-    def senses(self, orientation: Array, sides: Array) -> Array:
+    def senses(self, orientation: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """+1 where a side runs counterclockwise around its oriented triangle."""
         return orientation[sides // 3] * EDGE_SENSE[sides % 3]
 
-    def consistent_orientation(self) -> Array:
+    def consistent_orientation(self) -> np.ndarray:
         """±1 for each triangle so that neighbours agree; 0 on a piece where they cannot."""
         n, sides = self.n_triangles, self.sides[: self.n_interior_edges]
         first, second = (sides // 3).T

@@ -1,11 +1,12 @@
 """Checks of a mesh's arrays and shape, and its orientation."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sized
+from typing import NamedTuple
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu_backends import HOST, Array, to_numpy
+from bbgpu_backends import HOST, to_numpy
 
 from .errors import MeshError, check_size
 from .geometry import Geometry, Mapped, dot
@@ -14,7 +15,7 @@ from .topology import Topology
 EPSILON = np.finfo(float).eps
 
 
-def as_points(points: Any) -> Array:
+def as_points(points: object) -> np.ndarray:
     try:
         array = to_numpy(points)
         if array.dtype.kind not in "iufO":
@@ -32,7 +33,7 @@ def as_points(points: Any) -> Array:
     return array
 
 
-def as_indices(values: Any, what: str, width: int | None, limit: int, target: str) -> Array:
+def as_indices(values: object, what: str, width: int | None, limit: int, target: str) -> np.ndarray:
     """Integers below `limit`, as rows of `width` or as a flat list."""
     try:
         array = to_numpy(values)
@@ -57,8 +58,8 @@ def as_indices(values: Any, what: str, width: int | None, limit: int, target: st
     return array.astype(np.int32)
 
 
-def as_triangles(triangles: Any, n_points: int) -> Array:
-    check_size(len(triangles))
+def as_triangles(triangles: object, n_points: int) -> np.ndarray:
+    check_size(len(triangles) if isinstance(triangles, Sized) else 0)
     array = as_indices(triangles, "triangle", 3, n_points, "point")
     if not len(array):
         raise MeshError("the mesh has no triangles")
@@ -69,7 +70,7 @@ def as_triangles(triangles: Any, n_points: int) -> Array:
     return array
 
 
-def has_constant_z(points: Array) -> bool:
+def has_constant_z(points: np.ndarray) -> bool:
     if points.shape[-1] == 2:
         return False
     z = points[..., 2]
@@ -77,7 +78,7 @@ def has_constant_z(points: Array) -> bool:
 
 
 class Shape(NamedTuple):
-    turning: Array  # the sign of det J in the plane; on a surface, x · (∂x/∂ξ × ∂x/∂η)
+    turning: np.ndarray  # the sign of det J in the plane; on a surface, x · (∂x/∂ξ × ∂x/∂η)
     bending: float  # the largest relative change of J within a triangle
 
 
@@ -89,7 +90,7 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
         samples = np.hstack([samples, 0.997 * bernstein.nodes(6) + 0.001])
     origin = [x[0, 0] for x in geometry.at(samples, slice(0, 1)).x]
 
-    def inspect(chunk: slice) -> Array:
+    def inspect(chunk: slice) -> np.ndarray:
         at = geometry.at(samples, chunk)
         entries = [entry for row in at.jacobian for entry in row]
         size = np.sqrt(dot(entries, entries))
@@ -110,7 +111,7 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
         turning = at.area_vector[0] if geometry.dimension == 2 else dot(offsets, at.area_vector)
         return np.stack([turning[0], bending], axis=1)
 
-    def quietly(chunk: slice) -> Array:
+    def quietly(chunk: slice) -> np.ndarray:
         with np.errstate(all="ignore"):
             return inspect(chunk)
 
@@ -122,10 +123,10 @@ def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
     """Compare the user's derivative with central differences of the map."""
     triangles = np.unique(np.linspace(0, n_triangles - 1, 2000).astype(int))
     point = np.array([[0.29], [0.33], [0.38]])
-    stated: Array = np.array(geometry.at(point, triangles).jacobian)[:, :, 0]
+    stated: np.ndarray = np.array(geometry.at(point, triangles).jacobian)[:, :, 0]
     step = 1e-3
 
-    def difference(direction: Array) -> Array:
+    def difference(direction: np.ndarray) -> np.ndarray:
         x = np.array(geometry.at(point + step * np.outer(direction, [-2, -1, 1, 2]), triangles).x)
         return np.einsum("iqt,q->it", x, np.array([1, -8, 8, -1]) / (12 * step))
 
@@ -140,7 +141,7 @@ def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
         )
 
 
-def orient(topology: Topology, dimension: int, shape: Shape, given: Array) -> Array:
+def orient(topology: Topology, dimension: int, shape: Shape, given: np.ndarray) -> np.ndarray:
     """±1 for each ascending cell, or 0 on a piece that is not orientable.
 
     The plane is counterclockwise, a closed surface faces outwards, and an open surface faces the

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bbgpu.calculus.coefficients import Coefficient, region_owners
 from bbgpu.mesh import Mesh
 from bbgpu.spaces import L2, Field
 from bbgpu_backends import Array, to_numpy
 
+Layers = float | Mapping[str, float]  # one thickness, or one for each of some sides
 SIDES = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}
 PML_STRENGTH = 5.0  # the imaginary part of the stretch at the wall
 
@@ -36,7 +38,7 @@ class Material:
         return peak * self.diagonal(wavelengths).real.max(axis=1)
 
 
-def _diagonal(value: Any) -> Array:
+def _diagonal(value: object) -> Array:
     tensor = to_numpy(value) * 1.0
     if tensor.shape == (3, 3) and (tensor == np.diag(tensor.diagonal())).all():
         tensor = tensor.diagonal()
@@ -70,25 +72,14 @@ def _material(value: Any, region: Array) -> Material:
     return Material(region, 1, lambda _: value)
 
 
-def materials(mesh: Mesh, permittivity: Any) -> list[Material]:
+def materials(mesh: Mesh, permittivity: Coefficient) -> list[Material]:
     if not isinstance(permittivity, Mapping):
         return [_material(permittivity, np.ones(mesh.n_triangles, bool))]
-    result, covered = [], np.zeros(mesh.n_triangles, bool)
-    for name, value in permittivity.items():
-        region = np.isin(np.arange(mesh.n_triangles), mesh.select_triangles(name))
-        if (region & covered).any():
-            raise ValueError(f"region {name!r} overlaps another that has a permittivity")
-        covered |= region
-        result += [_material(value, region)] * bool(region.any())
-    if not covered.all():
-        lacking = [name for name, part in mesh.regions.items() if not covered[part].all()]
-        raise ValueError(
-            f"triangle {covered.argmin()} has no permittivity; see the regions {lacking}"
-        )
-    return result
+    owner = region_owners(mesh, permittivity, np.ones(mesh.n_triangles, bool), "the permittivity")
+    return [_material(x, owner == i) for i, x in enumerate(permittivity.values()) if i in owner]
 
 
-def stretching(mesh: Mesh, pml: Any) -> Callable[[Array, Array], list[Array]]:
+def stretching(mesh: Mesh, pml: Layers) -> Callable[[Array, Array], list[Array]]:
     """(s_x, s_y) for layers inside the bounding box: one thickness, or a dict by side."""
     layers = dict(pml) if isinstance(pml, Mapping) else dict.fromkeys(SIDES, pml)
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)

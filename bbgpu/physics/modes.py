@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.constants
 
+from bbgpu.core.types import Numbers
 from bbgpu.forms import load, mass
 from bbgpu.spaces import Field, HDiv, curl, grad
 from bbgpu_backends import Array
 
-IMPEDANCE = 376.730313412  # of free space, in ohms
+IMPEDANCE = scipy.constants.mu_0 * scipy.constants.c  # of free space, in ohms
 
 
 class WaveguideMode:
@@ -67,7 +69,7 @@ class WaveguideMode:
 
     @property
     def E_t(self) -> Field:
-        return self._normalized[0]
+        return self._normalized[0] * 1  # the caller's own copy
 
     @property
     def E_z(self) -> Field:
@@ -89,11 +91,11 @@ class WaveguideMode:
     def H_z(self) -> Field:
         return curl(self._normalized[1]) * (self.wavelength / (2j * np.pi * IMPEDANCE))
 
-    def E(self, x: Any, y: Any) -> Array:
+    def E(self, x: Numbers, y: Numbers) -> Array:
         """(E_x, E_y, E_z) at points."""
         return _three(self.E_t, self.E_z, x, y)
 
-    def H(self, x: Any, y: Any) -> Array:
+    def H(self, x: Numbers, y: Numbers) -> Array:
         """(H_x, H_y, H_z) at points."""
         return _three(self.H_t, self.H_z, x, y)
 
@@ -105,12 +107,12 @@ class WaveguideMode:
             values = (
                 conjugate if theirs.mesh is mine.mesh else lambda x, y: conjugate(x, y, outside=0.0)
             )
-            return load(mine.space, values)(mine)
+            return complex(load(mine.space, values)(mine))
 
         return complex(against(other._turned_H, self.E_t) + against(other.E_t, self._turned_H)) / 4
 
 
-def _three(transverse: Field, axial: Field, x: Any, y: Any) -> Array:
+def _three(transverse: Field, axial: Field, x: Numbers, y: Numbers) -> Array:
     backend, xp = axial.backend, axial.backend.xp
     parts = [transverse(x, y), backend.asarray(axial(x, y))[None, ...]]
     return xp.concat([backend.cast(part, xp.complex128) for part in parts])
@@ -131,7 +133,7 @@ class WaveguideModes(Sequence):
     def __repr__(self) -> str:
         return f"<WaveguideModes: n_eff {np.array2string(self.n_eff, precision=8, threshold=12)}>"
 
-    def _gathered(self, name: str) -> Array:
+    def _gathered(self, name: str) -> np.ndarray:
         return np.array([getattr(item, name) for item in self._items])
 
     @property
@@ -140,17 +142,17 @@ class WaveguideModes(Sequence):
         return self._items[0].wavelength if single else self._gathered("wavelength")
 
     @property
-    def n_eff(self) -> Array:
+    def n_eff(self) -> np.ndarray:
         return self._gathered("n_eff")
 
     @property
-    def n_group(self) -> Array:
+    def n_group(self) -> np.ndarray:
         return self._gathered("n_group")
 
     @property
-    def loss(self) -> Array:
+    def loss(self) -> np.ndarray:
         return self._gathered("loss")
 
     @property
-    def te_fraction(self) -> Array:
+    def te_fraction(self) -> np.ndarray:
         return self._gathered("te_fraction")

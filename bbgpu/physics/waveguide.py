@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from bbgpu.forms import form, mass, stiffness
+from bbgpu.calculus.coefficients import Coefficient
+from bbgpu.core.checks import check_choice
+from bbgpu.core.types import Numbers, Selection
+from bbgpu.forms import Form, form, mass, stiffness
 from bbgpu.mesh import Mesh, MeshError
-from bbgpu.solvers import eigs
-from bbgpu.solvers.solve import check_choice
+from bbgpu.problems.eigs import eigs
 from bbgpu.spaces import H1, Dirichlet, HCurl, grad
 from bbgpu_backends import Array, Backend, to_numpy, warn
 
-from .materials import Material, materials, stretching
+from .materials import Layers, Material, materials, stretching
 from .modes import WaveguideMode, WaveguideModes
 
 STEP = 1e-5  # relative, for the derivative of a dispersive permittivity
@@ -30,13 +32,13 @@ class _Terms:
     """The forms that multiply k² ε, for each material and each direction that needs its own."""
 
     def __init__(
-        self, V: HCurl, W: H1, media: list[Material], wavelengths: Array, pml: Any
+        self, V: HCurl, W: H1, media: list[Material], wavelengths: Array, pml: Layers | None
     ) -> None:
         self.wavelengths, stretch = wavelengths, None if pml is None else stretching(V.mesh, pml)
         self.transverse: list[tuple[Material, int, tuple]] = []
-        self.axial: list[tuple[Material, Any]] = []
+        self.axial: list[tuple[Material, Form]] = []
 
-        def in_plane(profile: Any, x_on: int, y_on: int) -> Any:
+        def in_plane(profile: Any, x_on: int, y_on: int) -> Coefficient:
             if stretch is None:
                 return profile if x_on == y_on else ((x_on * profile, 0), (0, y_on * profile))
 
@@ -47,7 +49,7 @@ class _Terms:
 
             return tensor
 
-        def along_axis(profile: Any, power: int = 1) -> Any:
+        def along_axis(profile: Any, power: int = 1) -> Coefficient:
             if stretch is None:
                 return profile
             return lambda x, y: (
@@ -98,26 +100,60 @@ class _Terms:
 
 def waveguide_modes(
     mesh: Mesh,
-    permittivity: Any,
-    wavelength: Any,
+    permittivity: Coefficient,
+    wavelength: Numbers,
     k: int = 1,
     *,
     degree: int = 2,
-    pec: Any = None,
-    pml: Any = None,
+    pec: Selection | None = None,
+    pml: Layers | None = None,
     n_guess: complex | None = None,
     track: bool = False,
     method: str = "auto",
     backend: str | Backend = "auto",
 ) -> WaveguideModes:
-    """The k modes of largest effective index, or those nearest `n_guess`, at each wavelength.
+    """The k modes of largest effective index, or those nearest a guess, at each wavelength.
 
-    `permittivity` is a number, a diagonal (xx, yy, zz), a function of wavelength that gives either,
-    a scalar coefficient in space, or a dict of these by region; loss is a positive imaginary part.
-    `pec` lists the electric walls, None meaning all; the rest are magnetic. `pml` is the thickness
-    of absorbing layers inside the bounding box, or a dict of them by side. `track` follows each
-    mode across wavelengths by its overlap. `method="reduced"` solves a few of many wavelengths in
-    full, and the rest in the span of their modes.
+    Parameters
+    ----------
+    mesh : Mesh
+        The cross-section.
+    permittivity : number, diagonal, function, coefficient, or a dict of these by region
+        A diagonal is (xx, yy, zz). A function of one argument takes the wavelength. Loss is a
+        positive imaginary part.
+    wavelength : float or 1-D array
+        In the mesh's unit of length.
+    k : int
+    degree : int
+        Of the transverse field.
+    pec : selection, optional
+        The electric walls, by default all. The rest are magnetic.
+    pml : float or dict by side, optional
+        The thickness of absorbing layers inside the bounding box.
+    n_guess : complex, optional
+    track : bool
+        Follow each mode across wavelengths by its overlap.
+    method : {"auto", "reduced"}
+        "reduced" solves a few of many wavelengths in full, and the rest in the span of their modes.
+    backend : {"auto", "numpy", "cupy"}
+
+    Returns
+    -------
+    WaveguideModes
+        With the arrays `n_eff`, `n_group`, `loss` and `te_fraction`, and `[i]` for a mode.
+
+    Raises
+    ------
+    MeshError
+        If the mesh is not planar.
+    ValueError
+        If a triangle has no permittivity, or a wavelength is not positive.
+
+    Examples
+    --------
+    >>> guide = bb.rectangle([0, 0.5, 1, 1.5, 2], [0, 0.4, 0.8])
+    >>> print(f"{bb.waveguide_modes(guide, 2.25, 1.0, degree=3).n_eff[0] ** 2:.5f}")
+    2.18750
     """
     check_choice(method, ("auto", "reduced"))
     if mesh.dimension != 2:

@@ -1,13 +1,16 @@
 """Spaces as kernels of edge constraints, their derivatives, conditions, fields and complexes."""
 
+from bbgpu.constraints.elimination import InconsistentDataError, RankWarning
+
 from .complexes import Complex
-from .conditions import Clamped, Dirichlet
+from .conditions import Clamped, Conditions, Dirichlet
 from .derivatives import curl, div, grad, hess, laplace, rot
-from .elimination import InconsistentDataError, RankWarning
+from .element import Element
 from .families import H1, L2, HCurl, HDiv, VectorSpline, powell_sabin_pressure
 from .field import Field, Report, normal
 from .operand import Operand
 from .periodic import Periodic
+from .reduction import Constraints
 from .space import Space
 
 __all__ = [
@@ -15,7 +18,10 @@ __all__ = [
     "L2",
     "Clamped",
     "Complex",
+    "Conditions",
+    "Constraints",
     "Dirichlet",
+    "Element",
     "Field",
     "HCurl",
     "HDiv",

@@ -1,34 +1,45 @@
 """Sequences of spaces: whether they form a complex, and its factors, ranks and cohomology."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from bbgpu.constraints.elimination import NOISE, RankWarning, eliminate, row_maxima
+from bbgpu.constraints.null_space import NullSpace
+from bbgpu.constraints.row_space import local_factor
+from bbgpu.constraints.rows import Rows, row_norms
+from bbgpu.core.caching import Cached
+from bbgpu.core.checks import check_choice
 from bbgpu.mesh import Mesh
-from bbgpu.mesh.topology import Cached
-from bbgpu_backends import HOST, Array, Backend, Sparse, warn
+from bbgpu.mesh.geometry import Flat
+from bbgpu_backends import HOST, Backend, Sparse, warn
 
-from .conditions import Clamped, Dirichlet, as_conditions
-from .derivatives import curl, div, grad, rot
-from .elimination import RankWarning, eliminate, row_maxima
+from .conditions import Clamped, Conditions, Dirichlet, as_conditions
+from .derivatives import Derivative, curl, div, grad, rot
+from .element import Element
 from .families import H1, L2, HCurl, HDiv, powell_sabin_pressure
-from .functionals import Rows, row_norms
-from .null_space import NullSpace
 from .operand import Operand
-from .row_space import local_factor
-from .space import Space
+from .reduction import Constraints
+from .space import ROW_FORMS, Space
 
 ROUNDOFF = 1e-9  # of a row's size before cancellation
 
 
-def reduced_map(operand: Operand, source: NullSpace, into: Space, target: NullSpace) -> Sparse:
+def _broken(operand: Operand, into: Element) -> Sparse:
+    """D on the host, and on the points on which the rows of smooth spaces are built."""
+    lines = (operand.space if operand.space.row_orders() else into).straightened()
+    geometry = Flat(lines.points, into.mesh.cells) if lines.shift else None
+    matrix = HOST.block_diagonal(operand.blocks(Operand.of(into), HOST, geometry)).copy()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def reduced_map(operand: Operand, source: NullSpace, into: Element, target: NullSpace) -> Sparse:
     """The operand from coordinates to coordinates, on the host: D Z₀ = Z₁ (this)."""
-    rows = operand._broken(into, HOST)[target.determining]
-    rows.eliminate_zeros()
+    rows = _broken(operand, into)[target.determining]
     basis = source.broken(HOST)
     result = rows @ basis
     history = row_maxima(abs(rows) @ abs(basis))
@@ -37,18 +48,21 @@ def reduced_map(operand: Operand, source: NullSpace, into: Space, target: NullSp
     return result
 
 
-def free_constants(space: Space, rows: Rows) -> Array:
-    """A broken coefficient for each independent locally constant function that meets the rows."""
-    n_pieces, piece = space.mesh._topology.pieces()
+def free_constants(space: Element, rows: Rows, noise: float = NOISE) -> tuple[np.ndarray, Sparse]:
+    """Independent locally constant functions that meet the rows, as broken columns; and before
+    them, for each a coefficient on which it is one.
+    """
+    n_pieces, piece = space.mesh.topology.pieces()
     n, k = space.components, space.layout.size
     constants = HOST.selection((n * piece[:, None] + np.arange(k) % n).ravel(), n * n_pieces)
-    free = eliminate(rows.matrix @ constants, history=row_maxima(rows.matrix)).free
-    return k * np.unique(piece, return_index=True)[1][free // n] + free % n
+    result = eliminate(rows.matrix @ constants, history=row_maxima(rows.matrix), noise=noise)
+    firsts = k * np.unique(piece, return_index=True)[1][result.free // n] + result.free % n
+    return firsts, constants @ result.solution()[0]
 
 
-def _inherited(bc: Any, space: Space) -> list[Any] | None:
+def _inherited(bc: Conditions, space: Space) -> Conditions:
     """What conditions mean for one space of a sequence: a clamp leaves a C^0 space its value."""
-    if not space._has_trace:
+    if not space.has_trace:
         return None
     return [
         Dirichlet(on=c.on) if isinstance(c, Clamped) and space.smoothness < 1 else c
@@ -57,17 +71,36 @@ def _inherited(bc: Any, space: Space) -> list[Any] | None:
 
 
 class Complex(Cached):
-    """Spaces joined by derivatives, as in `Complex([V0, V1, V2], [grad, curl])`.
+    """Spaces joined by derivatives. See `compatible`, `factors`, `ranks` and `cohomology`.
 
-    `bc` is one condition for every space that has a trace, or a list with an entry for each space.
-    `form` is that of the C^r rows to which `factors` refers.
+    Parameters
+    ----------
+    spaces : list of Space
+    derivatives : list
+        One fewer, such as `[grad, curl]`.
+    bc : conditions, optional
+        For every space that has a trace; or a list with an entry for each space.
+    form : {"coefficient", "derivative"}
+        That of the C^r rows to which `factors` refers.
+
+    Raises
+    ------
+    ValueError
+        If a derivative's polynomials do not fit into the next space.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> spaces = [bb.H1(mesh, 2), bb.HCurl(mesh, 1), bb.L2(mesh, 0)]
+    >>> bb.Complex(spaces, [bb.grad, bb.curl]).cohomology
+    (1, 0, 0)
     """
 
     def __init__(
         self,
         spaces: Sequence[Space],
-        derivatives: Sequence[Callable],
-        bc: Any = None,
+        derivatives: Sequence[Derivative],
+        bc: Conditions = None,
         *,
         form: str = "coefficient",
     ) -> None:
@@ -75,8 +108,7 @@ class Complex(Cached):
             raise ValueError(
                 f"{len(spaces)} spaces cannot be joined by {len(derivatives)} derivatives"
             )
-        if form not in ("coefficient", "derivative"):
-            raise ValueError(f"form must be 'coefficient' or 'derivative', not {form!r}")
+        check_choice(form, ROW_FORMS, "form")
         self.spaces, self.derivatives, self.form = tuple(spaces), tuple(derivatives), form
         if (
             isinstance(bc, list | tuple)
@@ -86,19 +118,20 @@ class Complex(Cached):
             self.bc = list(bc)
         else:
             self.bc = [_inherited(bc, space) for space in spaces]
+        self._constraints = list(map(Constraints, spaces, self.bc))
         self._broken = [
-            derivative(source)._broken(target, HOST)
-            for derivative, (source, target) in zip(derivatives, pairwise(spaces), strict=True)
+            _broken(derivative(source.ruled), target.ruled)
+            for derivative, (source, target) in zip(
+                derivatives, pairwise(self._constraints), strict=True
+            )
         ]
-        for matrix in self._broken:
-            matrix.eliminate_zeros()
 
     @classmethod
     def de_rham(
         cls,
         mesh: Mesh,
         degree: int,
-        bc: Any = None,
+        bc: Conditions = None,
         *,
         trimmed: bool = False,
         rotated: bool = False,
@@ -112,22 +145,21 @@ class Complex(Cached):
 
     @classmethod
     def powell_sabin(
-        cls, mesh: Mesh, bc: Any = None, *, backend: str | Backend = "auto"
+        cls, mesh: Mesh, bc: Conditions = None, *, backend: str | Backend = "auto"
     ) -> "Complex":
         """S¹₂ → [S⁰₁]² → constants on the Powell-Sabin split of `mesh`, which it makes if need be.
 
         With `bc=Clamped(on=...)`, the vectors vanish there too.
         """
-        mesh = mesh if mesh._macro else mesh.powell_sabin()
+        mesh = mesh if mesh.macro else mesh.powell_sabin()
         conditions = as_conditions(bc)
         clamps = [condition for condition in conditions if isinstance(condition, Clamped)]
         if len(clamps) < len(conditions):
             raise ValueError("the Powell-Sabin complex takes Clamped conditions only")
-        walls = [clamp.on for clamp in clamps]
-        held = False if not walls else True if any(on is None for on in walls) else walls
+        walls = [True if clamp.on is None else clamp.on for clamp in clamps]
         scalars = H1(mesh, 2, smoothness=1, backend=backend)
         vectors = H1(mesh, 1, components=2, backend=scalars.backend)
-        pressures = powell_sabin_pressure(mesh, boundary=held, backend=scalars.backend)
+        pressures = powell_sabin_pressure(mesh, boundary=walls or False, backend=scalars.backend)
         return cls([scalars, vectors, pressures], [rot, div], conditions)
 
     def __repr__(self) -> str:
@@ -137,21 +169,15 @@ class Complex(Cached):
         )
 
     def _rows(self, slot: int) -> Rows:
-        space = self.spaces[slot]
-        return self.cached(
-            ("rows", slot), lambda: space._all_rows(space._further_rows(self.bc[slot], self.form))
-        )
+        return self.cached(("rows", slot), lambda: self._constraints[slot].all_rows(self.form))
 
     def _null_space(self, slot: int) -> NullSpace:
-        return self.cached(
-            ("null space", slot),
-            lambda: self.spaces[slot]._reduction(self.bc[slot]).explicit().null_space,
-        )
+        return self._constraints[slot].null_space()
 
-    def _test(self, step: int) -> tuple[Sparse, Array, Array]:
+    def _test(self, step: int) -> tuple[Sparse, np.ndarray, np.ndarray]:
         """The local factor, each row's residual, and the rows that are right only globally."""
 
-        def compute() -> tuple[Sparse, Array, Array]:
+        def compute() -> tuple[Sparse, np.ndarray, np.ndarray]:
             source, target, derivative = self._rows(step), self._rows(step + 1), self._broken[step]
             factor = local_factor(source, target, derivative, self.spaces[step].layout.size)
             left = target.matrix @ derivative - factor @ source.matrix
@@ -173,7 +199,7 @@ class Complex(Cached):
         return tuple(float(self._test(k)[1].max(initial=0)) for k in range(len(self._broken)))
 
     @property
-    def failures(self) -> tuple[Array, ...]:
+    def failures(self) -> tuple[np.ndarray, ...]:
         """For each derivative, the edges (in `mesh.edges`) where it leaves the next space.
 
         -1 stands for rows that belong to no edge.
@@ -234,7 +260,8 @@ class Complex(Cached):
 
     def _reduced(self, step: int) -> Sparse:
         self._require_compatible()
-        operand, into = self.derivatives[step](self.spaces[step]), self.spaces[step + 1]
+        source, into = (self._constraints[slot].ruled for slot in (step, step + 1))
+        operand = self.derivatives[step](source)
         return reduced_map(operand, self._null_space(step), into, self._null_space(step + 1))
 
     @property
@@ -254,7 +281,7 @@ class Complex(Cached):
     def _rank(self, step: int) -> int:
         space = self.spaces[step]
         if self.derivatives[step] in (grad, rot) and space.layout.vertex:
-            return self.dims[step] - len(free_constants(space, space._further_rows(self.bc[step])))
+            return self.dims[step] - len(free_constants(space, self._constraints[step].rows())[0])
         result = eliminate(self._reduced(step))
         if result.doubtful:
             warn(f"the rank of derivative {step} is uncertain", RankWarning)

@@ -1,20 +1,26 @@
 """Essential boundary conditions, as one-sided edge functionals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from bbgpu.mesh.geometry import Points, dot
-from bbgpu_backends import Array
+from bbgpu.calculus import piola
+from bbgpu.calculus.coefficients import Coefficient, as_number, conformed
+from bbgpu.calculus.integration import Domain, Patch
+from bbgpu.constraints.rows import Rows, row_norms
+from bbgpu.core.types import Selection
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.geometry import Points, Vector, dot
+from bbgpu.mesh.straightening import Copies
 
-from . import piola
-from .coefficients import Tensor, as_number, conformed
-from .functionals import Rows, frames, normal_derivative, row_norms, trace_rows
-from .interpolation import fit_on_edges, trace_data
-from .space import Space
+from .element import Element
+from .functionals import normal_derivative, trace_rows
+from .interpolation import fit_data, fit_on_edges, own_trace, trace_shapes
 
 
 class Condition(ABC):
@@ -22,15 +28,22 @@ class Condition(ABC):
     has_data = True
 
     @abstractmethod
-    def rows(self, space: Space) -> Rows: ...
+    def rows(self, space: Element) -> Rows: ...
 
     def samples(self) -> "list[Condition] | None":
         """The conditions of a batch, or None for a single one."""
         return None
 
+    def copies(self, mesh: Mesh) -> tuple[Copies, ...]:
+        """The edges that it joins."""
+        return ()
 
-def as_conditions(bc: Any) -> list[Condition]:
-    """None, one condition or a list of them, as a list."""
+
+Conditions: TypeAlias = Condition | Sequence["Conditions"] | None
+"""One condition, a list of them, or None. A mixed problem takes one such for each unknown."""
+
+
+def as_conditions(bc: Conditions) -> list[Condition]:
     if isinstance(bc, list | tuple):
         return [condition for item in bc for condition in as_conditions(item)]
     if bc is not None and not isinstance(bc, Condition):
@@ -38,76 +51,130 @@ def as_conditions(bc: Any) -> list[Condition]:
     return [] if bc is None else [bc]
 
 
-def require_trace(space: Space, condition: Condition) -> None:
-    if not space._has_trace:
+def homogeneous(bc: Conditions) -> list[Condition]:
+    """The conditions without their data, for another space of the same de Rham sequence."""
+    return [Dirichlet(on=c.on) if isinstance(c, Dirichlet) else c for c in as_conditions(bc)]
+
+
+def require_trace(space: Element, condition: Condition) -> None:
+    if not space.has_trace:
         raise ValueError(f"{space} has no trace, so {type(condition).__name__} does not apply")
 
 
-def _value_rows(space: Space, value: Any, edges: Array) -> Rows:
-    sides = space.mesh._topology.sides[edges]
-    rows = Rows(trace_rows(space, sides[:, 0]))
-    if len(edges):
-        rows.edges = np.repeat(edges, len(rows) // len(edges))
-        if as_number(value) != 0:
-            fitted = trace_data(space, value, edges)
-            rows.values = fitted.coefficients.ravel()
-            rows.slack, rows.magnitude = fitted.error, fitted.magnitude
-    return rows
+def _edges(space: Element, on: Selection | None) -> Domain:
+    return Domain.of(space.mesh, boundary=True if on is None else on)
+
+
+def _value_rows(space: Element, value: Coefficient, domain: Domain) -> Rows:
+    assert domain.edges is not None
+    matrix = trace_rows(space, space.mesh.topology.sides[domain.edges, 0])
+    edges = np.repeat(domain.edges, matrix.shape[0] // max(len(domain.edges), 1))
+    if not len(edges) or as_number(value) == 0:
+        return Rows(matrix, edges=edges)
+    trace = partial(own_trace, space, domain, "the boundary value")
+    sides, values, slack, size = fit_data(
+        space, value, trace_shapes(space), domain, space.degree, trace
+    )
+    if not space.layout.rim:
+        values = values @ space.smooth_components(0, *space.frames(sides)).mT
+    slack += space.straightened().shift * size
+    return Rows(matrix, values.ravel(), edges=edges, slack=slack, magnitude=size)
 
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet(Condition):
     """Prescribes the space's own trace: the value, or the tangential or normal component.
 
-    For H(curl) and H(div), `value` is a vector whose trace is taken, or that component itself
-    (counterclockwise, outward). `on` is a name, a tag, a list of them or a predicate; None is the
-    whole boundary.
+    Where two conditions meet at a point, the later one wins.
+
+    Parameters
+    ----------
+    value : coefficient
+        For H(curl) and H(div), a vector whose trace is taken, or that component itself
+        (counterclockwise, outward).
+    on : selection, optional
+        A name, a tag, a predicate or a list of them. By default the whole boundary.
+
+    Raises
+    ------
+    SolveError
+        When it is used, if conditions conflict along an edge. That error is also a ValueError.
+
+    Examples
+    --------
+    >>> V = bb.H1(bb.unit_square(2), 1)
+    >>> u = bb.solve(bb.stiffness(V), 0, [bb.Dirichlet(0, "left"), bb.Dirichlet(2, "right")])
+    >>> print(f"{u(0.25, 0.5):.3f}")
+    0.500
     """
 
-    value: Any = 0
-    on: Any = None
+    value: Coefficient = 0
+    on: Selection | None = None
 
-    def rows(self, space: Space) -> Rows:
+    def rows(self, space: Element) -> Rows:
         require_trace(space, self)
-        return _value_rows(space, self.value, space.mesh.select_edges(self.on))
+        return _value_rows(space, self.value, _edges(space, self.on))
 
 
 @dataclass(frozen=True, eq=False)
 class Clamped(Condition):
-    """Prescribes the value, and the outward normal derivative or a gradient that gives it."""
+    """Prescribes the value and the normal derivative, on a smooth space.
 
-    value: Any = 0
-    normal_derivative: Any = 0
-    on: Any = None
+    Parameters
+    ----------
+    value : coefficient
+    normal_derivative : coefficient
+        The outward derivative, or a gradient that gives it.
+    on : selection, optional
+        A name, a tag, a predicate or a list of them. By default the whole boundary.
 
-    def rows(self, space: Space) -> Rows:
+    Raises
+    ------
+    ValueError
+        When it is used, if the space is not smooth or no smooth function can meet the data.
+
+    Examples
+    --------
+    >>> V = bb.H1(bb.unit_square(4), 5, smoothness=1)
+    >>> print(f"{bb.solve(bb.mass(bb.hess(V)), bb.load(V, 1), bb.Clamped())(0.5, 0.5):.6f}")
+    0.001265
+    """
+
+    value: Coefficient = 0
+    normal_derivative: Coefficient = 0
+    on: Selection | None = None
+
+    def rows(self, space: Element) -> Rows:
         if space.smoothness < 1:
             raise ValueError(f"Clamped needs a space with smoothness 1 or more, not {space}")
-        mesh, n = space.mesh, space.components
-        edges = mesh.select_edges(self.on)
-        sides = mesh._topology.sides[edges, 0]
-        outward = -frames(mesh, sides)[1] * mesh._topology.senses(mesh._orientation, sides)[:, None]
-        each_component = np.broadcast_to(np.eye(n), (len(edges), n, n))
+        mesh, n, domain = space.mesh, space.components, _edges(space, self.on)
+        assert domain.edges is not None
+        sides = mesh.topology.sides[domain.edges, 0]
+        outward = -space.frames(sides)[1] * mesh.topology.senses(mesh.orientation, sides)[:, None]
+        each_component = np.broadcast_to(np.eye(n), (len(sides), n, n))
         matrix = normal_derivative(space, sides, outward, 1, each_component)
         # As unit rows, these have the units of the values beside which they are judged.
         scale = 1 / row_norms(matrix)
-        slopes = Rows(
-            scipy.sparse.diags_array(scale) @ matrix, edges=np.repeat(edges, n * space.degree)
-        )
-
-        def slope(value: Tensor, at: Points, edge: int) -> list[Array]:
-            if value.shape != (*space.shape, 2):
-                return conformed(value, space.shape, "the normal derivative").entries
-            direction = piola.edge_direction(mesh, at, edge, outward=True)
-            return [dot(value.entries[2 * i : 2 * i + 2], direction) for i in range(n)]
-
-        if len(edges) and as_number(self.normal_derivative) != 0:
-            fitted = fit_on_edges(
-                space, self.normal_derivative, edges, space.degree - 1, slope, False
+        matrix = scipy.sparse.diags_array(scale) @ matrix
+        edges = np.repeat(domain.edges, n * space.degree)
+        slopes = Rows(matrix, edges=edges)
+        if len(sides) and as_number(self.normal_derivative) != 0:
+            cover = domain.patches(
+                space.backend, self.normal_derivative, ((*space.shape, 2), space.shape)
             )
-            slopes.values = scale * fitted.coefficients.ravel()
-            slopes.slack, slopes.magnitude = (
-                scale.max() * fitted.error,
-                scale.max() * fitted.magnitude,
-            )
-        return Rows.join([_value_rows(space, self.value, edges), slopes], space.n_broken)
+            fitted = fit_on_edges(space, cover, space.degree - 1, partial(_slope, space, domain))
+            size = scale.max() * fitted.magnitude
+            slack = scale.max() * fitted.error + space.straightened().shift * size
+            values = scale * fitted.coefficients.ravel()
+            slopes = Rows(matrix, values, edges=edges, slack=slack, magnitude=size)
+        return Rows.join([_value_rows(space, self.value, domain), slopes], space.n_broken)
+
+
+def _slope(space: Element, domain: Domain, patch: Patch, at: Points) -> Vector:
+    assert patch.edge is not None
+    value = patch.coefficient.values(at)
+    if value.shape != (*space.shape, 2):
+        domain.require_one_side()
+        return conformed(value, space.shape, "the normal derivative").entries
+    direction = piola.edge_direction(space.mesh, at, patch.edge, outward=True)
+    return [dot(value.entries[2 * i : 2 * i + 2], direction) for i in range(space.components)]

@@ -2,34 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any
+from typing import Protocol, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from . import elements, piola
+from bbgpu.bernstein import elements
+from bbgpu.calculus import piola
+
+from .element import Element
 from .field import Field
-from .operand import Operand
-from .space import Space
+from .operand import Operand, as_operand
 
 
-def as_operand(x: Any) -> Operand:
-    if isinstance(x, Space):
-        return x.operand
-    if not isinstance(x, Operand):
-        raise TypeError(f"expected a space or a derivative of one, not {type(x).__name__}")
-    return x
+class Derivative(Protocol):
+    __name__: str
+
+    @overload
+    def __call__(self, u: Field) -> Field: ...
+    @overload
+    def __call__(self, u: Element | Operand) -> Operand: ...
 
 
-def _derivative(rule: Callable[[Operand], Operand]) -> Callable[[Any], Any]:
-    @wraps(rule)
-    def apply(x: Any) -> Any:
-        if isinstance(x, Field):
-            return Field(apply(x.operand), x.coefficients)
-        operand = as_operand(x)
-        return replace(rule(operand), derivatives=(*operand.derivatives, rule.__name__))
+def _derivative(rule: Callable[[Operand], Operand]) -> Derivative:
+    """Extend a rule for operands to spaces and fields."""
 
-    return apply
+    def apply(u: Element | Operand | Field) -> Operand | Field:
+        operand = u.operand if isinstance(u, Field) else as_operand(u)
+        derived = replace(rule(operand), derivatives=(*operand.derivatives, rule.__name__))
+        return Field(derived, u.coefficients) if isinstance(u, Field) else derived
+
+    apply.__name__ = apply.__qualname__ = rule.__name__
+    apply.__doc__ = rule.__doc__
+    return cast(Derivative, apply)
 
 
 def _gradient(u: Operand, name: str) -> Operand:
@@ -41,7 +46,7 @@ def _gradient(u: Operand, name: str) -> Operand:
     return replace(u, functions=elements.gradient(u.functions), mapping=mapping, shape=shape)
 
 
-def _contracted(u: Operand, weights: Any) -> Operand:
+def _contracted(u: Operand, weights: ArrayLike) -> Operand:
     row = tuple(np.ravel(weights).astype(int).tolist())
     return replace(u, mapping=("combination", (row,), u.mapping), shape=())
 
@@ -58,15 +63,59 @@ def _require_shape(u: Operand, shape: tuple[int, ...], name: str) -> None:
 
 @_derivative
 def grad(u: Operand) -> Operand:
-    """The gradient, along the surface if on one. Of a vector, entry [i][j] is ∂u_i/∂x_j."""
+    """The gradient, along the surface if on one. Of a vector, entry [i][j] is ∂u_i/∂x_j.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        On a curved mesh, for anything but the values of H1.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.H1(mesh, 2).interpolate(lambda x, y: x * y)
+    >>> print(f"{bb.grad(u)(0.5, 0.3)[1]:.1f}")
+    0.5
+    """
     return _gradient(u, "grad")
 
 
 @_derivative
 def rot(u: Operand) -> Operand:
-    """The gradient turned counterclockwise: (-∂u/∂y, ∂u/∂x), or n × grad u on a surface."""
+    """The gradient turned counterclockwise: (-∂u/∂y, ∂u/∂x), or n × grad u on a surface.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        If u is not a scalar, or the mesh not orientable.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.H1(mesh, 2).interpolate(lambda x, y: x * y)
+    >>> print(f"{bb.rot(u)(0.5, 0.3)[0]:.1f}")
+    -0.5
+    """
     _require_shape(u, (), "rot")
-    u.space.mesh._require_orientation("rot")
+    u.space.mesh.require_orientation("rot")
     if u.mapping != piola.SCALAR:
         raise ValueError(f"rot of {u} is not available")
     return replace(_gradient(u, "rot"), mapping=piola.CONTRAVARIANT)
@@ -74,7 +123,29 @@ def rot(u: Operand) -> Operand:
 
 @_derivative
 def curl(u: Operand) -> Operand:
-    """The scalar ∂u_y/∂x - ∂u_x/∂y, or the surface curl of an H(curl) field."""
+    """The scalar ∂u_y/∂x - ∂u_x/∂y, or the surface curl of an H(curl) field.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        If u is neither in H(curl) nor a planar vector.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.HCurl(mesh, 1).interpolate(lambda x, y: (-y, x))
+    >>> print(f"{bb.curl(u)(0.5, 0.3):.1f}")
+    2.0
+    """
     if u.mapping == piola.COVARIANT:
         return _density(u, 1)
     _require_shape(u, (2,), "curl")
@@ -85,7 +156,29 @@ def curl(u: Operand) -> Operand:
 
 @_derivative
 def div(u: Operand) -> Operand:
-    """The divergence, along the surface if on one."""
+    """The divergence, along the surface if on one.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        If u is not a vector.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.HDiv(mesh, 1).interpolate(lambda x, y: (x, y))
+    >>> print(f"{bb.div(u)(0.5, 0.3):.1f}")
+    2.0
+    """
     if u.mapping == piola.CONTRAVARIANT:
         return _density(u, -1)
     _require_shape(u, (u.space.mesh.dimension,), "div")
@@ -94,13 +187,57 @@ def div(u: Operand) -> Operand:
 
 @_derivative
 def hess(u: Operand) -> Operand:
-    """The matrix of second derivatives, on flat triangles."""
+    """The matrix of second derivatives, on flat triangles.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        On a curved mesh.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.H1(mesh, 2).interpolate(lambda x, y: x * y)
+    >>> print(f"{bb.hess(u)(0.5, 0.3)[0, 1]:.1f}")
+    1.0
+    """
     return _gradient(_gradient(u, "hess"), "hess")
 
 
 @_derivative
 def laplace(u: Operand) -> Operand:
-    """The trace of `hess`."""
+    """The trace of `hess`.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+        An operand for forms and loads; or of a field, a field.
+
+    Raises
+    ------
+    ValueError
+        If u is not a scalar, or the mesh is curved.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.H1(mesh, 2).interpolate(lambda x, y: x * x)
+    >>> print(f"{bb.laplace(u)(0.5, 0.3):.1f}")
+    2.0
+    """
     _require_shape(u, (), "laplace")
     second = _gradient(_gradient(u, "laplace"), "laplace")
     return _contracted(second, np.eye(second.shape[0]))

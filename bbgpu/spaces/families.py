@@ -1,16 +1,18 @@
 """The spaces themselves. Each is a local basis, a mapping and a choice of edge functionals."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
+from bbgpu.bernstein import elements
+from bbgpu.bernstein.elements import Layout
+from bbgpu.calculus import piola
+from bbgpu.constraints.rows import rows_from
+from bbgpu.core.checks import check_integer
+from bbgpu.core.types import Selection
 from bbgpu.mesh import Mesh, MeshError
-from bbgpu_backends import Array, Backend
+from bbgpu_backends import Backend
 
-from . import elements, piola
-from .elements import Layout
-from .functionals import rows_from
-from .space import Space, check_integer
+from .space import Space
 
 MAX_COMPONENTS = 64
 
@@ -22,7 +24,33 @@ def _require_flat_plane(mesh: Mesh, what: str) -> None:
 
 
 class H1(Space):
-    """S^r_d: piecewise polynomials with `smoothness` continuous derivatives, or copies of them."""
+    """S^r_d: piecewise polynomials with r continuous derivatives, or copies of them.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    degree : int
+        From 1 to 20.
+    smoothness : int
+        r, from 0 to the degree.
+    components : int
+    backend : {"auto", "numpy", "cupy"}
+        By default CuPy if a GPU works.
+    dtype : {"float64", "float32"}
+        float32 is for assembly only. Complex numbers follow the data.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of its range.
+    MeshError
+        If smoothness is asked for on curved triangles or on a surface.
+
+    Examples
+    --------
+    >>> bb.H1(bb.unit_square(2), 2).dim
+    25
+    """
 
     def __init__(
         self,
@@ -32,7 +60,7 @@ class H1(Space):
         smoothness: int = 0,
         components: int = 1,
         backend: str | Backend = "auto",
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         super().__init__(mesh, degree, 1, backend, dtype)
         self.smoothness = check_integer(smoothness, "smoothness", 0, degree)
@@ -40,12 +68,34 @@ class H1(Space):
         if smoothness:
             _require_flat_plane(mesh, f"C^{smoothness} smoothness")
         self.layout = elements.continuous_layout(self.degree, self.components)
-        self._functions = elements.scalar_copies(self.degree, self.components)
-        self._mapping = ("value", self.components)
+        self.functions = elements.scalar_copies(self.degree, self.components)
+        self.mapping = ("value", self.components)
 
 
 class L2(Space):
-    """Piecewise polynomials with no continuity. On curved triangles they map as densities."""
+    """Piecewise polynomials with no continuity. On curved triangles they map as densities.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    degree : int
+        From 0 to 20.
+    components : int
+    backend : {"auto", "numpy", "cupy"}
+        By default CuPy if a GPU works.
+    dtype : {"float64", "float32"}
+        float32 is for assembly only. Complex numbers follow the data.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of its range.
+
+    Examples
+    --------
+    >>> bb.L2(bb.unit_square(2), 1).dim
+    24
+    """
 
     smoothness = -1
 
@@ -56,13 +106,13 @@ class L2(Space):
         *,
         components: int = 1,
         backend: str | Backend = "auto",
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         super().__init__(mesh, degree, 0, backend, dtype)
         self.components = check_integer(components, "components", 1, MAX_COMPONENTS)
-        self._functions = elements.scalar_copies(self.degree, self.components)
-        self.layout = Layout(0, 0, self._functions.table.shape[2])
-        self._mapping = ("scaled density" if mesh.curved else "value", self.components)
+        self.functions = elements.scalar_copies(self.degree, self.components)
+        self.layout = Layout(0, 0, self.functions.table.shape[2])
+        self.mapping = ("scaled density" if mesh.curved else "value", self.components)
 
 
 class _EdgeSpace(Space):
@@ -73,35 +123,105 @@ class _EdgeSpace(Space):
         *,
         trimmed: bool = False,
         backend: str | Backend = "auto",
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         super().__init__(mesh, degree, 0, backend, dtype)
         if degree == 0 and not trimmed:
             raise ValueError("degree 0 needs trimmed=True: constant vectors have too few traces")
         self.trimmed = bool(trimmed)
-        self._functions = elements.nedelec(self.degree, self.trimmed)
+        self.functions = elements.nedelec(self.degree, self.trimmed)
         self.layout = Layout(
-            0, self.degree + 1, self._functions.table.shape[2] - 3 * self.degree - 3
+            0, self.degree + 1, self.functions.table.shape[2] - 3 * self.degree - 3
         )
         self.operand.require_orientation()
 
 
 class HCurl(_EdgeSpace):
-    """Tangential continuity: full P_d², or if `trimmed` the first Nédélec space."""
+    """Vector fields with a continuous tangential component.
 
-    _mapping = piola.COVARIANT
+    Parameters
+    ----------
+    mesh : Mesh
+    degree : int
+        Of the traces, from 1 to 20; or from 0 if trimmed.
+    trimmed : bool
+        The first Nédélec space instead of the full P_d².
+    backend : {"auto", "numpy", "cupy"}
+        By default CuPy if a GPU works.
+    dtype : {"float64", "float32"}
+        float32 is for assembly only. Complex numbers follow the data.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of its range.
+
+    Examples
+    --------
+    >>> bb.HCurl(bb.unit_square(2), 0, trimmed=True).dim  # one for each edge
+    16
+    """
+
+    mapping = piola.COVARIANT
 
 
 class HDiv(_EdgeSpace):
-    """Normal continuity: full P_d², or if `trimmed` the Raviart-Thomas space."""
+    """Vector fields with a continuous normal component.
 
-    _mapping = piola.CONTRAVARIANT
+    Parameters
+    ----------
+    mesh : Mesh
+    degree : int
+        Of the traces, from 1 to 20; or from 0 if trimmed.
+    trimmed : bool
+        The Raviart-Thomas space instead of the full P_d².
+    backend : {"auto", "numpy", "cupy"}
+        By default CuPy if a GPU works.
+    dtype : {"float64", "float32"}
+        float32 is for assembly only. Complex numbers follow the data.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of its range.
+    MeshError
+        If the surface is not orientable.
+
+    Examples
+    --------
+    >>> bb.HDiv(bb.unit_square(2), 1).dim
+    32
+    """
+
+    mapping = piola.CONTRAVARIANT
 
 
 class VectorSpline(Space):
     """Planar vectors whose components along and across each edge have their own smoothness.
 
-    A smoothness of -1 lets that component jump.
+    Parameters
+    ----------
+    mesh : Mesh
+    degree : int
+        From 1 to 20.
+    tangential, normal : int
+        The smoothness of each component. -1 lets it jump.
+    backend : {"auto", "numpy", "cupy"}
+        By default CuPy if a GPU works.
+    dtype : {"float64", "float32"}
+        float32 is for assembly only. Complex numbers follow the data.
+
+    Raises
+    ------
+    ValueError
+        If a number is out of its range.
+    MeshError
+        If smoothness is asked for on curved triangles or on a surface.
+
+    Examples
+    --------
+    >>> bb.VectorSpline(bb.unit_square(2), 1, tangential=-1, normal=0).dim  # as HDiv
+    32
     """
 
     components = 2
@@ -114,39 +234,41 @@ class VectorSpline(Space):
         tangential: int,
         normal: int,
         backend: str | Backend = "auto",
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         super().__init__(mesh, degree, 1, backend, dtype)
         _require_flat_plane(mesh, "VectorSpline")
         self.tangential = check_integer(tangential, "tangential", -1, degree)
         self.normal = check_integer(normal, "normal", -1, degree)
         self.smoothness = min(tangential, normal)
-        self._functions = elements.scalar_copies(self.degree, 2)
-        self._mapping = ("value", 2)
+        self.functions = elements.scalar_copies(self.degree, 2)
+        self.mapping = ("value", 2)
         self.layout = elements.continuous_layout(self.degree, 2)
         if self.smoothness < 0:
             self.layout = Layout(0, 0, self.layout.size)
 
-    def _row_orders(self) -> range:
+    def row_orders(self) -> range:
         return range(int(self.smoothness >= 0), max(self.tangential, self.normal) + 1)
 
-    def _smooth_components(self, order: int, tangents: Array, normals: Array) -> Array:
+    def smooth_components(
+        self, order: int, tangents: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
         wanted = [order <= self.tangential, order <= self.normal]
         return np.stack([tangents, normals], axis=1)[:, wanted]
 
 
 def powell_sabin_pressure(
-    mesh: Mesh, *, boundary: Any = False, backend: str | Backend = "auto"
+    mesh: Mesh, *, boundary: Selection = False, backend: str | Backend = "auto"
 ) -> L2:
     """The divergences of continuous linear vectors on a mesh from `powell_sabin()`.
 
     These are the constants whose alternating sum around each singular vertex is zero. `boundary`
     names where the vectors are prescribed (True for everywhere), which adds the rows there.
     """
-    if mesh._macro is None:
+    if mesh.macro is None:
         raise MeshError("this needs a mesh made by powell_sabin()")
     _require_flat_plane(mesh, "the Powell-Sabin complex")
-    n_interior = mesh._macro[1]
+    n_interior = mesh.macro[1]
     space = L2(mesh, 0, backend=backend)
     # Each triangle is (macro vertex, edge point, incentre), in ascending order.
     macro, point, centre = mesh.cells.T

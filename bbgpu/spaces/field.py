@@ -1,27 +1,27 @@
 """A function in a space, or a derivative of one."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bbgpu import bernstein
+from bbgpu.calculus import piola
+from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_number, conformed
+from bbgpu.calculus.integration import Domain, Patch, require_one_value, sample_edges
+from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh
-from bbgpu.mesh.geometry import Points, dot
+from bbgpu.mesh.geometry import Points, Vector, dot
 from bbgpu_backends import HOST, Array, Backend, get_backend, to_numpy
 
-from . import piola
-from .coefficients import Evaluable, Tensor, as_number, conformed
-from .integration import Patch, patches
-from .operand import Operand, spread
-
-if TYPE_CHECKING:
-    from .space import Space
+from .element import Element, require_one_mesh
+from .operand import Operand, as_operand
 
 
 @dataclass(frozen=True)
 class Report:
-    """How a solution was reached. Both residuals are relative, and computed from the result."""
+    """How a solution was reached. All errors are relative, and computed from the result."""
 
     method: str
     solver: str
@@ -32,18 +32,41 @@ class Report:
     fallbacks: tuple[str, ...] = ()
     size: int = 0  # of the matrix that was factorized
     condition: float | None = None
+    backward_error: float = 0.0  # what it was accepted on: unlike `residual`, free of scaling
 
 
 class Field(Evaluable):
-    """`coefficients` has one row for each triangle. Call the field to evaluate it."""
+    """A function in a space. Call it to evaluate it. Fields add, subtract and scale.
+
+    Parameters
+    ----------
+    space : Space
+        Or a derivative of one.
+    coefficients : array (n_triangles, k)
+        The broken coefficients, also as one flat array.
+    report : Report, optional
+        How it was solved for.
+
+    Raises
+    ------
+    ValueError
+        If the coefficients have another shape.
+
+    Examples
+    --------
+    >>> mesh = bb.unit_square(2)
+    >>> u = bb.Field(bb.H1(mesh, 1), mesh.points[mesh.cells, 0])
+    >>> print(f"{u(0.3, 0.9):.1f} {u.integral():.1f}")
+    0.3 0.5
+    """
 
     __array_ufunc__ = None
     backend: Backend
 
     def __init__(
-        self, space: "Space | Operand", coefficients: Array, report: Report | None = None
+        self, space: Element | Operand, coefficients: Array, report: Report | None = None
     ) -> None:
-        self.operand = space if isinstance(space, Operand) else space.operand
+        self.operand = as_operand(space)
         self.operand.require_orientation()
         self.space = self.operand.space
         self.mesh, self.backend, self.report = self.space.mesh, self.space.backend, report
@@ -63,7 +86,9 @@ class Field(Evaluable):
 
     def to(self, backend: str | Backend) -> "Field":
         """The same field on another backend."""
-        operand = replace(self.operand, space=self.space._on(get_backend(backend)))
+        if get_backend(backend) is self.backend:
+            return Field(self.operand, self.coefficients, self.report)
+        operand = replace(self.operand, space=self.space.on(get_backend(backend)))
         return Field(operand, to_numpy(self.coefficients), self.report)
 
     # Values
@@ -80,9 +105,9 @@ class Field(Evaluable):
     def _components_last(self, at: Points) -> Array:
         """(triangles, points, components)."""
         xp = self.backend.xp
-        return xp.stack([spread(entry, at).mT for entry in self.values(at).entries], axis=-1)
+        return xp.stack([at.spread(entry).mT for entry in self.values(at).entries], axis=-1)
 
-    def __call__(self, *x: Any, outside: float | None = None, tolerance: float = 1e-9) -> Array:
+    def __call__(self, *x: Numbers, outside: float | None = None, tolerance: float = 1e-9) -> Array:
         """Values at (x, y) or (x, y, z), with components first.
 
         A point off the mesh by more than `tolerance` triangle sizes is an error, or gets `outside`.
@@ -101,7 +126,7 @@ class Field(Evaluable):
         triangles, places = backend.asarray(found.clip(min=0)), backend.asarray(barycentric)
 
         def evaluate(chunk: slice) -> Array:
-            at = Points(self.mesh._geometry, backend, triangles[chunk], places[:, None, chunk])
+            at = Points(self.mesh.geometry, backend, triangles[chunk], places[:, None, chunk])
             return self._components_last(at)[:, 0, :]
 
         values = backend.fill(evaluate, len(points), 32 * self.coefficients.shape[1] + 200)
@@ -115,28 +140,26 @@ class Field(Evaluable):
     def sample(self, barycentric: Array) -> Array:
         """Values (components..., n_triangles, q) at points (3, q), as in `mesh.positions`."""
         xp = self.backend.xp
-        (patch,) = patches(self.mesh, self.backend, 0)
+        (patch,) = self._cover(Domain.of(self.mesh))
         values = patch.evaluate(self._components_last, barycentric, 16 * barycentric.shape[1])
         return xp.reshape(xp.permute_dims(values, (2, 0, 1)), (*self.shape, *values.shape[:2]))
 
     def cartesian(self) -> Array:
         """Bernstein coefficients (n_triangles, n, components) of the Cartesian components."""
-        from .families import L2
-
-        backend, n = self.backend, int(np.prod(self.shape))
-        into = L2(self.mesh, self.degree, components=n, backend=backend)
-        local = backend.matmul(self.operand._blocks(into, backend), self.coefficients[:, :, None])
+        backend, n = self.backend, math.prod(self.shape)
+        blocks = self.operand.blocks(self.operand.cartesian(), backend)
+        local = backend.matmul(blocks, self.coefficients[:, :, None])
         return backend.xp.reshape(local, (self.mesh.n_triangles, -1, n))
 
     # Integrals
 
     def _integrate(
-        self, integrand: Callable[[Patch, Points], list[Array]], cover: list[Patch], order: int
+        self, integrand: Callable[[Patch, Points], Vector], cover: list[Patch], order: int
     ) -> Array:
         backend, xp = self.backend, self.backend.xp
 
         def total(patch: Patch) -> Array:
-            points, weights = patch.rule(order + self.mesh._extra_order)
+            points, weights = patch.rule(order + self.mesh.extra_order)
             weights = backend.asarray(weights[:, None])
 
             def on_triangles(at: Points) -> Array:
@@ -149,38 +172,52 @@ class Field(Evaluable):
 
         return sum(map(total, cover), np.zeros(1))
 
-    def integral(self, *, region: Any = None, boundary: Any = None) -> Any:
-        """∫ u. On a boundary, H(curl) gives the circulation and H(div) the outward flux."""
-        edges = None if boundary is None else self.mesh.select_edges(boundary)
-        scalar_trace = edges is not None and self.operand.has_vector_trace
+    def integral(
+        self, *, region: Selection | None = None, boundary: Selection | None = None
+    ) -> complex | np.ndarray:
+        """∫ u. On a boundary, H(curl) gives the circulation and H(div) the outward flux.
+
+        On an interior line across which u jumps, `region` says from which side it is seen.
+        """
+        domain = Domain.of(self.mesh, region, boundary)
+        scalar_trace = boundary is not None and self.operand.has_vector_trace
         if scalar_trace:
-            require_one_side(self.mesh, edges, region)
-
-        def integrand(patch: Patch, at: Points) -> list[Array]:
-            return self.values(at, self.operand.on_edge(patch.edge, as_vector=False)).entries
-
-        total = self._integrate(
-            integrand, patches(self.mesh, self.backend, 0, region, edges), self.degree
-        )
+            domain.require_one_side()
+        if sides := domain.both_sides():
+            t = bernstein.edge_rule(2 * self.degree)[0]
+            first, second = (sample_edges(self._cover(side), t, self._trace) for side in sides)
+            slack = 10 * self.space.straightened().shift
+            require_one_value(
+                first.values, second.values, first.magnitude + second.magnitude, slack
+            )
+        total = self._integrate(self._trace, self._cover(domain), self.degree)
         shape = () if scalar_trace else self.shape
-        return np.broadcast_to(total, int(np.prod(shape))).reshape(shape).copy()[()]
+        return np.broadcast_to(total, math.prod(shape)).reshape(shape).copy()[()]
 
-    def error(self, exact: Any, *, region: Any = None, order: int | None = None) -> float:
+    def _cover(self, domain: Domain) -> list[Patch]:
+        return domain.patches(self.backend, self, (self.shape,))
+
+    def _trace(self, patch: Patch, at: Points) -> Vector:
+        return self.values(at, self.operand.on_edge(patch.edge, as_vector=False)).entries
+
+    def error(
+        self, exact: Coefficient, *, region: Selection | None = None, order: int | None = None
+    ) -> float:
         """The L2 norm of the difference from any coefficient."""
         backend = self.backend
 
-        def integrand(patch: Patch, at: Points) -> list[Array]:
-            wanted = conformed(patch.coefficient.at(at), self.shape, "the exact solution").entries
-            gaps = [a - b for a, b in zip(self.values(at).entries, wanted, strict=True)]
+        def integrand(patch: Patch, at: Points) -> Vector:
+            wanted = conformed(patch.coefficient.values(at), self.shape, "the exact solution")
+            gaps = [a - b for a, b in zip(self.values(at).entries, wanted.entries, strict=True)]
             return [backend.real(dot([backend.conj(gap) for gap in gaps], gaps))]
 
-        cover = patches(self.mesh, backend, exact, region, scalar=self.shape == ())
+        cover = Domain.of(self.mesh, region).patches(backend, exact, (self.shape,))
         if order is None:
-            varies = any(patch.coefficient.varies for patch in cover)
+            varies = any(patch.coefficient.degree for patch in cover)
             order = max(14, 2 * self.degree + 8) if varies else 2 * self.degree
         return float(np.sqrt(self._integrate(integrand, cover, order)[0]))
 
-    def norm(self, *, region: Any = None) -> float:
+    def norm(self, *, region: Selection | None = None) -> float:
         return self.error(0, region=region)
 
     # Arithmetic
@@ -191,11 +228,8 @@ class Field(Evaluable):
     def __add__(self, other: "Field") -> "Field":
         if not isinstance(other, Field):
             return NotImplemented
-        if (
-            self.mesh is not other.mesh
-            or self.operand.mapping != other.operand.mapping
-            or (self.operand.functions is not other.operand.functions)
-        ):
+        require_one_mesh(self.space, other.space)
+        if not self.operand.has_basis_of(other.operand):
             raise ValueError(f"cannot add fields in {self.operand} and {other.operand}")
         return self._like(self.coefficients + other.coefficients)
 
@@ -226,14 +260,6 @@ class Field(Evaluable):
         return (self * -1j).real
 
 
-def require_one_side(mesh: Mesh, edges: Array, region: Any) -> None:
-    if region is None and (edges < mesh._topology.n_interior_edges).any():
-        raise ValueError(
-            "a tangential or normal component has no sign on an interior line: give a vector, "
-            "or for an integral the region= from which the line is seen"
-        )
-
-
 class _Normal(Evaluable):
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.degree = mesh, int(mesh.curved)
@@ -241,18 +267,38 @@ class _Normal(Evaluable):
     def values(self, at: Points) -> Tensor:
         return Tensor((3,), piola.unit_normal(self.mesh, at))
 
-    def __call__(self, x: Any, y: Any, z: Any) -> Array:
+    def __call__(self, x: Numbers, y: Numbers, z: Numbers) -> Array:
         points = np.stack(np.broadcast_arrays(*map(to_numpy, (x, y, z))), axis=-1)
         found, barycentric = self.mesh.locate(points.reshape(-1, 3))
         if (found < 0).any():
             raise ValueError(f"{points.reshape(-1, 3)[found.argmin()].tolist()} is off the surface")
-        at = Points(self.mesh._geometry, HOST, found, barycentric[:, None])
+        at = Points(self.mesh.geometry, HOST, found, barycentric[:, None])
         return np.reshape(self.values(at).entries, (3, *points.shape[:-1]))
 
 
-def normal(mesh: Mesh) -> Callable:
-    """The unit normal of a surface, outward if it is closed: a coefficient, and a function."""
+def normal(mesh: Mesh) -> Callable[[Numbers, Numbers, Numbers], Array]:
+    """The unit normal of a surface, outward if it is closed.
+
+    Parameters
+    ----------
+    mesh : Mesh
+
+    Returns
+    -------
+    callable
+        A coefficient, and a function of (x, y, z).
+
+    Raises
+    ------
+    ValueError
+        If the mesh is planar, or not orientable.
+
+    Examples
+    --------
+    >>> print(f"{bb.normal(bb.sphere(2))(0.6, 0, 0.8)[2]:.1f}")
+    0.8
+    """
     if mesh.dimension != 3:
         raise ValueError("normal needs a surface, and this mesh is planar")
-    mesh._require_orientation("normal")
+    mesh.require_orientation("normal")
     return _Normal(mesh)

@@ -1,84 +1,24 @@
 """Rows of C beyond plain continuity: derivatives across edges, in either of the paper's forms."""
 
-from dataclasses import dataclass, field
 from functools import cache
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse
 
 from bbgpu import bernstein
 from bbgpu.bernstein import EDGES
-from bbgpu.mesh import Mesh
-from bbgpu_backends import Array, Sparse
+from bbgpu.constraints.rows import Rows, rows_from
+from bbgpu_backends import HOST, Sparse
 
-if TYPE_CHECKING:
-    from .space import Space
-
-
-@dataclass
-class Rows:
-    """matrix @ c = values, on the host. `slack` is how far approximating the data may move it."""
-
-    matrix: Sparse
-    values: Array = None
-    slack: float = 0.0
-    magnitude: float = 0.0  # of the data, against which roundoff is judged
-    edges: Array = field(default=None)  # the edge of each row, or -1
-
-    def __post_init__(self) -> None:
-        self.matrix = scipy.sparse.csr_array(self.matrix)
-        if self.values is None:
-            self.values = np.zeros(self.matrix.shape[0])
-        if self.edges is None:
-            self.edges = np.full(self.matrix.shape[0], -1)
-
-    def __len__(self) -> int:
-        return self.matrix.shape[0]
-
-    @staticmethod
-    def join(parts: "list[Rows]", n_columns: int) -> "Rows":
-        if len(parts) == 1:
-            return parts[0]
-        parts = [Rows((0, n_columns)), *parts]
-        return Rows(
-            scipy.sparse.vstack([part.matrix for part in parts], format="csr"),
-            np.concatenate([part.values for part in parts]),
-            max(part.slack for part in parts),
-            max(part.magnitude for part in parts),
-            np.concatenate([part.edges for part in parts]),
-        )
+from .element import Element
 
 
-def row_norms(matrix: Sparse) -> Array:
-    norms = np.sqrt((abs(matrix) ** 2).sum(axis=1))
-    return np.where(norms > 0, norms, 1.0)
-
-
-def rows_from(values: Array, columns: Array, n_columns: int) -> Sparse:
-    """A matrix from equally long rows (..., entries)."""
-    values, columns = np.broadcast_arrays(values, columns)
-    indptr = np.arange(0, values.size + 1, values.shape[-1])
-    shape = (len(indptr) - 1, n_columns)
-    matrix = scipy.sparse.csr_array((values.flatten(), columns.flatten(), indptr), shape=shape)
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def frames(mesh: Mesh, sides: Array) -> tuple[Array, Array]:
-    """The unit tangent along each side's edge, and that turned counterclockwise."""
-    ends = mesh.points[mesh.edges[mesh._topology.cell_edges.ravel()[sides]]]
-    tangents = ends[:, 1] - ends[:, 0]
-    tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
-    return tangents, tangents[:, ::-1] * [-1, 1]
-
-
-def directional_coordinates(mesh: Mesh, sides: Array, vectors: Array) -> Array:
+def directional_coordinates(space: Element, sides: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """(3, n): a vector's weights on the vertex opposite a side, and on the side's two ends."""
     triangles, local = np.divmod(sides, 3)
-    far, start, end = mesh.points[mesh.cells[triangles, np.vstack([local, EDGES[local].T])]]
+    corners = space.mesh.cells[triangles, np.vstack([local, EDGES[local].T])]
+    far, start, end = space.straightened().points[corners]
 
-    def area(a: Array, b: Array) -> Array:
+    def area(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
 
     whole = area(far - start, end - start)
@@ -87,7 +27,7 @@ def directional_coordinates(mesh: Mesh, sides: Array, vectors: Array) -> Array:
 
 
 @cache
-def _stencil(degree: int, order: int) -> Array:
+def _stencil(degree: int, order: int) -> np.ndarray:
     """[edge, j, β]: the coefficient that B_β of degree `order` weighs in row j."""
     steps = np.arange(degree - order + 1)
     columns = [
@@ -98,7 +38,12 @@ def _stencil(degree: int, order: int) -> Array:
 
 
 def blossom(
-    space: "Space", sides: Array, point: Array, order: int, weights: Array, reverse: Any = False
+    space: Element,
+    sides: np.ndarray,
+    point: np.ndarray,
+    order: int,
+    weights: np.ndarray,
+    reverse: np.ndarray | bool = False,
 ) -> Sparse:
     """`order` de Casteljau steps at `point` (3, n), restricted to each side.
 
@@ -118,30 +63,36 @@ def blossom(
 
 
 def normal_derivative(
-    space: "Space", sides: Array, normals: Array, order: int, weights: Array, reverse: Any = False
+    space: Element,
+    sides: np.ndarray,
+    normals: np.ndarray,
+    order: int,
+    weights: np.ndarray,
+    reverse: np.ndarray | bool = False,
 ) -> Sparse:
     """The paper's γ: the Bernstein coefficients along each side of a derivative across it."""
-    direction = directional_coordinates(space.mesh, sides, normals)
+    direction = directional_coordinates(space, sides, normals)
     factor = np.prod(space.degree - np.arange(order), dtype=float)
     return blossom(space, sides, direction, order, factor * weights, reverse)
 
 
-def smoothness_rows(space: "Space", form: str) -> Rows:
+def smoothness_rows(space: Element, form: str) -> Rows:
     """The conditions that the numbering does not already enforce, order by order."""
-    mesh, topology = space.mesh, space.mesh._topology
+    mesh, topology = space.mesh, space.mesh.topology
     edges = np.arange(topology.n_interior_edges)
     first, second = topology.sides[edges].T
     parts = []
-    for order in space._row_orders():
-        tangents, normals = frames(mesh, first)
-        weights = space._smooth_components(order, tangents, normals)
+    for order in space.row_orders():
+        tangents, normals = space.frames(first)
+        weights = space.smooth_components(order, tangents, normals)
         if form == "derivative":
             here, there = (
                 normal_derivative(space, s, normals, order, weights) for s in (first, second)
             )
         else:
-            reach = mesh.points[mesh.cells.ravel()[second]] - mesh.points[mesh.edges[edges, 0]]
-            far = directional_coordinates(mesh, first, reach) + np.array([[0], [1], [0]])
+            points = space.straightened().points
+            reach = points[mesh.cells.ravel()[second]] - points[mesh.edges[edges, 0]]
+            far = directional_coordinates(space, first, reach) + np.array([[0], [1], [0]])
             own = np.broadcast_to([[1.0], [0.0], [0.0]], far.shape)
             here = blossom(space, first, far, order, weights)
             there = blossom(space, second, own, order, weights)
@@ -150,13 +101,27 @@ def smoothness_rows(space: "Space", form: str) -> Rows:
     return Rows.join(parts, space.n_broken)
 
 
-def trace_rows(space: "Space", sides: Array, reverse: Any = False) -> Sparse:
+def trace_rows(space: Element, sides: np.ndarray, reverse: np.ndarray | bool = False) -> Sparse:
     """The space's own trace on each side: by side, then along the edge, then by component."""
     if not space.layout.rim:
-        weights = space._smooth_components(0, *frames(space.mesh, sides))
+        weights = space.smooth_components(0, *space.frames(sides))
         return blossom(space, sides, np.ones((3, len(sides))), 0, weights, reverse)
     triangles, local = np.divmod(sides.astype(np.int64), 3)
     traces = space.layout.traces.reshape(3, -1, max(space.layout.vertex, 1))[local]
     traces = np.where(np.reshape(reverse, (-1, 1, 1)), traces[:, ::-1], traces)
     columns = (triangles * space.layout.size)[:, None, None] + traces
     return rows_from(np.ones(1), columns[..., None], space.n_broken)
+
+
+def inner_rows(space: Element, form: str = "coefficient") -> Rows:
+    """All rows beyond continuity that do not depend on boundary conditions."""
+    return space.cached(
+        ("rows", form),
+        lambda: Rows.join([smoothness_rows(space, form), *space.own_rows], space.n_broken),
+    )
+
+
+def continuity_rows(space: Element) -> Rows:
+    per_edge = space.layout.traces.shape[1]
+    edges = np.repeat(np.arange(space.mesh.topology.n_interior_edges), per_edge)
+    return Rows(space.numbering(HOST).jumps(), edges=edges)

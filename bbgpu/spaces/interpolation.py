@@ -1,145 +1,142 @@
 """Coefficients from values: on edges, in triangles and at points."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.mesh.geometry import Points, dot, transposed
+from bbgpu.calculus import piola
+from bbgpu.calculus.coefficients import Coefficient, Evaluable, Shapes, conformed, is_array
+from bbgpu.calculus.integration import Domain, Patch, require_one_value, sample_edges
+from bbgpu.constraints.rows import rows_from
+from bbgpu.core.types import Numbers
+from bbgpu.mesh.geometry import Points, Vector, dot, is_zero, transposed
 from bbgpu.mesh.topology import EDGE_SENSE
 from bbgpu_backends import HOST, Array, Sparse, to_numpy
 
-from . import piola
-from .coefficients import Tensor, conformed
-from .field import Field, require_one_side
-from .functionals import frames, rows_from
-from .integration import Patch, patches
-from .operand import Operand, spread, stacked
-from .space import Space
+from .element import Element
+from .operand import Operand
+
+Trace = Callable[[Patch, Points], Vector]
 
 
 class EdgeData(NamedTuple):
-    sides: Array
+    sides: np.ndarray
     coefficients: Array  # (sides, along the edge, components), on the host
     error: float  # an estimate of how far the coefficients are from the data's own
     magnitude: float
 
 
-def fit_on_edges(
-    space: Space,
-    data: Any,
-    edges: Array,
-    degree: int,
-    trace: Callable[[Tensor, Points, int], list[Array]],
-    scalar: bool,
-) -> EdgeData:
-    """Polynomials along the edges for trace(data): through both ends, or else the L2 projection."""
-    xp = space.backend.xp
+def fit_on_edges(space: Element, cover: list[Patch], degree: int, trace: Trace) -> EdgeData:
+    """Polynomials along the edges for a trace: through both ends, or else the L2 projection."""
     gauss, weights = bernstein.edge_rule(2 * degree + 6)
     root = np.sqrt(weights)
     projection = root[:, None] * np.linalg.pinv(bernstein.edge_basis(degree, gauss) * root)
     lobatto = bernstein.nodes(degree)[2, bernstein.layer(degree)[0]]
-    through_ends = not space.operand.has_vector_trace
+    through_ends = not space.has_vector_trace
     t = np.concatenate([gauss, lobatto]) if through_ends else gauss
-    sides, samples, magnitude = [], [], 0.0
-    for patch in patches(space.mesh, space.backend, data, edges=edges, scalar=scalar):
-        assert patch.edge is not None
-
-        def values(at: Points, patch: Patch = patch, edge: int = patch.edge) -> Array:
-            entries = trace(patch.coefficient.at(at), at, edge)
-            return _side_by_side([spread(entry, at).mT for entry in entries], at)
-
-        samples.append(
-            to_numpy(patch.evaluate(values, bernstein.edge_points(patch.edge, t), 16 * len(t)))
-        )
-        triangles = (
-            np.arange(space.mesh.n_triangles) if patch.triangles is None else patch.triangles
-        )
-        sides.append(3 * triangles + patch.edge)
-        if through_ends and patch.coefficient.varies:
-            # Data such as sin(πx) may be only roundoff on the edges. Its size is just inside.
-            try:
-                with np.errstate(all="ignore"):
-                    inside = patch.evaluate(values, bernstein.nodes(0), 16)
-                magnitude = max(magnitude, float(xp.max(xp.abs(inside))))
-            except ValueError:
-                pass  # boundary data need not be defined inside
-    if not sides:
-        return EdgeData(np.zeros(0, int), np.zeros((0, degree + 1, 1)), 0.0, 0.0)
-    order = np.argsort(space.mesh._topology.cell_edges.ravel()[np.concatenate(sides)])
-    sampled = np.concatenate(samples)[order]
+    sides, sampled, magnitude = sample_edges(cover, t, trace, through_ends)
     fitted = projected = projection.T @ sampled[:, : len(gauss)]
     if through_ends:
         fitted = np.linalg.solve(bernstein.edge_basis(degree, lobatto).T, sampled[:, len(gauss) :])
-    error, magnitude = abs(fitted - projected).max(), max(magnitude, abs(sampled).max())
-    return EdgeData(np.concatenate(sides)[order], fitted, error, magnitude)
+    return EdgeData(sides, fitted, abs(fitted - projected).max(), magnitude)
 
 
-def _side_by_side(arrays: list[Array], at: Points) -> Array:
-    dtype = at.backend.xp.result_type(*arrays)
-    return at.backend.xp.stack([at.backend.cast(array, dtype) for array in arrays], axis=-1)
+def fit_data(
+    space: Element, data: Coefficient, shapes: Shapes, domain: Domain, degree: int, trace: Trace
+) -> EdgeData:
+    """The same for a condition's data, which on an interior line must have one value."""
+    fitted, *sides = (
+        fit_on_edges(space, part.patches(space.backend, data, shapes), degree, trace)
+        for part in (domain, *domain.both_sides())
+    )
+    if sides:
+        require_one_value(sides[0].coefficients, sides[1].coefficients, fitted.magnitude)
+    return fitted
 
 
-def trace_data(space: Space, data: Any, edges: Array) -> EdgeData:
-    """The values of `functionals.trace_rows` for a coefficient."""
-    mesh, outward = space.mesh, space._mapping == piola.CONTRAVARIANT
-
-    def trace(value: Tensor, at: Points, edge: int) -> list[Array]:
-        if not space.operand.has_vector_trace:
-            return conformed(value, space.shape, "the boundary value").entries
-        along = at.along(edge)
-        if value.shape == () and not (isinstance(value.entries[0], int) and value.entries[0] == 0):
-            require_one_side(mesh, edges, None)
-            mesh._require_orientation("a tangential component")
-            component = value.entries[0]
-        else:
-            vector = conformed(value, space.shape, "the boundary value").entries
-            component = dot(vector, piola.edge_direction(mesh, at, edge, outward))
-        sense = piola.orientation(mesh, at) * float(EDGE_SENSE[edge] * (-1 if outward else 1))
-        return [component * sense * at.backend.xp.sqrt(dot(along, along))]
-
-    fitted = fit_on_edges(space, data, edges, space.degree, trace, space.shape == ())
-    if space.layout.rim or not len(edges):
-        return fitted
-    weights = space._smooth_components(0, *frames(mesh, fitted.sides))
-    return fitted._replace(coefficients=fitted.coefficients @ weights.mT)
+def trace_shapes(space: Element) -> Shapes:
+    return (space.shape, ()) if space.has_vector_trace else (space.shape,)
 
 
-def interpolate(space: Space, f: Any) -> Field:
-    if not space._is_numbered:
+def own_trace(space: Element, domain: Domain, what: str, patch: Patch, at: Points) -> Vector:
+    """What `functionals.trace_rows` give for the patch's coefficient."""
+    mesh, edge, value = space.mesh, patch.edge, patch.coefficient.values(at)
+    assert edge is not None
+    if not space.has_vector_trace:
+        return conformed(value, space.shape, what).entries
+    along, outward = at.along(edge), space.mapping == piola.CONTRAVARIANT
+    if value.shape == () and not is_zero(value.entries[0]):
+        domain.require_one_side()
+        mesh.require_orientation("a tangential component")
+        component = value.entries[0]
+    else:
+        vector = conformed(value, space.shape, what).entries
+        component = dot(vector, piola.edge_direction(mesh, at, edge, outward))
+    sense = piola.orientation(mesh, at) * float(EDGE_SENSE[edge] * (-1 if outward else 1))
+    return [component * sense * at.backend.xp.sqrt(dot(along, along))]
+
+
+def _may_jump(f: object) -> bool:
+    if isinstance(f, tuple | list):
+        return isinstance(f, list) or any(map(_may_jump, f))
+    return isinstance(f, Mapping | Evaluable) or is_array(f)
+
+
+def _rim(space: Element, f: Coefficient) -> Array:
+    """The coefficients on vertices and edges. Where f jumps, the triangles' values are averaged."""
+    mesh, layout, numbering = space.mesh, space.layout, space.numbering(HOST)
+    places, values = [], []
+    for side in range(1 + _may_jump(f)):
+        domain = Domain(mesh, np.ones(mesh.n_triangles, bool), np.arange(mesh.n_edges), side)
+        cover = domain.patches(space.backend, f, (space.shape,))
+        trace = partial(_whole_value, space, domain)
+        fitted = fit_on_edges(space, cover, space.degree, trace)
+        triangles, local = np.divmod(fitted.sides, 3)
+        # A boundary edge has only one side.
+        new = slice(mesh.topology.n_interior_edges if side else None)
+        places.append(numbering.unknowns[triangles[:, None], layout.traces[local]][new].ravel())
+        values.append(fitted.coefficients[new].ravel())
+    sums = HOST.selection(np.concatenate(places), numbering.first_interior).T
+    shared = sums @ np.concatenate(values) / sums.sum(axis=1)
+    return space.backend.asarray(shared[numbering.unknowns[:, : layout.rim]])
+
+
+def _whole_value(space: Element, domain: Domain, patch: Patch, at: Points) -> Vector:
+    if space.has_vector_trace:  # unlike a boundary value, it cannot be just a component
+        conformed(patch.coefficient.values(patch.sample()), space.shape, "the function")
+    return own_trace(space, domain, "the function", patch, at)
+
+
+def interpolate(space: Element, f: Coefficient) -> Array:
+    """The coefficients of `Space.interpolate`."""
+    if not space.is_numbered:
         raise ValueError(f"local interpolation cannot meet the constraints of {space}; use project")
     backend, xp, mesh, layout = space.backend, space.backend.xp, space.mesh, space.layout
-    rim = backend.zeros((mesh.n_triangles, 0))
-    if layout.rim:
-        fitted = trace_data(space, f, np.arange(mesh.n_edges))
-        numbering = space._numbering(HOST)
-        triangles, local = np.divmod(fitted.sides, 3)
-        shared = np.zeros(numbering.first_interior, fitted.coefficients.dtype)
-        shared[numbering.unknowns[triangles[:, None], layout.traces[local]]] = (
-            fitted.coefficients.reshape(len(local), -1)
-        )
-        rim = backend.asarray(shared[numbering.unknowns[:, : layout.rim]])
+    rim = _rim(space, f) if layout.rim else backend.zeros((mesh.n_triangles, 0))
     if not layout.interior:
-        return Field(space, rim)
-    points, weights = bernstein.triangle_rule(2 * space._functions.degree + 4)
+        return rim
+    points, weights = bernstein.triangle_rule(2 * space.functions.degree + 4)
     root = np.sqrt(weights)[:, None]
-    basis = (space._functions.values(points) * root).swapaxes(0, 1).reshape(-1, layout.size)
-    fit = np.linalg.pinv(basis[:, layout.rim :])
-    interior = -rim @ backend.asarray((fit @ basis[:, : layout.rim]).T)
-    fit, root = backend.asarray(fit.T), backend.asarray(root)
-    for patch in patches(mesh, backend, f, scalar=space.shape == ()):
+    basis = (space.functions.values(points) * root).swapaxes(0, 1).reshape(-1, layout.size)
+    inverse = np.linalg.pinv(basis[:, layout.rim :])
+    interior = -rim @ backend.asarray((inverse @ basis[:, : layout.rim]).T)
+    fit = backend.asarray(inverse.T * np.repeat(root, len(basis) // len(root), axis=0))
 
-        def local_fit(at: Points, patch: Patch = patch) -> Array:
-            values = conformed(patch.coefficient.at(at), space.shape, "the function").entries
-            pulled = [(spread(x, at) * root).mT for x in _pull_back(space.operand, values, at)]
-            return xp.reshape(_side_by_side(pulled, at), (at.shape[1], -1)) @ fit
+    def local_fit(patch: Patch, at: Points) -> Array:
+        values = conformed(patch.coefficient.values(at), space.shape, "the function").entries
+        pulled = [at.spread(x).mT[:, :, None] for x in _pull_back(Operand.of(space), values, at)]
+        return xp.reshape(backend.joined(pulled, axis=2), (at.shape[1], -1)) @ fit
 
-        interior = interior + patch.everywhere(patch.evaluate(local_fit, points, 32 * len(weights)))
-    return Field(space, xp.concat([backend.cast(rim, interior.dtype), interior], axis=1))
+    for patch in Domain.of(mesh).patches(backend, f, (space.shape,)):
+        fitted = patch.evaluate(partial(local_fit, patch), points, 32 * len(weights))
+        interior = interior + patch.everywhere(fitted)
+    return backend.joined([rim, interior], axis=1)
 
 
-def _pull_back(operand: Operand, values: list[Array], at: Points) -> list[Array]:
+def _pull_back(operand: Operand, values: Vector, at: Points) -> Vector:
     """The reference components of physical values, of which a normal part is dropped."""
     columns = transposed(operand.push_forward(at))
     moments = [dot(column, values) for column in columns]
@@ -153,13 +150,13 @@ def _pull_back(operand: Operand, values: list[Array], at: Points) -> list[Array]
     ]
 
 
-def point_rows(operand: Operand, x: tuple[Any, ...]) -> Sparse:
+def point_rows(operand: Operand, x: tuple[Numbers, ...]) -> Sparse:
     space = operand.space
     points = np.stack([c.ravel() for c in np.broadcast_arrays(*map(to_numpy, x))], axis=1)
     triangles, barycentric = space.mesh.locate(points)
     if (triangles < 0).any():
         raise ValueError(f"the point {points[triangles.argmin()].tolist()} is outside the mesh")
-    at = Points(space.mesh._geometry, HOST, triangles, barycentric[:, None])
+    at = Points(space.mesh.geometry, HOST, triangles, barycentric[:, None])
     reference = operand.functions.values(barycentric).swapaxes(0, 1)
     columns = triangles[:, None, None] * space.layout.size + np.arange(space.layout.size)
-    return rows_from(stacked(operand.push_forward(at), at)[0] @ reference, columns, space.n_broken)
+    return rows_from(at.stacked(operand.push_forward(at))[0] @ reference, columns, space.n_broken)

@@ -1,42 +1,49 @@
 """A space or one of its derivatives: what forms integrate and fields evaluate."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.mesh.geometry import Matrix, Points
+from bbgpu.bernstein import elements
+from bbgpu.bernstein.elements import Polynomials
+from bbgpu.calculus import piola
+from bbgpu.mesh.geometry import Geometry, Matrix, Points
 from bbgpu_backends import Array, Backend, Sparse
 
-from . import elements, piola
-from .elements import Polynomials
-
-if TYPE_CHECKING:
-    from .space import Space
+from .element import Element, require_one_mesh
 
 
 @dataclass(frozen=True)
 class Operand:
     """Reference polynomials, and the mapping that makes physical values of `shape` from them."""
 
-    space: "Space"
+    space: Element
     derivatives: tuple[str, ...]
     functions: Polynomials
     mapping: piola.Mapping
     shape: tuple[int, ...]
 
+    @staticmethod
+    def of(space: Element) -> "Operand":
+        return Operand(space, (), space.functions, space.mapping, space.shape)
+
     def __repr__(self) -> str:
         opening = "".join(f"{name}(" for name in reversed(self.derivatives))
         return opening + repr(self.space) + ")" * len(self.derivatives)
+
+    def has_basis_of(self, other: "Operand") -> bool:
+        """Whether coefficients mean the same in both, whatever else constrains them."""
+        return self.mapping == other.mapping and self.functions.is_same(other.functions)
 
     def push_forward(self, at: Points) -> Matrix:
         return piola.push_forward(self.mapping, self.space.mesh, at)
 
     def require_orientation(self) -> None:
         if self.mapping in (piola.CONTRAVARIANT, piola.DENSITY):
-            self.space.mesh._require_orientation(
+            self.space.mesh.require_orientation(
                 self.derivatives[-1] if self.derivatives else "HDiv"
             )
 
@@ -45,7 +52,7 @@ class Operand:
         if edge is None or not self.has_vector_trace:
             return self
         if not as_vector:
-            self.space.mesh._require_orientation("a tangential component")
+            self.space.mesh.require_orientation("a tangential component")
         return replace(
             self,
             functions=elements.tangential(self.functions, edge),
@@ -57,49 +64,55 @@ class Operand:
     def has_vector_trace(self) -> bool:
         return not self.derivatives and self.mapping in (piola.COVARIANT, piola.CONTRAVARIANT)
 
-    def broken(self, into: "Space | None" = None) -> Sparse:
+    def broken(self, into: Element | None = None) -> Sparse:
         """D: the block diagonal matrix to the broken coefficients of `into`.
 
         By default that is the next space of the de Rham sequence, or for smooth and vector-valued
         spaces the Cartesian components in one degree less.
         """
-        return self._broken(into or self._next_space(), self.space.backend)
+        target = self._next() if into is None else Operand.of(into)
+        return self.space.backend.block_diagonal(self.blocks(target, self.space.backend))
 
-    def _next_space(self) -> "Space":
-        from .families import L2, HCurl, HDiv
-
-        space, degree = self.space, self.functions.degree
+    def _next(self) -> "Operand":
+        degree = self.functions.degree
         if not self.derivatives:
-            return space
-        if self.mapping in (piola.COVARIANT, piola.CONTRAVARIANT) and space.smoothness == 0:
-            family = HCurl if self.mapping == piola.COVARIANT else HDiv
-            return family(space.mesh, degree, trimmed=degree == 0, backend=space.backend)
-        components = int(np.prod(self.shape))
-        return L2(space.mesh, degree, components=components, backend=space.backend)
+            return self
+        if self.mapping in (piola.COVARIANT, piola.CONTRAVARIANT) and self.space.smoothness == 0:
+            return replace(self, functions=elements.nedelec(degree, degree == 0))
+        return self.cartesian()
 
-    def _broken(self, into: "Space", backend: Backend) -> Sparse:
-        return backend.block_diagonal(self._blocks(into, backend))
+    def cartesian(self) -> "Operand":
+        """The basis of L2 that holds its components."""
+        n = math.prod(self.shape)
+        mapping = ("scaled density" if self.space.mesh.curved else "value", n)
+        return replace(
+            self, functions=elements.scalar_copies(self.functions.degree, n), mapping=mapping
+        )
 
-    def _blocks(self, into: "Space", backend: Backend) -> Array:
-        xp, mesh, target = backend.xp, self.space.mesh, into.operand
+    def blocks(
+        self, target: "Operand", backend: Backend, geometry: Geometry | None = None
+    ) -> Array:
+        """Each triangle's map to the coefficients of another basis, also on another shape."""
+        xp, mesh, into = backend.xp, self.space.mesh, target.space
         if into.mesh is not mesh:
-            raise ValueError(f"{self} and {into} are on different meshes")
-        if np.prod(self.shape) != np.prod(target.shape):
+            require_one_mesh(self.space, into)
+        if math.prod(self.shape) != math.prod(target.shape):
             raise ValueError(f"{self} has values of shape {self.shape}, but {into} {target.shape}")
         self.require_orientation()
         pieces, leftover = _coordinates(self.functions, target.functions)
         n, size = mesh.n_triangles, pieces.shape[2:]
-        if self.mapping == target.mapping:
-            if abs(np.trace(leftover)).max() > 1e-9 * abs(self.functions.table).max():
-                raise ValueError(f"the polynomials of {self} do not fit into {into}")
-            return xp.tile(backend.asarray(np.trace(pieces)[None]), (n, 1, 1))
+        same = self.mapping == target.mapping
         densities = self.mapping == piola.DENSITY and target.mapping[0] == "scaled density"
-        if abs(leftover).max() > 1e-9 * abs(self.functions.table).max() or (
-            mesh.curved and not densities
+        misfit = abs(np.trace(leftover) if same else leftover).max()
+        if misfit > 1e-9 * abs(self.functions.table).max() or (
+            mesh.curved and not (same or densities)
         ):
-            raise ValueError(f"the polynomials of {self} do not fit into {into}")
-        at = mesh._geometry.at(bernstein.nodes(0), slice(0, n), backend)
-        mine, theirs = (stacked(operand.push_forward(at), at)[0, ...] for operand in (self, target))
+            where = "polynomial components on a curved mesh" if into is self.space else into
+            raise ValueError(f"the values of {self} do not fit into {where}")
+        if same:
+            return xp.tile(backend.asarray(np.trace(pieces)[None]), (n, 1, 1))
+        at = (geometry or mesh.geometry).at(bernstein.nodes(0), slice(0, n), backend)
+        mine, theirs = (at.stacked(operand.push_forward(at))[0, ...] for operand in (self, target))
         change = backend.solve(theirs.mT @ theirs, theirs.mT @ mine)
         if float(backend.norm(theirs @ change - mine)) > 1e-6 * float(backend.norm(mine)):
             raise ValueError(f"the values of {self} are not tangent, as those of {into} are")
@@ -107,17 +120,12 @@ class Operand:
         return xp.reshape(xp.reshape(change, (n, -1)) @ table, (n, *size))
 
 
-def spread(entry: Any, at: Points, shape: tuple[int, int] | None = None) -> Array:
-    """A number or an array that is constant on triangles, at every point."""
-    if isinstance(entry, int | float | complex):
-        entry = at.backend.asarray(entry * 1.0)
-    return at.backend.xp.broadcast_to(entry, shape or at.shape)
-
-
-def stacked(matrix: Matrix, at: Points) -> Array:
-    """Nested lists as one array (points, triangles, rows, columns)."""
-    xp = at.backend.xp
-    return xp.stack([xp.stack([spread(x, at) for x in row], axis=-1) for row in matrix], axis=-2)
+def as_operand(x: Element | Operand) -> Operand:
+    if isinstance(x, Element):
+        return Operand.of(x)
+    if not isinstance(x, Operand):
+        raise TypeError(f"expected a space or a derivative of one, not {type(x).__name__}")
+    return x
 
 
 @cache

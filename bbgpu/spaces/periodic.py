@@ -1,38 +1,61 @@
 """Periodic and Bloch conditions: two boundaries treated as the two sides of interior edges."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from bbgpu.calculus import piola
+from bbgpu.constraints.rows import Rows
+from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
-from bbgpu_backends import Array, to_numpy
+from bbgpu.mesh.straightening import Copies, rounding
+from bbgpu_backends import to_numpy
 
-from . import piola
 from .conditions import Condition, require_trace
-from .functionals import Rows, frames, normal_derivative, trace_rows
-from .space import Space
+from .element import Element
+from .functionals import normal_derivative, trace_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Periodic(Condition):
     """u on `target` = exp(i phase) u on `source`, with all the space's smoothness.
 
-    The target must be a translated copy of the source, or in the plane a rotated one. An array of
-    phases makes a batch for `eigs`.
+    Parameters
+    ----------
+    source, target : selection
+        The target must be a translated copy of the source, or in the plane a rotated one.
+    phase : float or 1-D array
+        An array of phases makes a batch for `eigs`.
+
+    Raises
+    ------
+    MeshError
+        When it is used, if the vertices of the two boundaries do not match.
+
+    Examples
+    --------
+    >>> V = bb.H1(bb.unit_square(3), 4)
+    >>> modes = bb.eigs(bb.stiffness(V), bb.mass(V), 1, bb.Periodic("left", "right", 0.5))
+    >>> print(f"{modes.values[0]:.6f}")
+    0.250000
     """
 
-    source: Any
-    target: Any
-    phase: Any = 0
+    source: Selection
+    target: Selection
+    phase: Numbers = 0
     has_data = False
 
     def samples(self) -> list[Condition] | None:
         phases = to_numpy(self.phase)
         return [replace(self, phase=phase) for phase in phases] if phases.ndim else None
 
-    def rows(self, space: Space) -> Rows:
+    def copies(self, mesh: Mesh) -> tuple[Copies, ...]:
+        source, target, reverse, turn = _match(mesh, self.source, self.target)
+        ends = mesh.edges[target]
+        return (Copies(mesh.edges[source], np.where(reverse[:, None], ends[:, ::-1], ends), turn),)
+
+    def rows(self, space: Element) -> Rows:
         require_trace(space, self)
         phase = to_numpy(self.phase)
         if phase.ndim or not np.isfinite(phase):
@@ -40,22 +63,22 @@ class Periodic(Condition):
         factor = np.exp(1j * phase)
         if abs(factor.imag) <= 4e-16 * abs(phase):  # 0 and π keep the problem real
             factor = factor.real
-        mesh, topology = space.mesh, space.mesh._topology
-        source, target, reverse, rotated = _match(mesh, self.source, self.target)
-        if rotated and space.components > 1:
+        mesh, topology = space.mesh, space.mesh.topology
+        source, target, reverse, turn = _match(mesh, self.source, self.target)
+        if turn != 1 and space.components > 1:
             raise ValueError("Cartesian components cannot be periodic under a rotation")
         here, there = topology.sides[source, 0], topology.sides[target, 0]
         flips = np.where(reverse, -1.0, 1.0)
-        signs = flips if space.operand.has_vector_trace or not space.layout.rim else flips**2
-        if space._mapping == piola.CONTRAVARIANT:
+        signs = flips if space.has_vector_trace or not space.layout.rim else flips**2
+        if space.mapping == piola.CONTRAVARIANT:
             # What leaves through one side enters through the other, even across a twist.
-            senses = [topology.senses(mesh._orientation, sides) for sides in (here, there)]
+            senses = [topology.senses(mesh.orientation, sides) for sides in (here, there)]
             signs = -1.0 * senses[0] * senses[1]
         pairs = [(trace_rows(space, here), trace_rows(space, there, reverse), signs)]
-        for order in (order for order in space._row_orders() if order):
-            own = frames(mesh, here)
-            other = [axis * flips[:, None] for axis in frames(mesh, there)]
-            weights = [space._smooth_components(order, *frame) for frame in (own, other)]
+        for order in (order for order in space.row_orders() if order):
+            own = space.frames(here)
+            other = [axis * flips[:, None] for axis in space.frames(there)]
+            weights = [space.smooth_components(order, *frame) for frame in (own, other)]
             first = normal_derivative(space, here, own[1], order, weights[0])
             second = normal_derivative(space, there, other[1], order, weights[1], reverse)
             pairs.append((first, second, flips**2))
@@ -67,8 +90,10 @@ class Periodic(Condition):
         return Rows.join(parts, space.n_broken)
 
 
-def _match(mesh: Mesh, source_name: Any, target_name: Any) -> tuple[Array, Array, Array, bool]:
-    """Paired edges, whether each pair runs in opposite directions, and whether by a rotation."""
+def _match(
+    mesh: Mesh, source_name: Selection, target_name: Selection
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, complex]:
+    """Paired edges, whether each pair runs in opposite directions, and the rotation as a factor."""
     from scipy.spatial import KDTree
 
     source, target = mesh.select_edges(source_name), mesh.select_edges(target_name)
@@ -79,14 +104,14 @@ def _match(mesh: Mesh, source_name: Any, target_name: Any) -> tuple[Array, Array
         raise MeshError(f"{names} share edges")
     own, other = (mesh.points[mesh.edges[edges]] for edges in (source, target))
     shortest = np.linalg.norm(own[:, 1] - own[:, 0], axis=1).min()
-    tolerance = 1e-6 * shortest + 1e-14 * abs(mesh.points).max()
+    tolerance = min(8 * rounding(mesh), 0.01 * shortest) + 1e-14 * abs(mesh.points).max()
     own, other = own - own.mean(axis=(0, 1)), other - other.mean(axis=(0, 1))
-    motion = np.eye(mesh.dimension)
+    motion, turn = np.eye(mesh.dimension), 1
     if mesh.dimension == 2:
         # The rotation must take the source's counterclockwise direction against the target's.
-        topology = mesh._topology
+        topology = mesh.topology
         start, end = (
-            topology.senses(mesh._orientation, topology.sides[edges, 0])
+            topology.senses(mesh.orientation, topology.sides[edges, 0])
             @ (x[:, 1] - x[:, 0])
             @ [1, 1j]
             for edges, x in ((source, own), (target, other))
@@ -101,5 +126,4 @@ def _match(mesh: Mesh, source_name: Any, target_name: Any) -> tuple[Array, Array
         raise MeshError(
             f"{names} do not match: no rigid motion takes one's vertices to the other's"
         )
-    rotated = not np.array_equal(motion, np.eye(mesh.dimension))
-    return source, target[partner], crossed < straight, rotated
+    return source, target[partner], crossed < straight, turn

@@ -1,9 +1,9 @@
 """What the chain expects of a sparse solver."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..backend import Array, Sparse
+from ..types import Array, Sparse
 
 
 class Structure(NamedTuple):
@@ -23,7 +23,7 @@ class Solver(ABC):
         self.structure = structure
 
     @classmethod
-    def load(cls) -> Any:
+    def load(cls) -> object:
         """The solver's library. Raises if it is missing."""
         return None
 

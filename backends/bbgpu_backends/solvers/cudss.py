@@ -1,12 +1,12 @@
 """NVIDIA's cuDSS through nvmath-python, on the device."""
 
 import weakref
-from typing import Any
+from types import ModuleType
 
 import cupy
 import cupyx.scipy.sparse
 
-from ..backend import Array, Sparse
+from ..types import Array, Sparse
 from .base import Solver
 
 
@@ -16,7 +16,7 @@ class CuDSS(Solver):
     matrix: Sparse
 
     @classmethod
-    def load(cls) -> Any:
+    def load(cls) -> ModuleType:
         import nvmath.sparse.advanced
 
         return nvmath.sparse.advanced

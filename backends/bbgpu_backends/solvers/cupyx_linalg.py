@@ -1,12 +1,12 @@
 """CuPy's own sparse solvers, on the device. Its `splu` is left out: that runs on the host."""
 
 import warnings
-from typing import Any
+from types import ModuleType
 
 import cupy
 import cupyx.scipy.sparse
 
-from ..backend import Array, Sparse
+from ..types import Array, Sparse
 from .base import Solver
 
 # The sparse QR keeps no factors and does not scale, so larger systems get a Krylov method.
@@ -19,7 +19,7 @@ class CupyxLinalg(Solver):
     on_device = True
 
     @classmethod
-    def load(cls) -> Any:
+    def load(cls) -> ModuleType:
         import cupyx.scipy.sparse.linalg as linalg
 
         return linalg

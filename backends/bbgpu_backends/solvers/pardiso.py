@@ -4,11 +4,10 @@ import ctypes
 import functools
 import os
 import weakref
-from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Sparse
+from ..types import Array, Sparse
 from .base import Solver, Structure
 
 ANALYZE, FACTORIZE, SOLVE, RELEASE = 11, 22, 33, -1
@@ -23,7 +22,7 @@ def _note_fork() -> None:
 
 
 @functools.cache
-def _library() -> Any:
+def _library() -> ctypes.CDLL | None:
     import importlib.metadata
 
     try:
@@ -40,13 +39,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def _call(handle: Array, kind: int, phase: int, n: int, n_columns: int, *arrays: Array) -> None:
+def _call(
+    handle: np.ndarray, kind: int, phase: int, n: int, n_columns: int, *arrays: np.ndarray
+) -> None:
     values, indptr, indices, order, settings, rhs, solution = (x.ctypes for x in arrays)
     error = ctypes.c_int32()
     one, kind_, phase_, n_, n_columns_, quiet = (
         ctypes.byref(ctypes.c_int32(i)) for i in (1, kind, phase, n, n_columns, 0)
     )
-    _library().pardiso(
+    library = _library()
+    assert library is not None
+    library.pardiso(
         handle.ctypes, one, one, kind_, phase_, n_, values, indptr, indices, order,
         n_columns_, settings, quiet, rhs, solution, ctypes.byref(error),
     )  # fmt: skip
@@ -58,14 +61,14 @@ class Pardiso(Solver):
     name = "pardiso"
 
     @classmethod
-    def load(cls) -> Any:
+    def load(cls) -> ctypes.CDLL:
         if os.environ.get("BBGPU_PARDISO") == "0":
             raise ImportError("turned off by BBGPU_PARDISO=0")
         if _forked:
             raise ImportError("MKL's threads do not survive a fork")
-        if _library() is None:
+        if (library := _library()) is None:
             raise ImportError("MKL is not installed; it comes with the extra 'fast'")
-        return _library()
+        return library
 
     @classmethod
     def suits(cls, structure: Structure) -> bool:
@@ -120,8 +123,10 @@ class Pardiso(Solver):
         unused = [np.zeros(1), self.indptr, self.indices, self.order, settings, *np.zeros((2, 1))]
         weakref.finalize(self, _call, self.handle, self.kind, RELEASE, n, 1, *unused)
 
-    def _run(self, phase: int, rhs: Array = None, solution: Array = None) -> None:
-        if rhs is None:
+    def _run(
+        self, phase: int, rhs: np.ndarray | None = None, solution: np.ndarray | None = None
+    ) -> None:
+        if rhs is None or solution is None:
             rhs = solution = np.zeros((1, 1), self.values.dtype)
         arrays = self.values, self.indptr, self.indices, self.order, self.settings, rhs, solution
         _call(self.handle, self.kind, phase, len(self.order), rhs.shape[1], *arrays)

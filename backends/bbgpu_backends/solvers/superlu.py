@@ -3,7 +3,7 @@
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..backend import Array, Sparse
+from ..types import Array, Sparse
 from .base import Solver, Structure
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
 from ..raw import RawMesh, refuse_volume
 from ..scanning import Stream, integers, line_of, name_from, numbers, plain_text
@@ -54,8 +53,9 @@ class _File:
         self.raw = RawMesh()
         self.names: dict[tuple[int, int], str] = {}
         self.physical: dict[tuple[int, int], list[int]] = {}
-        self.node_tags: Array = None
-        self.blocks: list[tuple[int, Array, int, Array]] = []  # type, nodes, entity, physical tags
+        self.node_tags: np.ndarray | None = None
+        # Each is a type, nodes, an entity and physical tags.
+        self.blocks: list[tuple[int, np.ndarray, int, np.ndarray | None]] = []
 
     def read(self) -> RawMesh:
         readers = {
@@ -184,6 +184,7 @@ class _File:
             count -= len(rows)
 
     def _finish(self) -> RawMesh:
+        assert self.node_tags is not None
         raw, index = self.raw, _indexer(self.node_tags)
         for kind, nodes, entity, tags in self.blocks:
             corners, degree, _ = SHAPES[kind]
@@ -210,7 +211,7 @@ def _require_total(stream: Stream, announced: int, found: int) -> None:
         raise MeshError(f"{stream.what} announces {announced:,} entries, but holds {found:,}")
 
 
-def _indexer(tags: Array) -> Callable[[Array], Array]:
+def _indexer(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """From node tags, which may have gaps and any order, to positions."""
     if len(tags) and np.array_equal(tags, np.arange(1, len(tags) + 1)):
         return lambda nodes: nodes - 1
@@ -219,7 +220,7 @@ def _indexer(tags: Array) -> Callable[[Array], Array]:
     if not len(tags) or not np.diff(ascending).all():
         raise MeshError("$Nodes is empty, or uses a number twice")
 
-    def index(nodes: Array) -> Array:
+    def index(nodes: np.ndarray) -> np.ndarray:
         places = np.searchsorted(ascending, nodes).clip(max=len(tags) - 1)
         if (unknown := ascending[places] != nodes).any():
             raise MeshError(

@@ -6,7 +6,6 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
 from ..raw import RawMesh
 from ..scanning import Stream, integers, line_of, name_from, numbers, plain_text
@@ -73,7 +72,7 @@ class _File:
     def follows(self, keyword: bytes) -> bool:
         return bool(re.compile(rb"\s*" + keyword, re.IGNORECASE).match(self.data, self.position))
 
-    def values(self, count: int, kind: str) -> Array:
+    def values(self, count: int, kind: str) -> np.ndarray:
         if kind.lower() not in TYPES:
             raise MeshError(f"{self.what}: values of type {kind!r} cannot be read")
         if self.binary:
@@ -89,7 +88,7 @@ class _File:
         stream.require_end()
         return values
 
-    def cell_list(self, n: int, size: int) -> tuple[Array, Array]:
+    def cell_list(self, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and ends, from the layout of version 5 or the older one."""
         if self.follows(b"OFFSETS"):
             offsets = integers(self.values(n, self.words()[1]), self.what)
@@ -108,7 +107,7 @@ class _File:
             np.concatenate(none + [run["n"] for run in runs])
         )
 
-    def attribute(self, keyword: str, rest: list[str], n: int) -> dict[str, Array]:
+    def attribute(self, keyword: str, rest: list[str], n: int) -> dict[str, np.ndarray]:
         if keyword == "field":
             arrays = {}
             for _ in range(int(rest[1])):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from bbgpu.mesh import MeshError
-from bbgpu_backends import Array
 
 from ..raw import RawMesh, refuse_volume
 
@@ -28,7 +27,7 @@ VOLUMES = {
 POLYDATA = {"verts": 2, "lines": POLYLINE, "polys": POLYGON, "strips": STRIP}
 
 
-def add_cells(raw: RawMesh, nodes: Array, ends: Array, types: Array) -> None:
+def add_cells(raw: RawMesh, nodes: np.ndarray, ends: np.ndarray, types: np.ndarray) -> None:
     """Cell i has nodes[ends[i - 1] : ends[i]]."""
     counts = np.diff(ends, prepend=0)
     if len(types) != len(ends) or (counts < 0).any() or counts.sum() != len(nodes):

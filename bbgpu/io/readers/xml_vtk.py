@@ -11,7 +11,6 @@ import numpy as np
 
 from bbgpu.mesh import MeshError
 from bbgpu.mesh.errors import check_size
-from bbgpu_backends import Array
 
 from ..raw import RawMesh
 from ..scanning import Stream, integers, name_from, numbers
@@ -56,7 +55,7 @@ class _File:
             {int(a.get("offset", 0)) for a in root.iter("DataArray")} | {len(self.appended)}
         )
 
-    def array(self, element: Any, what: str, at_most: int) -> Array:
+    def array(self, element: Any, what: str, at_most: int) -> np.ndarray:
         """`at_most` values; compressed data that claims more is not unpacked."""
         if element is None:
             raise MeshError(f"{what} is missing")
@@ -109,8 +108,8 @@ def parse(data: bytes) -> RawMesh:
     marker = file.root.find(f"*/FieldData/DataArray[@Name='{FORMAT_ARRAY}']")
     if marker is not None and (version := file.array(marker, FORMAT_ARRAY, 1).max()) > VERSION:
         raise MeshError(f"the file has format version {version}; upgrade bbgpu to read it")
-    points: list[Array] = []
-    arrays: dict[str, list[Array]] = {}
+    points: list[np.ndarray] = []
+    arrays: dict[str, list[np.ndarray]] = {}
     for piece in pieces:
         n_points, first_cell = int(piece.get("NumberOfPoints", 0)), raw.n_cells
         check_size(n_points // MAX_NODES)

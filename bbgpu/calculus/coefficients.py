@@ -1,0 +1,225 @@
+"""Every kind of coefficient, evaluated at points as a tensor of arrays."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, TypeGuard
+
+import numpy as np
+
+from bbgpu.core.types import Name
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.geometry import Points, Vector, is_zero
+from bbgpu_backends import Array, Backend, to_numpy
+
+# Quadrature order added for a function, whose degree is unknown.
+FUNCTION_DEGREE = 4
+
+Shapes: TypeAlias = tuple[tuple[int, ...], ...]
+"""The shapes that a value may have in its place. Where an array fits several, the first counts."""
+
+
+class Tensor(NamedTuple):
+    """Entries in row-major order: numbers, or arrays (points or 1, triangles)."""
+
+    shape: tuple[int, ...]
+    entries: Vector
+
+
+class Evaluable(ABC):
+    """What knows its own values on a mesh. Its degree is zero if they are constant on triangles."""
+
+    mesh: Mesh
+    degree = 0
+
+    @abstractmethod
+    def values(self, at: Points) -> Tensor: ...
+
+    def to(self, backend: Backend) -> "Evaluable":
+        return self
+
+
+Coefficient: TypeAlias = (
+    complex | Array | Callable | Evaluable | Sequence["Coefficient"] | Mapping[Name, "Coefficient"]
+)
+"""A number, a tensor, a value for each triangle, a function of position, a field, a tuple of
+components, or a dict of these by region."""
+
+
+def is_array(value: object) -> TypeGuard[Array]:
+    return hasattr(value, "shape") and hasattr(value, "dtype") and not isinstance(value, Evaluable)
+
+
+def as_number(value: object) -> int | float | complex | None:
+    """A Python number, with 0 and 1 as the integers that products skip; None for anything else."""
+    if is_array(value) and value.shape == ():
+        value = to_numpy(value).item()
+    if not isinstance(value, int | float | complex):
+        return None
+    if not np.isfinite(complex(value)):
+        raise ValueError(f"a coefficient must be finite, not {value}")
+    if isinstance(value, complex):
+        return value
+    return int(value) if value in (0, 1) else float(value)
+
+
+class Constant(Evaluable):
+    def __init__(self, number: complex) -> None:
+        self.number = number
+
+    def values(self, at: Points) -> Tensor:
+        return Tensor((), [self.number])
+
+
+class PerTriangle(Evaluable):
+    def __init__(self, mesh: Mesh, array: Array) -> None:
+        self.mesh, self.array = mesh, array
+
+    def values(self, at: Points) -> Tensor:
+        return Tensor((), [at.select(at.backend.asarray(self.array))[None, :]])
+
+
+class Components(Evaluable):
+    def __init__(self, parts: list[Evaluable]) -> None:
+        self.parts, self.degree = parts, max(part.degree for part in parts)
+
+    def values(self, at: Points) -> Tensor:
+        return _joined([part.values(at) for part in self.parts])
+
+
+class Function(Evaluable):
+    degree = FUNCTION_DEGREE
+
+    def __init__(self, function: Callable, shapes: Shapes) -> None:
+        self.function, self.shapes = function, shapes
+
+    def values(self, at: Points) -> Tensor:
+        x = [at.backend.xp.reshape(component, (-1,)) for component in at.own_x()]
+        try:
+            result = self.function(*x)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:
+                raise
+            names = ", ".join("xyz"[: len(x)])
+            raise TypeError(f"on this mesh a function must take ({names}): {error}") from None
+        return _from_result(result, self.shapes, at)
+
+
+def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
+    """Any coefficient but a dict."""
+    n = mesh.n_triangles
+    if (number := as_number(value)) is not None:
+        return Constant(number)
+    if isinstance(value, Evaluable) and value.mesh is mesh:
+        return value.to(backend)
+    if callable(value):
+        return Function(value, shapes)
+    if isinstance(value, list) and len(value) == n and as_number(value[0]) is not None:
+        value = np.array(value) if _fit((n,), shapes, n) == () else value
+    if is_array(value):
+        if (shape := _fit(value.shape, shapes, n)) is None:
+            raise ValueError(_misfit(value.shape, shapes, mesh))
+        if shape == ():
+            array = _floating(value, backend)
+            if (index := _first_non_finite(array, backend)) is not None:
+                raise ValueError(f"the coefficient is not finite on triangle {index}")
+            return PerTriangle(mesh, array)
+        value, shapes = [value[i, ...] for i in range(shape[0])], (shape,)
+    if isinstance(value, tuple | list) and len(value):
+        return Components([parse(entry, _inner(shapes), mesh, backend) for entry in value])
+    if isinstance(value, Mapping):
+        raise TypeError("a dict by region must be the whole coefficient, not a part of one")
+    raise TypeError(f"{value!r} is not a coefficient")
+
+
+def _fit(given: tuple[int, ...], shapes: Shapes, n: int) -> tuple[int, ...] | None:
+    """The shape of the value that an array holds, once or for each of n places."""
+    return next((shape for shape in shapes if tuple(given) in (shape, (*shape, n))), None)
+
+
+def _inner(shapes: Shapes) -> Shapes:
+    return tuple(shape[1:] for shape in shapes if shape) or ((),)
+
+
+def _misfit(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
+    message = (
+        f"an array of shape {tuple(given)} is neither a value of shape "
+        f"{' or '.join(map(str, shapes))} nor one for each of the {mesh.n_triangles} triangles, "
+        f"with components first"
+    )
+    if mesh.n_vertices in given:
+        message += "; values at the vertices make the field Field(H1(mesh, 1), values[mesh.cells])"
+    return message
+
+
+def _floating(array: Array, backend: Backend) -> Array:
+    """A copy, since the user's array may change later."""
+    array, xp = backend.asarray(array), backend.xp
+    if getattr(array.dtype, "kind", "f") not in "biufc":
+        raise TypeError(f"a coefficient must hold numbers, not {array.dtype}")
+    return xp.astype(array, xp.complex128 if backend.is_complex(array) else xp.float64)
+
+
+def _first_non_finite(array: Array, backend: Backend) -> int | None:
+    xp = backend.xp
+    finite = xp.isfinite(array)
+    return None if bool(xp.all(finite)) else int(xp.argmin(xp.astype(finite, xp.int8)))
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    if len({part.shape for part in parts}) != 1:
+        raise ValueError("the components of a coefficient have different shapes")
+    return Tensor((len(parts), *parts[0].shape), [x for part in parts for x in part.entries])
+
+
+def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
+    if (number := as_number(result)) is not None:
+        return Tensor((), [number])
+    xp, n = at.backend.xp, math.prod(at.shape)
+    if is_array(result):
+        shape = _fit(result.shape, shapes, n)
+        if shape is None and result.shape[-1] != n:
+            raise ValueError(
+                f"a function returned shape {tuple(result.shape)} for {n} points, where values of "
+                f"shape {' or '.join(map(str, shapes))} are needed; components must come first"
+            )
+        if result.ndim == 1 and not shape:
+            values = _floating(result, at.backend)
+            if (index := _first_non_finite(values, at.backend)) is not None:
+                place = ", ".join(f"{float(xp.reshape(x, (-1,))[index]):.6g}" for x in at.x)
+                raise ValueError(f"a function is not finite at ({place})")
+            return Tensor((), [xp.reshape(values, at.shape)])
+        result = [result[i, ...] for i in range(result.shape[0])]
+    if not isinstance(result, tuple | list):
+        raise TypeError(f"a function must return numbers or arrays, not {type(result).__name__}")
+    return _joined([_from_result(entry, _inner(shapes), at) for entry in result])
+
+
+def conformed(value: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
+    """`value` if it has this shape. Zero has every shape."""
+    if value.shape == () and is_zero(value.entries[0]):
+        return Tensor(shape, [0] * math.prod(shape))
+    if value.shape != shape:
+        raise ValueError(f"{what} has shape {value.shape}, but shape {shape} is needed")
+    return value
+
+
+def region_owners(mesh: Mesh, values: Mapping, needed: Array, what: str) -> Array:
+    """For each triangle, the position in a dict by region of its value, or -1 if not `needed`."""
+    names, given = list(values), list(values.values())
+    owner = np.full(mesh.n_triangles, -1)
+    for index, name in enumerate(names):
+        triangles = mesh.select_triangles(name)
+        for earlier in np.unique(owner[triangles[needed[triangles]]]):
+            if earlier >= 0 and not np.array_equal(given[earlier], given[index]):
+                raise ValueError(
+                    f"regions {names[earlier]!r} and {name!r} overlap but have different values"
+                )
+        owner[triangles] = index
+    if (missing := needed & (owner < 0)).any():
+        lacking = [name for name, part in mesh.regions.items() if missing[part].any()]
+        raise ValueError(
+            f"{what} has no value on {np.count_nonzero(missing)} triangles, such as "
+            f"{missing.argmax()}" + (f", in the regions {lacking}" if lacking else "")
+        )
+    return np.where(needed, owner, -1)

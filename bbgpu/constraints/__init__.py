@@ -1,0 +1,1 @@
+"""Linear algebra on broken coefficients: numberings, rows, elimination and null spaces."""

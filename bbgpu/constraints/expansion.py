@@ -1,0 +1,62 @@
+"""Z and Zᴴ as operations between columns of coordinates and the triangles' coefficients."""
+
+import numpy as np
+
+from bbgpu_backends import Array, Sparse
+
+from .null_space import NullSpace
+from .numbering import Numbering
+
+
+class Expansion:
+    """From the coordinates `order`, by default all, to the local functions of `numbering`."""
+
+    def __init__(
+        self, null_space: NullSpace, numbering: Numbering, order: np.ndarray | None = None
+    ) -> None:
+        self.numbering, self.backend = numbering, numbering.backend
+        backend, free = self.backend, null_space.free if order is None else null_space.free[order]
+        self.size = len(free)
+        self.basis: Sparse | None = None
+        if not null_space.is_selection:
+            self.basis = null_space.on(backend, order)
+            return
+        numbers = np.full(numbering.size, self.size, np.int32)  # one past the last stands for zero
+        numbers[free] = np.arange(self.size)
+        self.table = backend.take(backend.asarray(numbers), numbering.unknowns)
+        spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
+        self.summation = backend.adjoint(spread)
+
+    def gather(self, x: Array) -> Array:
+        """Z x, as (n_triangles, k, columns)."""
+        backend = self.backend
+        if self.basis is not None:
+            return self.numbering.gather(backend.apply(self.basis, x))
+        padded = backend.xp.concat([x, backend.zeros((1, x.shape[1]), x.dtype)])
+        return backend.take(padded, self.table)
+
+    def scatter(self, local: Array) -> Array:
+        """Zᴴ b."""
+        backend = self.backend
+        if self.basis is not None:
+            return backend.apply(backend.adjoint(self.basis), self.numbering.scatter(local))
+        flat = backend.xp.reshape(local, (self.numbering.n_broken, local.shape[2]))
+        return backend.apply(self.summation, flat)[: self.size, :]
+
+    def scatter_sizes(self, local: Array, power: int) -> Array:
+        """The same with the entries of |Z| raised to a power, so that nothing cancels."""
+        backend = self.backend
+        if self.basis is None:
+            return self.scatter(local)
+        sizes = backend.with_values(
+            self.basis, backend.xp.abs(backend.parts(self.basis)[0]) ** power
+        )
+        return backend.apply(backend.adjoint(sizes), self.numbering.scatter(local))
+
+    def reach(self) -> Array | float:
+        """(n_triangles, 1, 1): the largest coefficients that coordinates up to one can give."""
+        backend = self.backend
+        if self.basis is None:
+            return 1.0
+        sums = backend.apply(backend.moduli(self.basis), backend.zeros((self.size, 1)) + 1.0)
+        return backend.xp.max(self.numbering.gather(sums), axis=1, keepdims=True)

@@ -1,0 +1,103 @@
+"""Conforming unknowns, numbered by mesh entity. This is the closed-form Z of the de Rham spaces."""
+
+import numpy as np
+
+from bbgpu.bernstein.elements import FIRST_EDGE, INTERIOR, N_ENTITIES, Layout
+from bbgpu.core.caching import Cached
+from bbgpu.mesh import MeshError
+from bbgpu.mesh.topology import Topology
+from bbgpu_backends import Array, Backend, Sparse
+
+
+class Numbering(Cached):
+    """Vertices in the order of their groups, then edges, then triangles."""
+
+    def __init__(self, topology: Topology, layout: Layout, backend: Backend) -> None:
+        self.topology, self.layout, self.backend = topology, layout, backend
+        self.first_edge = layout.vertex * topology.n_vertices
+        self.first_interior = self.first_edge + layout.edge * topology.n_edges
+        self.size = self.first_interior + layout.interior * topology.n_triangles
+        self.n_broken = layout.size * topology.n_triangles
+        if self.n_broken >= 2**31:
+            raise MeshError(f"{self.n_broken:,} broken coefficients are beyond the limit of 2^31")
+
+    @staticmethod
+    def of(topology: Topology, layout: Layout, backend: Backend) -> "Numbering":
+        """Shared by all spaces with this layout on this topology, whatever their geometry."""
+        return topology.cached((layout, backend), lambda: Numbering(topology, layout, backend))
+
+    def on_device(self, name: str) -> Array:
+        """An array of the topology, sent over once."""
+        topology, backend = self.topology, self.backend
+        return topology.cached((name, backend), lambda: backend.asarray(getattr(topology, name)))
+
+    @property
+    def starts(self) -> Array:
+        """(n_triangles, entities): the first unknown of each of a triangle's entities."""
+
+        def compute() -> Array:
+            backend, layout, n = self.backend, self.layout, self.topology.n_triangles
+            starts = backend.zeros((n, N_ENTITIES), backend.xp.int32)
+            if layout.vertex:
+                ranks = backend.take(self.on_device("vertex_rank"), self.on_device("cells"))
+                starts[:, :FIRST_EDGE] = ranks * layout.vertex
+            if layout.edge:
+                starts[:, FIRST_EDGE:INTERIOR] = (
+                    self.on_device("cell_edges") * layout.edge + self.first_edge
+                )
+            triangles = backend.arange(n, dtype=backend.xp.int32)
+            starts[:, INTERIOR] = triangles * layout.interior + self.first_interior
+            return starts
+
+        return self.cached("starts", compute)
+
+    def columns(self, local: Array) -> tuple[Array, Array]:
+        """For local functions: their entities, and their places within them, on the device."""
+        entities = self.layout.entities
+        places = np.arange(len(entities)) - np.searchsorted(entities, entities)
+        return self.backend.asarray(entities[local]), self.backend.asarray(
+            places[local].astype(np.int32)
+        )
+
+    @property
+    def unknowns(self) -> Array:
+        """(n_triangles, k): the conforming unknown of each broken coefficient."""
+
+        def compute() -> Array:
+            entities, places = self.columns(np.arange(self.layout.size))
+            return self.backend.take_columns(self.starts, entities) + places
+
+        return self.cached("unknowns", compute)
+
+    @property
+    def spread(self) -> Sparse:
+        """Z, which copies each unknown to its triangles."""
+        flat = self.backend.xp.reshape(self.unknowns, (-1,))
+        return self.cached("spread", lambda: self.backend.selection(flat, self.size))
+
+    def gather(self, conforming: Array) -> Array:
+        """Z x, as (n_triangles, k, ...)."""
+        return self.backend.take(conforming, self.unknowns)
+
+    def scatter(self, local: Array) -> Array:
+        """Zᵀ b for b of shape (n_triangles, k, ...)."""
+        flat = self.backend.xp.reshape(local, (self.n_broken, *local.shape[2:]))
+        return self.backend.apply(self.backend.adjoint(self.spread), flat)
+
+    def jumps(self) -> Sparse:
+        """C: on each interior edge, the first triangle's trace minus the second's."""
+        backend, xp = self.backend, self.backend.xp
+        traces, n_edges = self.layout.traces.astype(np.int32), self.topology.n_interior_edges
+        n = traces.shape[1]
+        columns = backend.empty((n_edges, 2 * n), xp.int32)
+        offsets = self.on_device("neighbours")[:n_edges, :] * self.layout.size
+        alternate = backend.arange(2 * n) % 2
+        for edges, local in self.topology.edge_groups:
+            if len(local) == 2:
+                pairs = backend.asarray(traces[list(local)].T.ravel())
+                columns[edges, :] = backend.take_columns(offsets[edges, :], alternate) + pairs
+        signs = backend.empty(columns.shape)
+        signs[...] = backend.asarray(np.tile([1.0, -1.0], n))
+        indptr = backend.arange(0, 2 * n * n_edges + 1, 2, dtype=xp.int32)
+        flat = [xp.reshape(x, (-1,)) for x in (signs, columns)]
+        return backend.csr(flat[0], flat[1], indptr, (n * n_edges, self.n_broken))

@@ -1,0 +1,102 @@
+"""What is left of a space after some rows: conforming = Z x + lift."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from bbgpu.core.caching import frozen
+from bbgpu_backends import Sparse
+
+from .elimination import CONSISTENT, NOISE, InconsistentDataError, eliminate, row_maxima
+from .null_space import NullSpace
+from .numbering import Numbering
+from .rows import Rows, row_norms
+
+# How far beyond its own approximation error boundary data may have to move to fit a smooth space.
+ALLOWED_MISFIT = 30
+
+
+@dataclass(frozen=True)
+class Reduction:
+    null_space: NullSpace
+    lift: np.ndarray | None  # conforming coefficients on the host, or None for zero
+    independent: np.ndarray  # a mask of the rows so far
+    doubtful: int  # rank decisions that were close to their tolerance
+    rings: np.ndarray  # unknowns with higher ones are eliminated first
+    noise: float
+
+    @staticmethod
+    def of_everything(numbering: Numbering, rings: np.ndarray, noise: float = NOISE) -> "Reduction":
+        everything = NullSpace.selection(numbering, np.zeros(0, int))
+        return Reduction(everything, None, np.zeros(0, bool), 0, rings, noise)
+
+    def restricted(self, rows: Rows) -> tuple[Sparse, np.ndarray, np.ndarray]:
+        """Rows on the coordinates x, their values, and their size before cancellation."""
+        broken, numbering = rows.matrix, self.null_space.numbering
+        columns = numbering.unknowns.ravel()[broken.indices]
+        shape = len(rows), numbering.size
+        matrix = scipy.sparse.csr_array((broken.data, columns, broken.indptr), shape, copy=True)
+        history = row_maxima(matrix)
+        matrix.sum_duplicates()
+        values = rows.values if self.lift is None else rows.values - matrix @ self.lift
+        if self.null_space.is_everything:
+            return matrix, values, history
+        basis = self.null_space.basis
+        return matrix @ basis, values, np.maximum(history, row_maxima(abs(matrix) @ abs(basis)))
+
+    def imposed(self, rows: Rows) -> "Reduction":
+        if not len(rows):
+            return self
+        matrix, values, history = self.restricted(rows)
+        old, independent = self.null_space, np.zeros(len(rows), bool)
+        magnitude = max(rows.magnitude, 0 if self.lift is None else abs(self.lift).max())
+        doubtful = self.doubtful
+        if old.is_everything and (np.diff(matrix.indptr) == 1).all() and matrix.data.all():
+            values = values / matrix.data
+            fixed, first = np.unique(matrix.indices, return_index=True)
+            lift = np.zeros(old.size, values.dtype)
+            lift[fixed] = values[first]
+            gaps = abs(lift[matrix.indices] - values)
+            _require_small(gaps, CONSISTENT * max(magnitude, abs(values).max()), rows)
+            new, independent[first] = NullSpace.selection(old.numbering, fixed), True
+        else:
+            result = eliminate(
+                matrix, values, history=history, rings=self.rings[old.free],
+                noise=self.noise, magnitude=magnitude,
+            )  # fmt: skip
+            basis, offsets = result.solution()
+            new = NullSpace(old.numbering, old.free[result.free], old.basis @ basis)
+            lift, independent[result.independent] = old.basis @ offsets, True
+            doubtful += result.doubtful
+        if self.lift is not None:
+            lift = lift + self.lift
+        mask = np.concatenate([self.independent, independent])
+        return Reduction(
+            new, frozen(lift) if lift.any() else None, mask, doubtful, self.rings, self.noise
+        )
+
+    def fitted(self, rows: Rows, at_any_cost: bool = False) -> Rows:
+        """The rows with the nearest values that can be met, which must be near the given ones."""
+        matrix, values, history = self.restricted(rows)
+        matrix.data[abs(matrix.data) < self.noise * np.repeat(history, np.diff(matrix.indptr))] = 0
+        matrix.eliminate_zeros()
+        matrix = matrix[:, np.unique(matrix.indices)]
+        matrix = matrix @ scipy.sparse.diags_array(1 / row_norms(matrix.T))
+        normal = matrix.conj().T @ matrix + 1e-12 * scipy.sparse.eye_array(matrix.shape[1])
+        normal = normal.astype(np.result_type(normal.dtype, values)).tocsc()
+        misfit = values
+        if matrix.shape[1]:
+            factors = scipy.sparse.linalg.splu(normal)
+            for _ in range(4):  # each pass takes out more of the regularization's bias
+                misfit = misfit - matrix @ factors.solve(matrix.conj().T @ misfit)
+        if not at_any_cost:
+            limit = ALLOWED_MISFIT * rows.slack + CONSISTENT * rows.magnitude
+            _require_small(abs(misfit), limit, rows)
+        return rows.with_values(rows.values - misfit)
+
+
+def _require_small(gaps: np.ndarray, limit: float, rows: Rows) -> None:
+    if gaps.max(initial=0) > limit:
+        raise InconsistentDataError(float(gaps.max()), int(rows.edges[gaps.argmax()]))

@@ -1,0 +1,1 @@
+"""What every layer uses: caching, atomic files, progress, checks of arguments, type aliases."""

@@ -1,0 +1,26 @@
+"""Checks of simple arguments."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def check_integer(value: object, name: str, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, not {value}")
+    return int(value)
+
+
+def check_choice(value: str, choices: Iterable[str], name: str = "method") -> None:
+    if value not in tuple(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def batch_length(lengths: Iterable[int | None]) -> int | None:
+    """The common length of some batches, or None if nothing is a batch."""
+    distinct = sorted({n for n in lengths if n is not None})
+    if len(distinct) > 1:
+        raise ValueError(f"batches have different lengths: {' and '.join(map(str, distinct))}")
+    return distinct[0] if distinct else None

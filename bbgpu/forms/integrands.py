@@ -1,0 +1,218 @@
+"""Terms and load vectors on one patch. Every form is Bᵀ D B, with geometry and coefficient in D."""
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu.calculus.coefficients import as_number, conformed
+from bbgpu.calculus.integration import Domain, Patch
+from bbgpu.mesh.geometry import Entry, Points, Vector, dot, is_zero, times, transposed
+from bbgpu.spaces import Element, Operand
+from bbgpu_backends import Array
+
+from . import reference
+from .terms import Term
+
+LARGEST_REFERENCE = 1 << 22  # entries; beyond this the blocks are formed directly
+
+
+def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]:
+    """The form with coefficient one on flat triangles. Every scalar coefficient only scales it."""
+    space = test.space
+
+    def compute() -> tuple[Term, reference.Pairs]:
+        (patch,) = Domain.of(space.mesh).patches(space.backend, 1, ((),))
+        integrand = Integrand(trial, test, patch, Domain.of(space.mesh), reuse_geometry=False)
+        return integrand.term(None), integrand.pairs
+
+    return space.cached((trial.functions, trial.mapping, test.functions, test.mapping), compute)
+
+
+def in_precision(array: Array, space: Element) -> Array:
+    backend, xp = space.backend, space.backend.xp
+    if space.dtype == np.float64:
+        return array
+    return backend.cast(array, xp.complex64 if backend.is_complex(array) else xp.float32)
+
+
+def _traces(operands: list[Operand], patch: Patch, scalar: bool, domain: Domain) -> list[Operand]:
+    """On edges, a trace is a vector unless only a scalar can make the shapes agree."""
+    as_vector = not scalar or (len(operands) == 2 and operands[0].shape == operands[1].shape)
+    if patch.edge is not None and not as_vector and any(u.has_vector_trace for u in operands):
+        domain.require_one_side()
+    return [operand.on_edge(patch.edge, as_vector) for operand in operands]
+
+
+class Integrand:
+    """D[a][b] = scale · entries[a, b] between reference components, on one patch."""
+
+    def __init__(
+        self,
+        trial: Operand,
+        test: Operand,
+        patch: Patch,
+        domain: Domain,
+        reuse_geometry: bool = True,
+    ) -> None:
+        self.patch, self.space, self.geometry = patch, test.space, None
+        sample = patch.sample()
+        value = patch.coefficient.values(sample)
+        self.scalar = value.shape == ()
+        self.trial, self.test = trial, test = _traces([trial, test], patch, self.scalar, domain)
+        if (
+            (test.shape != trial.shape)
+            if self.scalar
+            else (value.shape != test.shape + trial.shape)
+        ):
+            alternative = "a scalar or " if test.shape == trial.shape else ""
+            raise ValueError(
+                f"the coefficient has shape {value.shape}, but between {test} and {trial} it must "
+                f"be {alternative}of shape {test.shape + trial.shape}"
+            )
+        self.symmetric = test.functions is trial.functions and test.mapping == trial.mapping
+        if self.symmetric and not self.scalar:
+            n = int(np.prod(test.shape))
+            self.symmetric = all(
+                _is_same(value.entries[i * n + j], value.entries[j * n + i])
+                for i in range(n)
+                for j in range(i)
+            )
+        self.semidefinite = self.symmetric and self.scalar
+        if reuse_geometry and self.scalar and patch.edge is None and not patch.mesh.curved:
+            self.geometry, self.pairs = geometry_term(trial, test)
+            return
+        rows, columns = len(test.functions.table), len(trial.functions.table)
+        self.pairs = tuple((a, b) for a in range(rows) for b in range(a * self.symmetric, columns))
+        entries = self.evaluate(sample)[1]
+        self.pairs = (
+            tuple(p for p, x in zip(self.pairs, entries, strict=True) if not is_zero(x))
+            or self.pairs[:1]
+        )
+
+    def evaluate(self, at: Points) -> tuple[Entry, Vector]:
+        backend, value = at.backend, self.patch.coefficient.values(at).entries
+        if self.scalar and not isinstance(value[0], int):
+            factor = at.spread(value[0], getattr(value[0], "shape", (1, 1)))
+            if backend.is_complex(factor) or backend.xp.min(factor) < 0:
+                self.semidefinite = False
+        if self.geometry is not None:
+            factors = backend.cast(at.select(self.geometry.factors), backend.xp.float64).mT
+            return value[0], [factors[i : i + 1, :] for i in range(len(self.pairs))]
+        left, right = (transposed(u.push_forward(at)) for u in (self.test, self.trial))
+        scale = self.patch.measure(at)
+        if self.scalar:
+            scale = times(scale, value[0])
+        else:
+            n = len(right[0])
+            right = [
+                [dot(value[i : i + n], column) for i in range(0, len(value), n)] for column in right
+            ]
+        return scale, [dot(left[a], right[b]) for a, b in self.pairs]
+
+    def term(self, order: int | None) -> Term:
+        patch, backend, xp = self.patch, self.patch.backend, self.patch.backend.xp
+        test, trial = self.test.functions, self.trial.functions
+        degree, size = test.degree + trial.degree, test.table.shape[2] * trial.table.shape[2]
+        structure = test, trial, self.pairs, self.symmetric
+        varies = patch.coefficient.degree > 0 or patch.mesh.curved
+        if order is None or not varies:
+            order = degree + patch.coefficient.degree + patch.mesh.extra_order
+        points, weights = rule = patch.rule(order)
+        moments = None
+        if not varies and patch.edge is None:
+            points, tensor = bernstein.nodes(0), reference.exact(*structure)
+        elif (
+            len(self.pairs) * min(len(weights), bernstein.dimension(degree)) * size
+            > LARGEST_REFERENCE
+        ):
+            return self._finished(self._blocks_directly(rule), None)
+        elif bernstein.dimension(degree) < len(weights):
+            moments = backend.asarray(bernstein.basis(degree, points) * weights)
+            tensor = reference.by_moments(*structure)
+        else:
+            tensor = reference.by_points(*structure, rule)
+            if not varies:
+                points, tensor = (
+                    points[:, :1],
+                    tensor.reshape(len(self.pairs), -1, *tensor.shape[1:]).sum(axis=1),
+                )
+        # With more factors than entries, the blocks themselves are the shorter description.
+        expansion = backend.asarray(tensor.reshape(-1, size)) if len(tensor) > size else None
+
+        def factors(at: Points) -> Array:
+            scale, entries = self.evaluate(at)
+            if moments is None:
+                parts = [at.spread(times(scale, entry)) for entry in entries]
+            elif self.scalar and not patch.mesh.curved:
+                integrated = moments @ at.spread(scale)
+                parts = [integrated * entry for entry in entries]
+            else:
+                parts = [moments @ at.spread(times(scale, entry)) for entry in entries]
+            result = backend.joined(parts).mT
+            if expansion is not None:
+                result = xp.reshape(result @ expansion, (-1, *tensor.shape[1:]))
+            return in_precision(result, self.space)
+
+        work = points.shape[1] * (6 + len(self.pairs)) + 8
+        return self._finished(
+            patch.evaluate(factors, points, work, expansion is None),
+            tensor if expansion is None else None,
+        )
+
+    def _blocks_directly(self, rule: tuple[np.ndarray, np.ndarray]) -> Array:
+        backend, xp = self.patch.backend, self.patch.backend.xp
+        left = backend.asarray((self.test.functions.values(rule[0]) * rule[1][:, None]).mT.copy())
+        right = backend.asarray(self.trial.functions.values(rule[0]))
+
+        def blocks(at: Points) -> Array:
+            scale, entries = self.evaluate(at)
+            total: Entry = 0
+            for (a, b), entry in zip(self.pairs, entries, strict=True):
+                weighted = at.spread(times(scale, entry)).mT[:, :, None] * right[b, ...]
+                part = backend.matmul(left[a, ...], weighted)
+                total = total + (
+                    part + xp.matrix_transpose(part) if self.symmetric and a != b else part
+                )
+            return in_precision(total, self.space)
+
+        return self.patch.evaluate(blocks, rule[0], len(rule[1]) * right.shape[2])
+
+    def _finished(self, factors: Array, tensor: Array | None) -> Term:
+        derivatives = sum(
+            1 + (name in ("hess", "laplace"))
+            for name in self.test.derivatives + self.trial.derivatives
+        )
+        return Term(
+            self.patch.everywhere(factors), tensor, self.symmetric, self.semidefinite, derivatives
+        )
+
+
+def _is_same(a: Entry, b: Entry) -> bool:
+    """Known to be equal everywhere, not just at the points sampled."""
+    return as_number(a) is not None and as_number(a) == as_number(b)
+
+
+def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -> Array:
+    backend, coefficient = patch.backend, patch.coefficient
+    sample = coefficient.values(patch.sample())
+    (test,) = _traces([test], patch, sample.shape == () and not is_zero(sample.entries[0]), domain)
+    if order is None:
+        order = test.functions.degree + coefficient.degree
+        if coefficient.degree:  # a load should be resolved as finely as the solution is
+            order = max(order, 2 * test.space.degree + 4)
+        order += patch.mesh.extra_order
+    points, weights = patch.rule(order)
+    table = backend.asarray(test.functions.values(points) * weights[:, None])
+
+    def integrate(at: Points) -> Array:
+        value = conformed(coefficient.values(at), test.shape, f"the load on {test}").entries
+        scale = patch.measure(at)
+        pulled = [
+            dot([times(x, scale) for x in column], value)
+            for column in transposed(test.push_forward(at))
+        ]
+        return reduce(add, (at.spread(x).mT @ table[a, ...] for a, x in enumerate(pulled)))
+
+    return patch.evaluate(integrate, points, 8 * len(weights))

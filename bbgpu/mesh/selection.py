@@ -1,0 +1,114 @@
+"""Triangles and edges from what the user wrote: names, masks, indices and predicates."""
+
+import numpy as np
+
+from bbgpu.core.types import Predicate
+from bbgpu_backends import to_numpy, warn
+
+from .errors import MeshError
+from .geometry import Geometry
+from .parts import Parts
+from .topology import Topology
+from .validation import as_indices
+
+# Turns of the boundary at a vertex, in radians.
+STRAIGHT, SMOOTH, GENTLE = 1e-4, np.radians(31), np.radians(61)
+
+
+def ask(predicate: Predicate, points: np.ndarray) -> np.ndarray:
+    """The predicate at points (..., dimension), of which it gets a copy."""
+    answer = np.asarray(predicate(*np.moveaxis(points, -1, 0).copy()))
+    if answer.dtype != bool:
+        raise MeshError(f"a predicate must return booleans, not {answer.dtype}")
+    return np.broadcast_to(answer, points.shape[:-1])
+
+
+def from_array(given: object, n: int, parts: Parts, kind: str) -> np.ndarray:
+    """Distinct indices below n, from a mask or from indices of triangles or edges."""
+    array = to_numpy(given)
+    if array.dtype == bool:
+        if array.shape != (n,):
+            raise MeshError(f"a mask of {kind}s needs {n} booleans, not shape {array.shape}")
+        return np.flatnonzero(array)
+    indices = as_indices(array, f"an array of {kind}s: entry", None, n, kind)
+    if 0 < len(indices) <= len(parts) and all(index in parts for index in indices.tolist()):
+        raise MeshError(
+            f"{indices.tolist()} could be {kind}s or tags: give tags as a list, {kind}s as a mask"
+        )
+    return np.flatnonzero(np.bincount(indices, minlength=n))
+
+
+def edges_where(
+    predicate: Predicate, topology: Topology, geometry: Geometry, points: np.ndarray
+) -> np.ndarray:
+    """The boundary edges at whose midpoints it holds, and chords of curves on which it does."""
+    edges = topology.boundary_edges
+    triangles, local = np.divmod(topology.sides[edges, 0], 3)
+    middles = np.stack(geometry.at((1 - np.eye(3)) / 2, triangles).x, axis=-1)
+    chosen = ask(predicate, middles[local, np.arange(len(edges))])
+    ends = topology.edges[edges]
+    spanned = ask(predicate, points[ends]).all(axis=1) & ~chosen
+    if spanned.any():
+        chosen = _with_chords(predicate, _Outline(ends, points), chosen, spanned)
+    if not chosen.any():
+        raise MeshError("the predicate holds on no boundary edge")
+    return edges[chosen]
+
+
+class _Outline:
+    """The boundary as chains of edges. Arrays are (edges, ends, ...)."""
+
+    def __init__(self, ends: np.ndarray, points: np.ndarray) -> None:
+        pairs = np.argsort(ends.ravel()).reshape(-1, 2)  # two boundary edges meet at each vertex
+        other: np.ndarray = np.empty(ends.size, int)
+        other[pairs] = pairs[:, ::-1]
+        other = other.reshape(-1, 2)
+        self.neighbours, self.ends = other // 2, points[ends]
+        self.beyond = points[ends.ravel()[other ^ 1]]
+        self.outwards = self.ends - self.ends[:, ::-1]
+        self.turns = _angles(self.outwards, self.beyond - self.ends)
+
+    def arcs(self, edges: np.ndarray) -> np.ndarray:
+        """The midpoints of the circular arcs that the neighbours suggest for some edges."""
+        ends, beyond, turns = self.ends[edges], self.beyond[edges], self.turns[edges]
+        chord = self.outwards[edges]
+        length = np.linalg.norm(chord, axis=2, keepdims=True)
+        away = ends - beyond
+        away -= chord * (away * chord).sum(axis=2, keepdims=True) / length**2
+        away *= length / np.linalg.norm(away, axis=2, keepdims=True).clip(min=STRAIGHT * length)
+        # An arc through the neighbour's far end, one tangent to it, and one square to it.
+        openings = _angles(ends - beyond, ends[:, ::-1] - beyond), turns, turns - np.pi / 2
+        bulges = np.tan(np.stack(openings).clip(max=np.pi / 2) / 2)[..., None] / 2
+        return ends.mean(axis=1, keepdims=True) + bulges * away
+
+
+def _angles(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    a, b = (x / np.linalg.norm(x, axis=-1, keepdims=True) for x in (a, b))
+    return 2 * np.arctan2(np.linalg.norm(a - b, axis=-1), np.linalg.norm(a + b, axis=-1))
+
+
+def _with_chords(
+    predicate: Predicate, outline: _Outline, chosen: np.ndarray, spanned: np.ndarray
+) -> np.ndarray:
+    """It holds only at the ends of `spanned` edges: chords of a curve, or gaps between sides."""
+    turns, neighbours = outline.turns, outline.neighbours
+    bends = (turns > STRAIGHT) & (turns < GENTLE)
+    chords = spanned & (bends & spanned[neighbours]).any(axis=1)
+    if (unsure := spanned & ~chords).any():
+        with np.errstate(all="ignore"):  # these points are off the mesh
+            chords[unsure] = ask(predicate, outline.arcs(unsure)).any(axis=(0, 2))
+    # A curve may be straight for a while, as at a point of inflection.
+    while (more := spanned & ~chords & ((turns < GENTLE) & chords[neighbours]).any(axis=1)).any():
+        chords |= more
+    if not (chosen := chosen | chords).any():
+        return spanned
+    rest, curved = spanned & ~chosen, (bends & (turns < SMOOTH)).all(axis=1)
+    beside = (chosen | spanned)[neighbours].all(axis=1)
+    if (doubtful := rest & (curved | ~beside) & (turns > STRAIGHT).any(axis=1)).any():
+        start, end = outline.ends[doubtful.argmax()].tolist()
+        warn(
+            f"a predicate holds at both ends of {doubtful.sum()} boundary edges but not between, "
+            f"as from {start} to {end}. They are left out; to include them, pass a list with one "
+            f"predicate for each side"
+        )
+    return chosen

@@ -1,0 +1,57 @@
+"""What every method for linear systems offers, and the way from its factors to fields."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+from bbgpu.spaces import Constraints, Report
+from bbgpu.systems.equations import FieldEquations
+from bbgpu.systems.factors import Factors
+from bbgpu.systems.parts import Local
+from bbgpu.systems.system import System
+from bbgpu_backends import SolveError, SolverChain
+
+CONSTRAINTS_MET = 1e-9
+Plan = TypeVar("Plan")
+
+
+@dataclass(frozen=True)
+class LinearSolver(ABC, Generic[Plan]):
+    """A method, whose options are its fields."""
+
+    def supports(self, system: System) -> bool:
+        """Whether it is a safe choice."""
+        return True
+
+    @abstractmethod
+    def plan(self, structure: Sequence[Constraints]) -> Plan:
+        """The work that all samples share."""
+
+    @abstractmethod
+    def factorize(
+        self, plan: Plan, system: System, chain: SolverChain, sample: int, spare: Factors | None
+    ) -> Factors:
+        """`spare` are factors that are no longer needed, whose analysis may be used again."""
+
+    def factors(self, system: System, chain: SolverChain) -> Factors:
+        """Both steps, for a system that is not a batch."""
+        system.require_single()
+        return self.factorize(self.plan(system.structure), system, chain, 0, None)
+
+
+def solve_loads(
+    factors: Factors, loads: Local, data: Sequence[Constraints], adjoint: bool = False
+) -> tuple[Local, Report]:
+    """Coefficients for loads and boundary data. The adjoint problem takes no data."""
+    equations, values = factors.equations, None if adjoint else data
+    assert isinstance(equations, FieldEquations)
+    x, residuals, errors, steps = factors.solve(equations.rhs(loads, values), adjoint)
+    coefficients = equations.coefficients(x, values)
+    missed = 0.0 if adjoint else equations.constraint_residual(x, coefficients, data)
+    if not missed <= 10 * CONSTRAINTS_MET:
+        raise SolveError(
+            f"the discarded constraints are missed by {missed:.1e}; try method='augmented'"
+        )
+    report = factors.report(float(residuals[0]), float(errors[0]), steps)
+    return coefficients, replace(report, constraint_residual=missed)

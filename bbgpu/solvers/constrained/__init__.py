@@ -1,0 +1,1 @@
+"""The paper's realizations on broken coefficients, with multipliers."""

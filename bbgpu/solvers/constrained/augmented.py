@@ -1,0 +1,161 @@
+"""The augmented Lagrangian iteration of Awanou, Lai and Wenston. It needs no rank decision."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.mesh.ordering import dissection_order
+from bbgpu.spaces import Constraints
+from bbgpu.systems.equations import MatrixEquations
+from bbgpu.systems.factors import LARGEST_ERROR, Factors, SingularError, Solution, relative
+from bbgpu.systems.parts import Local
+from bbgpu.systems.system import System
+from bbgpu_backends import HOST, Array, SolveError, SolverChain, Sparse, Structure
+
+from ..base import CONSTRAINTS_MET, LinearSolver
+from .broken import Bordered, BrokenMatrix, BrokenRows
+
+# Penalties relative to the local size of A. A weaker one is tried if a stronger one costs so many
+# digits that the factorization is useless.
+PENALTIES = (1e6, 1e3, 1.0)
+
+
+@dataclass(frozen=True)
+class Augmented(LinearSolver[BrokenRows]):
+    epsilon: float | None = None
+    max_iterations: int = 1000
+    callback: Callable[[Local], None] | None = None
+
+    def plan(self, structure: Sequence[Constraints]) -> BrokenRows:
+        return BrokenRows(structure, independent=False)
+
+    def factorize(
+        self,
+        plan: BrokenRows,
+        system: System,
+        chain: SolverChain,
+        sample: int,
+        spare: Factors | None,
+    ) -> Factors:
+        broken = BrokenMatrix(plan, system.grid.parts(sample), system.grid.symmetric)
+        if self.epsilon is not None:
+            return Iteration(
+                Bordered(broken, _paper_weights(plan) / self.epsilon**0.5), chain, self
+            )
+        for penalty in PENALTIES[:-1]:
+            with suppress(SingularError):
+                return Iteration(
+                    Bordered(broken, broken.natural_weights() * penalty**0.5), chain, self
+                )
+        return Iteration(Bordered(broken, broken.natural_weights()), chain, self)
+
+
+def _paper_weights(plan: BrokenRows) -> Array:
+    """The paper builds vector rows from unit tangents, and ours are per unit of edge parameter."""
+    mesh, edges = plan.spaces[0].mesh, plan.rows.edges
+    ends = mesh.points[mesh.edges[edges]]
+    is_vector = np.array([space.has_vector_trace for space in plan.spaces])[plan.owners]
+    return np.where(
+        is_vector & (edges >= 0), 1 / np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1), 1
+    )
+
+
+def _order(plan: BrokenRows, rows: Sparse) -> Array:
+    """An unknown lives on its own triangle, and on the earlier ones that a row ties it to."""
+    mesh = plan.spaces[0].mesh
+    triangles = np.concatenate([np.arange(V.n_broken) // V.layout.size for V in plan.spaces])
+    own = HOST.selection(triangles, mesh.n_triangles)
+    reach = (abs(rows).T @ (abs(rows) @ own) + own).tocoo()
+    kept = reach.col <= triangles[reach.row]
+    supports = scipy.sparse.csr_array((reach.data[kept], (reach.row[kept], reach.col[kept])))
+    return dissection_order(mesh, supports.indices, supports.indptr)
+
+
+class Iteration(Factors):
+    """Corrects c and λ with the factors of E = A + CᴴC, where the rows of C hold the penalty."""
+
+    equations: Bordered
+
+    def __init__(self, bordered: Bordered, chain: SolverChain, options: Augmented) -> None:
+        backend, plan, broken, n = (
+            bordered.backend,
+            bordered.plan,
+            bordered.broken,
+            bordered.n_broken,
+        )
+        # The square of a long row would be dense, so such a row borders E instead.
+        long = plan.rows.is_long(max(V.layout.size for V in plan.spaces))
+        weighted = scipy.sparse.diags_array(bordered.weights) @ plan.rows.matrix
+        short, border = backend.sparse(weighted[~long]), backend.sparse(weighted[long])
+        matrix = broken.matrix + backend.product(backend.adjoint(short), short)
+        if n_long := int(long.sum()):
+            corner = backend.sparse(-scipy.sparse.eye_array(n_long))
+            matrix = backend.block([[matrix, backend.adjoint(border)], [border, corner]])
+        order = np.concatenate([_order(plan, weighted[~long]), n + np.arange(n_long)])
+        shuffle = backend.sparse(HOST.selection(order, len(order)))
+        matrix = backend.product(shuffle, backend.product(matrix, backend.adjoint(shuffle)))
+        factors = np.concatenate([broken.left / broken.right, broken.factors[plan.owners[long]]])
+        penalized = MatrixEquations(backend, matrix, backend.asarray(factors[order, None]))
+        structure = Structure(
+            broken.symmetric, all((i, i) in broken.parts for i in range(len(plan.spaces)))
+        )
+        scales = penalized.sizes.left, penalized.sizes.right
+        self.penalized = Factors(
+            penalized, chain.inverses("augmented", matrix, scales, structure), chain
+        )
+        self.embedding, self.options = (
+            backend.sparse(HOST.selection(order, len(order))[:, :n]),
+            options,
+        )
+        super().__init__(bordered, [self.penalized.probed().inverse], chain)
+
+    def probed(self) -> Factors:
+        return self
+
+    def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
+        """Written for corrections, so that the factors' rounding does not limit the accuracy."""
+        equations = (
+            self.equations.cached("adjoint", self.equations.adjoint) if adjoint else self.equations
+        )
+        backend, n, n_fields = self.backend, equations.n_broken, len(equations.plan.spaces)
+        x, residual, previous, iterations = backend.zeros(rhs.shape), rhs, np.inf, 0
+        while iterations < self.options.max_iterations:
+            iterations += 1
+            step = self._correction(residual, adjoint)
+            x = x + step
+            residual = equations.residual(rhs, x)
+            if self.options.callback:
+                self.options.callback(equations.coefficients(x * 1.0, None))
+            moved, reached = (equations.sizes.peaks(y)[:n_fields] for y in (step, x))
+            change = (moved / np.where(reached > 0, reached, 1)).max()
+            if change <= 1e-13 or previous <= change <= 1e-8 or not reached.max() < 1e100:
+                break
+            previous = change
+        self.inverse = self.penalized.inverse
+        errors, left, f = (
+            equations.sizes.backward_errors(rhs, x, residual),
+            equations.sizes.left[:n, :],
+            rhs[:n, :],
+        )
+        has_load = float(backend.norm(f)) > 0
+        scaled = relative(equations, left * residual[:n, :], left * f).max() if has_load else 0.0
+        if not (errors.max() <= CONSTRAINTS_MET and scaled <= LARGEST_ERROR):
+            raise SolveError(
+                f"the augmented iteration did not converge in {iterations} steps (backward error "
+                f"{errors.max():.1e}): epsilon is too large, or the conditions are inconsistent"
+            )
+        driving = f if has_load else equations.forces(x)
+        return Solution(x, relative(equations, residual[:n, :], driving), errors, iterations)
+
+    def _correction(self, residual: Array, adjoint: bool) -> Array:
+        backend, bordered = self.backend, self.equations
+        load = backend.apply(
+            self.embedding, residual[: bordered.n_broken, :] + bordered.forces(residual)
+        )
+        shuffled = self.penalized.solve(load, adjoint, strict=False).x
+        step = backend.apply(backend.adjoint(self.embedding), shuffled)
+        gap = backend.apply(bordered.constraints, step) - residual[bordered.n_broken :, :]
+        return backend.joined([step, gap])

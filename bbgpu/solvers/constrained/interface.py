@@ -1,0 +1,130 @@
+"""The interface system: triangles are inverted, and multipliers and local null modes remain."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.systems.factors import Inverse
+from bbgpu.systems.parts import joint_blocks
+from bbgpu_backends import (
+    HOST,
+    Array,
+    Origin,
+    SolverChain,
+    Sparse,
+    SparseInverse,
+    Structure,
+    to_numpy,
+)
+
+from .broken import Bordered
+from .saddle import Saddle
+
+# Local modes softer than this go to the coarse block. They keep their singular values there, so
+# the system is exact wherever the line is drawn.
+SOFT = 1e-7
+
+
+class LocalInverse(NamedTuple):
+    """A⁺ on the stiff modes; and the soft ones, with Lᴴ A R = Σ."""
+
+    pseudoinverse: Sparse
+    left: Sparse
+    right: Sparse
+    values: Array
+
+
+def _invert_triangles(bordered: Bordered) -> LocalInverse:
+    backend, xp, broken, plan = (
+        bordered.backend,
+        bordered.backend.xp,
+        bordered.broken,
+        bordered.plan,
+    )
+    n, sizes = plan.spaces[0].mesh.n_triangles, [space.layout.size for space in plan.spaces]
+    # Coefficients are regrouped by triangle, so that all spaces share one block.
+    by_triangle = np.hstack(
+        [
+            start + np.arange(n * k).reshape(n, k)
+            for start, k in zip(plan.offsets, sizes, strict=False)
+        ]
+    )
+    rows, columns = (backend.asarray(scale[by_triangle]) for scale in (broken.left, broken.right))
+    blocks = joint_blocks(backend, broken.parts, dict(enumerate(sizes)))
+    left, values, right = xp.linalg.svd(blocks * rows[:, :, None] * columns[:, None, :])
+    left, right = left * rows[:, :, None], backend.conj(right).mT * columns[:, :, None]
+    soft = values <= SOFT * values[:, :1]
+    inverses = xp.where(soft, xp.zeros_like(values), 1.0 / backend.nonzero(values))
+    chosen, product = np.flatnonzero(to_numpy(soft)), backend.product
+    ungroup, pick = (
+        backend.sparse(HOST.selection(x, bordered.n_broken).T)
+        for x in (by_triangle.ravel(), chosen)
+    )
+    pseudoinverse = backend.block_diagonal((right * inverses[:, None, :]) @ backend.conj(left).mT)
+    left, right = (
+        product(ungroup, product(backend.block_diagonal(m), pick)) for m in (left, right)
+    )
+    pseudoinverse = product(ungroup, product(pseudoinverse, backend.adjoint(ungroup)))
+    return LocalInverse(pseudoinverse, left, right, to_numpy(values).ravel()[chosen])
+
+
+@dataclass(frozen=True)
+class ThroughInterface:
+    bordered: Bordered
+    local: LocalInverse
+    sparse: SparseInverse | None
+    origin: Origin
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        backend, n, constraints = (
+            self.bordered.backend,
+            self.bordered.n_broken,
+            self.bordered.constraints,
+        )
+        apply, (pseudoinverse, left, right, _) = backend.apply, self.local
+        if adjoint:
+            pseudoinverse, left, right = backend.adjoint(pseudoinverse), right, left
+        f, g = rhs[:n, :], rhs[n:, :]
+        free = apply(pseudoinverse, f)
+        dual = backend.joined([apply(constraints, free) - g, apply(backend.adjoint(left), f)])
+        dual = self.sparse.solve(dual, adjoint) if self.sparse else dual
+        multipliers, modes = dual[: g.shape[0], :], dual[g.shape[0] :, :]
+        forces = apply(backend.adjoint(constraints), multipliers)
+        return backend.joined(
+            [free - apply(pseudoinverse, forces) - apply(right, modes), multipliers]
+        )
+
+
+@dataclass(frozen=True)
+class Interface(Saddle):
+    """Solves the bordered system through [[C A⁺ Cᴴ, C R], [Lᴴ Cᴴ, -Σ]]."""
+
+    def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
+        backend, local, rows = bordered.backend, _invert_triangles(bordered), bordered.constraints
+        product, adjoint = backend.product, backend.adjoint
+        grid = [
+            [
+                product(rows, product(local.pseudoinverse, adjoint(rows))),
+                product(rows, local.right),
+            ],
+            [
+                product(adjoint(local.left), adjoint(rows)),
+                backend.sparse(scipy.sparse.diags_array(-local.values)),
+            ],
+        ]
+        slots = [i for i, size in enumerate((rows.shape[0], len(local.values))) if size]
+        if not slots:
+            yield ThroughInterface(
+                bordered, local, None, Origin("interface", "dense", backend.device_name, 0)
+            )
+            return
+        matrix = backend.block([[grid[i][j] for j in slots] for i in slots])
+        sizes, ones = bordered.sizes, backend.zeros((len(local.values), 1)) + 1.0
+        left, right = (
+            backend.joined([x[bordered.n_broken :, :], ones]) for x in (sizes.left, sizes.right)
+        )
+        for sparse in chain.inverses("interface", matrix, (left, right), Structure()):
+            yield ThroughInterface(bordered, local, sparse, sparse.origin)

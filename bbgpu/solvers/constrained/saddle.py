@@ -1,0 +1,47 @@
+"""The paper's bordered matrix, with redundant rows left out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from bbgpu.constraints.rows import row_norms
+from bbgpu.spaces import Constraints
+from bbgpu.systems.factors import Factors, Inverse
+from bbgpu.systems.parts import Parts
+from bbgpu.systems.system import System
+from bbgpu_backends import SolverChain, Structure
+
+from ..base import LinearSolver
+from .broken import Bordered, BrokenMatrix, BrokenRows
+
+
+@dataclass(frozen=True)
+class Saddle(LinearSolver[BrokenRows]):
+    allow_singular: bool = False
+
+    def plan(self, structure: Sequence[Constraints]) -> BrokenRows:
+        return BrokenRows(structure, independent=True)
+
+    def factorize(
+        self,
+        plan: BrokenRows,
+        system: System,
+        chain: SolverChain,
+        sample: int,
+        spare: Factors | None,
+    ) -> Factors:
+        return self.invert(plan, system.grid.parts(sample), system.grid.symmetric, chain)
+
+    def invert(
+        self, plan: BrokenRows, parts: Parts, symmetric: bool, chain: SolverChain
+    ) -> Factors:
+        broken = BrokenMatrix(plan, parts, symmetric)
+        # Each multiplier gets the units of the coefficients in its row.
+        bordered = Bordered(broken, broken.natural_weights() ** 2 * row_norms(plan.rows.matrix))
+        return Factors(bordered, self.inverses(bordered, chain), chain, self.allow_singular)
+
+    def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
+        scales, structure = (
+            (bordered.sizes.left, bordered.sizes.right),
+            Structure(bordered.broken.symmetric),
+        )
+        return chain.inverses("saddle", bordered.matrix(), scales, structure)

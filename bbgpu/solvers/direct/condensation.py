@@ -1,0 +1,83 @@
+"""Static condensation: interiors are eliminated in batches, leaving vertices and edges."""
+
+from collections.abc import Callable
+
+from bbgpu.constraints.expansion import Expansion
+from bbgpu.constraints.numbering import Numbering
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.operator import Operator
+from bbgpu_backends import Array
+
+from .schur import Eliminated, schur_step
+
+
+def can_condense(coordinates: Coordinates) -> bool:
+    return (
+        len(coordinates.spaces) == 1
+        and not coordinates.n_border
+        and coordinates.null_spaces[0].leaves_interiors_free
+    )
+
+
+class Condensation:
+    """The skeleton is the vertices' and edges' coordinates, in nested dissection order."""
+
+    def __init__(self, coordinates: Coordinates, interiors: Eliminated | None) -> None:
+        self.coordinates, self.backend, self.interiors = coordinates, coordinates.backend, interiors
+        self.null_space, layout = coordinates.null_spaces[0], coordinates.spaces[0].layout
+        topology = self.null_space.numbering.topology
+        self.numbering = Numbering.of(topology, layout._replace(interior=0), self.backend)
+        self.size, self.order = self.null_space.n_shared, coordinates.order(shared_only=True)
+        self.forth, self.back = coordinates.permutation(shared_only=True)
+        self.expansion = self.null_space.cached(
+            ("skeleton", self.backend),
+            lambda: Expansion(self.null_space, self.numbering, self.order),
+        )
+
+    def solve(
+        self, rhs: Array, solve_skeleton: Callable[[Array], Array], adjoint: bool = False
+    ) -> Array:
+        backend, xp, m = self.backend, self.backend.xp, rhs.shape[1]
+        reduced = backend.take(rhs, self.forth)
+        if self.interiors is None:
+            return backend.take(solve_skeleton(reduced), self.back)
+        inverse, extension, condensed = (
+            self.interiors.adjoint(backend) if adjoint else self.interiors
+        )
+        loads = xp.reshape(rhs[self.size :, :], (*inverse.shape[:2], m))
+        inside = backend.matmul(inverse, loads)
+        if not self.size:
+            return xp.reshape(inside, (-1, m))
+        skeleton = solve_skeleton(
+            reduced - self.expansion.scatter(backend.matmul(condensed, loads))
+        )
+        inside = inside - backend.matmul(extension, self.expansion.gather(skeleton))
+        return backend.joined([backend.take(skeleton, self.back), xp.reshape(inside, (-1, m))])
+
+
+def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
+    """With the Schur complements; or None if the interior block of a triangle is singular."""
+    backend, xp, elements = operator.backend, operator.backend.xp, operator.parts[0, 0]
+    layout, n = operator.coordinates.spaces[0].layout, elements.n_triangles
+    if not layout.interior:
+        return Condensation(operator.coordinates, None), elements
+    i, k, blocks = layout.interior, layout.rim, elements.in_chunks()
+    inverse, extension, schur = (
+        backend.empty((n, *s), elements.dtype) for s in ((i, i), (i, k), (k, k))
+    )
+    condensed = extension.mT if elements.symmetric else backend.empty((n, k, i), elements.dtype)
+
+    def eliminate(chunk: slice) -> bool:
+        part, schur[chunk, ...] = schur_step(
+            backend, blocks(chunk), slice(k, None), slice(k), elements.symmetric
+        )
+        inverse[chunk, ...], extension[chunk, ...] = part.inverse, part.extension
+        if not elements.symmetric:
+            condensed[chunk, ...] = part.condensed
+        return bool(xp.all(xp.isfinite(part.inverse)))
+
+    if not all(backend.run_all(eliminate, backend.chunks(n, 24 * layout.size**2))):
+        return None
+    condensation = Condensation(operator.coordinates, Eliminated(inverse, extension, condensed))
+    return condensation, ElementMatrices.of_blocks(backend, schur, elements.symmetric)

@@ -1,0 +1,21 @@
+"""One-norm condition estimates."""
+
+import numpy as np
+import scipy.sparse.linalg
+
+from bbgpu_backends import Array, SparseInverse, to_numpy
+
+
+def condition_estimate(inverse: SparseInverse) -> float:
+    """Of the matrix as it was handed to the sparse solver, before equilibration."""
+    backend, matrix, (left, right) = inverse.backend, inverse.matrix, inverse.scales
+    sums = backend.apply(backend.adjoint(backend.moduli(matrix)), 1.0 / left) / right
+
+    def solve(x: Array, adjoint: bool = False) -> Array:
+        return to_numpy(inverse.solve(backend.asarray(np.reshape(x, (-1, 1))), adjoint))
+
+    operator = scipy.sparse.linalg.LinearOperator(
+        matrix.shape, solve, lambda x: solve(x, adjoint=True), dtype=matrix.dtype
+    )
+    # With one column the estimate draws no random numbers.
+    return float(backend.xp.max(sums)) * float(scipy.sparse.linalg.onenormest(operator, t=1))

@@ -1,0 +1,138 @@
+"""The ways to factorize an operator, from the fastest to the safest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from bbgpu.forms.restriction import reduced_matrix
+from bbgpu.spaces import Constraints
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.factors import Factors, Inverse
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.system import System
+from bbgpu_backends import Array, Origin, SolverChain, SparseInverse, Structure
+
+from ..base import LinearSolver
+from .condensation import Condensation, can_condense, condense
+
+FEWEST_TO_FILL_IN = 2000  # broken coefficients; a smaller space may have any basis
+
+
+@dataclass(frozen=True)
+class Direct(LinearSolver[Coordinates]):
+    """Factorizes ZᴴAZ."""
+
+    condense: bool = True
+    fronts: bool = True
+    allow_singular: bool = False
+
+    def supports(self, system: System) -> bool:
+        return all(
+            (c.space.has_local_basis or c.space.n_broken < FEWEST_TO_FILL_IN)
+            and not c.eliminate().doubtful
+            for c in system.structure
+        )
+
+    def plan(self, structure: Sequence[Constraints]) -> Coordinates:
+        return Coordinates(structure)
+
+    def factorize(
+        self,
+        plan: Coordinates,
+        system: System,
+        chain: SolverChain,
+        sample: int,
+        spare: Factors | None,
+    ) -> Factors:
+        operator = Operator(plan, system.grid.parts(sample), system.grid.symmetric)
+        return self.invert(operator, chain, spare)
+
+    def invert(
+        self, operator: Operator, chain: SolverChain, spare: Factors | None = None
+    ) -> Factors:
+        inverses = _recycling(
+            self._routes(operator, chain), spare.inverse.sparse if spare else None
+        )
+        return Factors(operator, inverses, chain, self.allow_singular)
+
+    def _routes(self, operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
+        coordinates = operator.coordinates
+        if (self.condense or not operator.size) and can_condense(coordinates):
+            # A block of an indefinite form can be singular while the whole is not.
+            yield from _condensed(operator, chain)
+            if not coordinates.spaces[0].layout.interior:
+                return
+        yield from _whole(operator, chain)
+
+
+def _recycling(inverses: Iterator[Inverse], spare: SparseInverse | None) -> Iterator[Inverse]:
+    first = next(inverses)
+    if spare and first.sparse:
+        first.sparse.take_plan(spare)
+    del spare
+    yield first
+    yield from inverses
+
+
+@dataclass(frozen=True)
+class Condensed:
+    condensation: Condensation
+    sparse: SparseInverse | None  # of the skeleton, if there is one
+    origin: Origin
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        skeleton = partial(self.sparse.solve, adjoint=adjoint) if self.sparse else _itself
+        return self.condensation.solve(rhs, skeleton, adjoint)
+
+
+def _itself(x: Array) -> Array:
+    return x
+
+
+def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
+    if (result := condense(operator)) is None:
+        return
+    backend, (condensation, schur) = operator.backend, result
+    if not condensation.size:
+        yield Condensed(condensation, None, Origin("condensed", "dense", backend.device_name, 0))
+        return
+    null_space, sizes = condensation.null_space, operator.sizes
+    inverses = chain.inverses(
+        "nullspace" if condensation.interiors is None else "condensed",
+        reduced_matrix(schur, null_space, null_space, order=condensation.order),
+        (
+            backend.take(sizes.left, condensation.forth),
+            backend.take(sizes.right, condensation.forth),
+        ),
+        Structure(operator.symmetric, True, operator.is_semidefinite, null_space.block(True)),
+    )
+    del result, schur
+    for sparse in inverses:
+        yield Condensed(condensation, sparse, sparse.origin)
+
+
+@dataclass(frozen=True)
+class Reordered:
+    sparse: SparseInverse
+    forth: Array
+    back: Array
+
+    @property
+    def origin(self) -> Origin:
+        return self.sparse.origin
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        take = self.sparse.backend.take
+        return take(self.sparse.solve(take(rhs, self.forth), adjoint), self.back)
+
+
+def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
+    """Without a diagonal the solver must pivot, and so choose the order itself."""
+    backend, ordered, sizes = operator.backend, operator.has_diagonal, operator.sizes
+    forth = back = backend.arange(operator.size)
+    if ordered:
+        forth, back = operator.coordinates.permutation()
+    scales = backend.take(sizes.left, forth), backend.take(sizes.right, forth)
+    structure = Structure(operator.symmetric, ordered, operator.is_semidefinite)
+    for sparse in chain.inverses("nullspace", operator.matrix(ordered), scales, structure):
+        yield Reordered(sparse, forth, back)

@@ -1,0 +1,35 @@
+"""One step of block elimination, on a batch of dense matrices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu_backends import Array, Backend
+
+
+class Eliminated(NamedTuple):
+    """Of the inner unknowns i, with those that are kept, k."""
+
+    inverse: Array  # A_ii⁻¹
+    extension: Array  # A_ii⁻¹ A_ik
+    condensed: Array  # A_ki A_ii⁻¹
+
+    def adjoint(self, backend: Backend) -> "Eliminated":
+        return Eliminated(
+            *(backend.conj(x).mT for x in (self.inverse, self.condensed, self.extension))
+        )
+
+
+def schur_step(
+    backend: Backend, a: Array, inner: slice, kept: slice, symmetric: bool
+) -> tuple[Eliminated, Array]:
+    """The factors and the Schur complement. A singular A_ii quietly gives NaN."""
+    xp, pivot, coupling = backend.xp, a[:, inner, inner], a[:, kept, inner]
+    units = xp.broadcast_to(backend.eye(pivot.shape[1], a.dtype), pivot.shape)
+    # One stable solve: forming the extension from the inverse would swamp the mass term of a fine
+    # H(curl) problem.
+    solved = backend.solve(pivot, xp.concat([units, a[:, inner, kept]], axis=2))
+    inverse, extension = solved[:, :, : pivot.shape[1]], solved[:, :, pivot.shape[1] :]
+    with np.errstate(all="ignore"):
+        condensed = extension.mT if symmetric else coupling @ inverse
+        return Eliminated(inverse, extension, condensed), a[:, kept, kept] - coupling @ extension

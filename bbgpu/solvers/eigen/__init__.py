@@ -1,0 +1,1 @@
+"""One eigenproblem K u = λ M u."""

@@ -1,0 +1,168 @@
+"""The infinite family in H(curl) or H(div): derivatives of potentials, and projection onto them."""
+
+import numpy as np
+
+from bbgpu.bernstein import MAX_DEGREE
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu.spaces import H1, Conditions, Constraints, Dirichlet, HCurl, Operand, grad, rot
+from bbgpu.spaces.complexes import free_constants, reduced_map
+from bbgpu.spaces.conditions import homogeneous
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.factors import ROUNDOFF
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.parts import Parts, combined
+from bbgpu_backends import Array, SolverChain, to_numpy
+
+from ..direct.routes import Direct
+from ..iterative.cg import ConjugateGradients, Iteration
+
+# Under a Bloch phase below about 300 times the first, a constant is so nearly a potential that it
+# would spoil the solve, and is dealt with apart. Below the second, the phase counts as zero.
+NEARLY_CONSTANT, NO_PHASE = 1e-5, 1e-9
+RIGID = 1e30  # a spring that holds a value
+
+
+class Gradients:
+    """G maps potentials to the coordinates of an edge space. In H(div) they are rotated."""
+
+    def __init__(self, coordinates: Coordinates, bc: Conditions) -> None:
+        self.backend, space = coordinates.backend, coordinates.spaces[0]
+        if space.own_rows:
+            raise ValueError("gradients cannot be told apart in a space with its own constraints")
+        if space.degree == MAX_DEGREE:
+            raise ValueError(f"the potentials of {space} would be beyond the limit on the degree")
+        self.scalars = scalars = H1(space.mesh, space.degree + 1, backend=self.backend)
+        constraints = Constraints(scalars, homogeneous(bc))
+        self.potentials = Coordinates([constraints])
+        operand = (grad if isinstance(space, HCurl) else rot)(scalars)
+        self.local = operand.blocks(Operand.of(space), self.backend)[0, ...]
+        matrix = reduced_map(
+            operand, self.potentials.null_spaces[0], space, coordinates.null_spaces[0]
+        )
+        self.matrix = self.backend.sparse(matrix)
+        # Constants have no gradient. Holding one value on each floating piece removes them.
+        self.pinned, constants = free_constants(scalars, constraints.rows(), NEARLY_CONSTANT)
+        slopes = matrix @ constants[self.potentials.null_spaces[0].determining]
+        sizes = np.sqrt((abs(slopes) ** 2).sum(axis=0) / (slopes != 0).sum(axis=0).clip(min=1))
+        bloch = np.flatnonzero(sizes > NO_PHASE * scalars.degree)
+        self.slow = self.backend.asarray(slopes[:, bloch].toarray() / sizes[bloch])
+        self.size = self.potentials.size - len(self.pinned) + len(bloch)
+
+    def eigenvalue(self, stiffness: Operator, mass: Operator) -> complex | None:
+        """c if K = cM on them, as for curl curl plus any multiple of M."""
+        backend, xp, sizes = self.backend, self.backend.xp, stiffness.sizes
+        probe = backend.apply(self.matrix, backend.random((self.potentials.size, 1)))
+        image, weighted = stiffness.apply(probe), mass.apply(probe)
+        rows = sizes.left**2
+        along = xp.sum(backend.conj(weighted * rows) * image * rows) / backend.nonzero(
+            backend.norm(weighted * rows) ** 2
+        )
+        # Only a term of lower order can be small and still matter. Without one, leave room for the
+        # rounding of high degrees.
+        lower = any(term.derivatives < 2 for _, term in stiffness.parts[0, 0].terms)
+        error = sizes.backward_errors(along * weighted, probe, image - along * weighted)[0]
+        return complex(along) if error <= (1e-13 if lower else 1e-7) else None
+
+    def edges_acted_on(self, parts: Parts) -> Array:
+        """The boundary edges on which a form does not vanish on gradients."""
+        elements, xp, topology = parts[0, 0], self.backend.xp, self.scalars.mesh.topology
+        images = xp.max(xp.abs(elements.blocks @ self.local), axis=1)
+        acted = to_numpy(images > 1e-11 * xp.max(elements.row_bounds(), axis=1))
+        triangles, local = np.divmod(topology.sides[:, 0], 3)
+        on_edges = acted[triangles[:, None], self.scalars.layout.traces[local]].all(axis=1)
+        return on_edges & (np.arange(topology.n_edges) >= topology.n_interior_edges)
+
+
+def eigenspace(stiffness: Operator, mass: Operator) -> tuple[Gradients, complex] | None:
+    """The gradients that form one infinite eigenspace, and its eigenvalue."""
+    coordinates, bc = stiffness.coordinates, stiffness.coordinates.constraints[0].bc
+    gradients = Gradients(coordinates, bc)
+    if gradients.size and (value := gradients.eigenvalue(stiffness, mass)) is not None:
+        return gradients, value
+    # With an impedance term, only those of potentials that vanish there are in the kernel.
+    inner = Gradients(coordinates, [bc, Dirichlet()])
+    if not inner.size or (value := inner.eigenvalue(stiffness, mass)) is None:
+        return None
+    walls = gradients.edges_acted_on(combined((1, stiffness.parts), (-value, mass.parts)))
+    more = Gradients(coordinates, [bc, Dirichlet(on=walls)])
+    return (inner if more.eigenvalue(stiffness, mass) is None else more), value
+
+
+def are_spread(stiffness: Operator, mass: Operator) -> bool:
+    """Whether gradients that form no eigenspace feel only lower-order terms, and so fill a band."""
+    terms = [(w, term) for w, term in stiffness.parts[0, 0].terms if term.derivatives >= 2]
+    gradients = Gradients(stiffness.coordinates, stiffness.coordinates.constraints[0].bc)
+    if not terms or not gradients.size:
+        return False
+    leading = Operator(
+        stiffness.coordinates, {(0, 0): ElementMatrices(stiffness.backend, terms)}, False
+    )
+    return gradients.eigenvalue(leading, mass) is not None
+
+
+def stiffening(stiffness: Operator, mass: Operator, gap: complex) -> list[tuple[complex, Parts]]:
+    """A diagonal of the size of K's rounding, if that drowns a shift `gap` below the gradients.
+
+    On tiny triangles or at high degree, K - shift M is otherwise singular in floating point.
+    """
+    backend, bounds = stiffness.backend, stiffness.parts[0, 0].row_bounds()
+    # The condition number of a Bernstein mass matrix is about 4 to the degree.
+    least = mass.parts[0, 0].row_bounds() / 4.0 ** stiffness.coordinates.spaces[0].degree
+    if bool(backend.xp.all(ROUNDOFF * bounds <= 0.01 * abs(gap) * least)):
+        return []
+    parts = {
+        (0, 0): ElementMatrices.of_blocks(backend, bounds * backend.eye(bounds.shape[1]), True)
+    }
+    return [(ROUNDOFF if gap.real >= 0 else -ROUNDOFF, parts)]
+
+
+class Projection:
+    """Onto the gradients, orthogonal in M."""
+
+    def __init__(
+        self, gradients: Gradients, mass: Operator, chain: SolverChain, iterative: bool = False
+    ) -> None:
+        self.backend, self.gradients, self.mass = gradients.backend, gradients, mass
+        backend, elements = self.backend, mass.parts[0, 0]
+        blocks = gradients.local.mT @ elements.blocks @ gradients.local
+        springs = np.ones(blocks.shape[:2])
+        springs.ravel()[gradients.pinned] = RIGID
+        blocks[:, 0, 0] *= backend.asarray(springs[:, 0])
+        parts = {(0, 0): ElementMatrices.of_blocks(backend, blocks, elements.symmetric)}
+        laplacian = Operator(gradients.potentials, parts, elements.symmetric)
+        self.factors = (
+            Iteration(laplacian, chain, ConjugateGradients(rtol=1e-10, max_iterations=200))
+            if iterative
+            else Direct(allow_singular=True).invert(laplacian, chain)
+        )
+        self.slow = gradients.slow
+        if self.slow.shape[1]:
+            rest = self.slow - self._pinned_part(mass.apply(self.slow))
+            self.rest = (
+                rest
+                @ backend.inverse((backend.conj(self.slow).mT @ mass.apply(rest))[None, ...])[
+                    0, ...
+                ]
+            )
+
+    def _pinned_part(self, weighted: Array) -> Array:
+        backend, matrix = self.backend, self.gradients.matrix
+        return backend.apply(matrix, self.factors(backend.apply(backend.adjoint(matrix), weighted)))
+
+    def of_load(self, weighted: Array) -> Array:
+        """The gradient part of x, from M x."""
+        part = self._pinned_part(weighted)
+        if not self.slow.shape[1]:
+            return part
+        return part + self.rest @ (
+            self.backend.conj(self.slow).mT @ (weighted - self.mass.apply(part))
+        )
+
+    def remove(self, x: Array) -> Array:
+        return x - self.of_load(self.mass.apply(x))
+
+    def largest_share(self, modes: Array) -> float:
+        """Of gradients, in columns of unit norm in M."""
+        backend, xp, weighted = self.backend, self.backend.xp, self.mass.apply(modes)
+        squares = xp.sum(backend.conj(weighted) * self.of_load(weighted), axis=0)
+        return float(xp.max(xp.abs(squares))) ** 0.5

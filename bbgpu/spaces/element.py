@@ -1,0 +1,162 @@
+"""The data of a space. What lies below `Space` needs no more than this."""
+
+from typing import Self
+
+import numpy as np
+
+from bbgpu.bernstein.elements import Layout, Polynomials
+from bbgpu.calculus import piola
+from bbgpu.constraints.numbering import Numbering
+from bbgpu.constraints.rows import Rows
+from bbgpu.core.caching import Cached
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.straightening import Copies, Straightened, straightened
+from bbgpu_backends import Backend
+
+
+class Element(Cached):
+    """A local basis on a mesh, its mapping, and what joins its triangles. It never changes.
+
+    Continuity is built into a numbering of the unknowns, and further conditions are rows. Two
+    spaces are equal if they have the same basis and the same rows on the same mesh.
+    """
+
+    mesh: Mesh
+    degree: int
+    backend: Backend
+    dtype: np.dtype
+    layout: Layout
+    functions: Polynomials
+    mapping: piola.Mapping
+    smoothness = 0
+    components = 1
+    trimmed = False
+    own_rows: tuple[Rows, ...] = ()
+    copies: tuple[Copies, ...] = ()  # periodic sides, which smoothness rows need to be exact
+
+    # Hooks for subclasses
+
+    def row_orders(self) -> range:
+        """The orders of derivative across edges whose continuity takes rows."""
+        return range(1, self.smoothness + 1)
+
+    def smooth_components(
+        self, order: int, tangents: np.ndarray, normals: np.ndarray
+    ) -> np.ndarray:
+        """(edges, m, components): the combinations whose derivative of this order is continuous."""
+        n = self.components if order <= self.smoothness else 0
+        return np.broadcast_to(np.eye(self.components)[:n], (len(tangents), n, self.components))
+
+    # Facts
+
+    def __repr__(self) -> str:
+        defaults = {"smoothness": min(self.smoothness, 0), "components": 1, "trimmed": False}
+        options = "".join(
+            f", {name}={getattr(self, name)}"
+            for name, default in (defaults | {"tangential": None, "normal": None}).items()
+            if getattr(self, name, default) != default
+        )
+        size = f"{self.mesh.n_triangles} triangles"
+        if n_rows := sum(map(len, self.own_rows)):
+            size += f", constrained by {n_rows} row" + "s" * (n_rows > 1)
+        return f"{type(self).__name__}(degree={self.degree}{options}; {size})"
+
+    @property
+    def has_vector_trace(self) -> bool:
+        return self.mapping in (piola.COVARIANT, piola.CONTRAVARIANT)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a value."""
+        if self.has_vector_trace:
+            return (self.mesh.dimension,)
+        return () if self.components == 1 else (self.components,)
+
+    @property
+    def n_broken(self) -> int:
+        return self.layout.size * self.mesh.n_triangles
+
+    @property
+    def has_trace(self) -> bool:
+        return bool(self.layout.rim or self.row_orders())
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the numbering alone describes the space, with no rows beyond continuity."""
+        return not (self.own_rows or self.row_orders())
+
+    @property
+    def has_local_basis(self) -> bool:
+        """Below degree 3r + 2 there need not be one, and elimination would fill in."""
+        r = max(self.row_orders(), default=0)
+        return (
+            not self.row_orders() or self.degree >= 3 * r + 2 or (r == 1 and bool(self.mesh.macro))
+        )
+
+    def numbering(self, backend: Backend | None = None) -> Numbering:
+        return Numbering.of(self.mesh.topology, self.layout, backend or self.backend)
+
+    def straightened(self) -> Straightened:
+        """The points on which rows are built."""
+        if not self.row_orders():
+            return Straightened(self.mesh.points, 0.0, np.zeros((0, 2), int), 0)
+        owner = self if self.copies else self.mesh
+        return owner.cached("straightened", lambda: straightened(self.mesh, self.copies))
+
+    def frames(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unit tangent along each side's edge, and that turned counterclockwise."""
+        mesh = self.mesh
+        ends = self.straightened().points[mesh.edges[mesh.topology.cell_edges.ravel()[sides]]]
+        tangents = ends[:, 1] - ends[:, 0]
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+        return tangents, tangents[:, ::-1] * [-1, 1]
+
+    def on(self, backend: Backend) -> Self:
+        return self if backend is self.backend else self.replaced(backend=backend)
+
+    # Sameness
+
+    def __hash__(self) -> int:
+        return hash(self.degree)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Element):
+            return NotImplemented
+        return len(self.own_rows) == len(other.own_rows) and self.lies_in(other)
+
+    def lies_in(self, other: "Element") -> bool:
+        """Whether it is the other space, or was made from that by `constrained`."""
+        return self is other or (
+            self.mesh is other.mesh
+            and self.functions.is_same(other.functions)
+            and (self.mapping, self.layout) == (other.mapping, other.layout)
+            and list(self.row_orders()) == list(other.row_orders())
+            and all(map(np.array_equal, self._smooth_weights(), other._smooth_weights()))
+            and len(self.own_rows) >= len(other.own_rows)
+            and all(
+                mine.has_matrix_of(theirs) and np.array_equal(mine.values, theirs.values)
+                for mine, theirs in zip(self.own_rows, other.own_rows, strict=False)
+            )
+        )
+
+    def _smooth_weights(self) -> list[np.ndarray]:
+        sides = self.mesh.topology.sides[:, 0]
+        return [self.smooth_components(order, *self.frames(sides)) for order in self.row_orders()]
+
+
+def contrasted(first: Element, second: Element) -> tuple[str, str]:
+    """Names for two spaces that are not equal, which show that they are not."""
+    if repr(first) != repr(second):
+        return repr(first), repr(second)
+    cause = "on another mesh" if first.mesh is not second.mesh else "with other rows"
+    return repr(first), f"the like {cause}"
+
+
+def require_one_mesh(first: Element, second: Element) -> None:
+    if first.mesh is not second.mesh:
+        raise ValueError(
+            "{} and {} are on different meshes. Each of named, moved and refined gives a new mesh: "
+            "make all spaces from the last one".format(*contrasted(first, second))
+        )
+    if first.backend is not second.backend:
+        raise ValueError(f"one space is on {first.backend}, but the other on {second.backend}")

@@ -1,0 +1,1 @@
+"""Solving many samples in a small space."""

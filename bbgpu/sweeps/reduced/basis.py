@@ -1,0 +1,280 @@
+"""A reduced basis, grown greedily from a few factorizations.
+
+Each step solves the projected problem at some training samples, and applies the nearest
+factorization to their largest residuals. For one parameter this is a rational Krylov method. The
+corrections also show how large an error goes with a backward error, and so bound the solutions'.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.solvers.direct.routes import Direct
+from bbgpu.solvers.orthonormal import orthonormalized
+from bbgpu.systems.factors import Factors
+from bbgpu.systems.family import Family
+from bbgpu_backends import Array, FallbackError, SolveError, SolverChain, to_numpy
+
+from .gauge import BUCKETS, NORM_ROWS, Gauge, Reading
+
+MAX_RANK = 600
+TRAINING_SAMPLES = 48
+KEPT_FACTORIZATIONS = 4
+PATIENCE = 10  # steps that must gain `PROGRESS`, or else a new factorization is made
+PROGRESS = 100
+WIDEST_STEP = 8
+ERROR_ALLOWED = 10  # times rtol, in the solution
+AS_GOOD_AS_DIRECT = 2e-14  # a sketched backward error
+
+
+class Batch(NamedTuple):
+    """Solutions for some samples. Errors and verdicts are on the host."""
+
+    y: Array  # (samples, rank)
+    residuals: Array
+    backward_errors: Array
+    good: Array
+    doubts: Array | None  # (samples, rank): by how much each coordinate may be off
+
+
+class ReducedBasis:
+    """Works on the equilibrated system. Vectors are rows."""
+
+    def __init__(self, family: Family, chain: SolverChain, rtol: float) -> None:
+        self.family, self.chain, self.rtol, self.sizes = family, chain, rtol, family.typical_sizes()
+        self.backend = backend = family.backend
+        self.operators = [operator.assembled() for operator in family.operators]
+        # With a small loss, the lossless matrix preconditions as well at a quarter of the cost.
+        self.is_real = not any(operator.is_complex for operator in self.operators) and bool(
+            (abs(family.weights.imag) <= 0.1 * abs(family.weights)).all()
+        )
+        self.dtype = backend.xp.float64 if self.is_real else backend.xp.complex128
+        self.rank, n, q = 0, family.size, len(self.operators)
+        self.anchors: list[tuple[int, Factors]] = []
+        self.loads = backend.cast((family.loads * self.sizes.left).mT, self.dtype)
+        self.gauge = Gauge(family, self.loads)
+        self.vectors = backend.empty((0, n), self.dtype)
+        self.images = backend.empty((0, q, n), self.dtype)
+        self.peaks = np.zeros((len(self.sizes.bounds), 0))  # of each unknown in each vector
+        self.projected = backend.empty((q, 0, 0), self.dtype)
+        self.projected_loads = backend.empty((0, self.loads.shape[0]), self.dtype)
+        self.amplifications: list[float] = []  # error over backward error, as seen in each step
+        # Whether a direct solve gets the plain residual below rtol, which depends on the units.
+        self.residual_counts = True
+        self._triangle: Array | None = None
+        spread = np.ptp(family.weights.real, axis=0) + np.ptp(family.weights.imag, axis=0)
+        self.places = family.weights / np.where(spread > 0, spread, 1)
+        # With a term switched off the matrix may be singular in a way that no load reveals.
+        self.excluded = ((family.weights == 0) & (spread > 0)).any(axis=1)
+
+    # The projected problem
+
+    def _project(self, samples: Array) -> tuple[Array, Array, Reading]:
+        """Coordinates, the residuals' weights on the gauge's columns, and their sizes."""
+        backend, xp, family, r = self.backend, self.backend.xp, self.family, self.rank
+        theta, phi = (backend.asarray(w[samples]) for w in (family.weights, family.load_weights))
+        m, q = theta.shape
+        with np.errstate(all="ignore"):
+            y = backend.zeros((m, 0))
+            if r:
+                matrices = xp.reshape(theta @ xp.reshape(self.projected, (q, r * r)), (m, r, r))
+                y = backend.solve(matrices, (phi @ self.projected_loads.mT)[:, :, None])[:, :, 0]
+            used = xp.reshape(y[:, :, None] * theta[:, None, :], (m, r * q))
+            weights = backend.joined([phi, -used], axis=1)
+            return y, weights, self.gauge.read(samples, y, weights)
+
+    def _errors(self, reading: Reading) -> Array:
+        """An estimate of each solution's relative error."""
+        return max(self.amplifications[-PATIENCE // 2 :], default=1e8) * reading.backward_errors
+
+    def _scores(self, reading: Reading, residuals: Array) -> Array:
+        """What must be below rtol."""
+        errors = np.maximum(self._errors(reading) / ERROR_ALLOWED, reading.backward_errors)
+        errors = np.where(
+            reading.backward_errors <= AS_GOOD_AS_DIRECT, reading.backward_errors, errors
+        )
+        scores = np.maximum(errors, residuals) if self.residual_counts else errors
+        return np.where(np.isfinite(scores), scores, np.inf)
+
+    def pieces(self, samples: np.ndarray) -> list[np.ndarray]:
+        """Samples in groups whose dense systems take bounded memory."""
+        each = 16 * (self.rank**2 + 2 * (NORM_ROWS + BUCKETS))
+        step = max(1, max(self.backend.chunk_bytes(), 1 << 23) // each)
+        return [samples[start : start + step] for start in range(0, len(samples), step)]
+
+    def solve(self, samples: Array) -> Batch:
+        """With the true relative residuals."""
+        backend, n_loads, triangle = self.backend, self.loads.shape[0], self._triangular_factor()
+        y, weights, reading = self._project(samples)
+        with np.errstate(all="ignore"):
+            loads = backend.norm(backend.matmul(triangle[:, :n_loads], weights[:, :n_loads].mT), 0)
+            left = backend.norm(backend.matmul(triangle, weights.mT), 0)
+            residuals = to_numpy(left / backend.nonzero(loads))
+            # The error looks like the basis vectors, each scaled to the solution.
+            heights = (self.peaks[:, None, :] / reading.peaks[:, :, None]).max(axis=0)
+            doubts = np.maximum(self._errors(reading), np.finfo(float).eps)[:, None] / heights
+        good = (self._scores(reading, residuals) <= self.rtol) & ~self.excluded[samples]
+        return Batch(y, residuals, reading.backward_errors, good, doubts)
+
+    @property
+    def basis(self) -> Array:
+        return self.vectors[: self.rank, :]
+
+    def expand(self, y: Array) -> Array:
+        """Rows of reduced coordinates as columns of the family's."""
+        return self.backend.matmul(self.basis.mT, y.mT) * self.sizes.right
+
+    def reduce_rows(self, rows: Array) -> Array:
+        return (rows * self.sizes.right.mT) @ self.basis.mT
+
+    def _triangular_factor(self) -> Array:
+        """‖W z‖ = ‖R z‖ for W = QR, with none of the cancellation of a Gram matrix."""
+        if self._triangle is None:
+            backend, xp, n, left = self.backend, self.backend.xp, self.family.size, self.sizes.left
+            images = xp.reshape(self.images[: self.rank, ...], (self.rank * len(self.operators), n))
+            width = self.loads.shape[0] + images.shape[0]
+
+            def factor(chunk: slice) -> Array:
+                rows = xp.concat([self.loads[:, chunk], images[:, chunk]]).mT
+                return backend.triangular_factor(rows / left[chunk, :])
+
+            factors = backend.run_all(factor, backend.chunks(n, 8 * width, at_least=16 * width))
+            self._triangle = backend.triangular_factor(xp.concat(factors))
+        return self._triangle
+
+    # Growth
+
+    def train(self, samples: Array, rtol: float) -> None:
+        """Grow until these samples meet a tolerance, or until direct solves would be cheaper."""
+        limit = min(MAX_RANK, self.family.size, self.rank + 20 * len(samples))
+        failing, training = samples, samples[:0]
+        while len(failing := failing[~self.excluded[failing]]):
+            chosen = np.unique(np.linspace(0, len(failing) - 1, TRAINING_SAMPLES).astype(int))
+            training = np.union1d(training[-TRAINING_SAMPLES:], failing[chosen])
+            if not self._fit(training, limit, rtol):
+                return
+            readings = (self._project(piece)[2] for piece in self.pieces(samples))
+            scores = np.concatenate([self._scores(x, x.residuals) for x in readings])
+            failing = samples[scores > 0.7 * rtol]
+
+    def _fit(self, training: Array, limit: int, rtol: float) -> bool:
+        history: list[float] = []
+        since_anchor = refusals = 0
+        while len(training := training[~self.excluded[training]]):
+            _, weights, reading = self._project(training)
+            scores = self._scores(reading, reading.residuals)
+            if scores.max() <= 0.2 * rtol:
+                break
+            history.append(min([scores.max(), *history]))
+            floor = len(history) > 3 * PATIENCE and history[-3 * PATIENCE] < min(
+                1e-4, 2 * history[-1]
+            )
+            if self.rank >= limit or floor or refusals > 3:
+                return False
+            slow = since_anchor >= PATIENCE and history[-1] * PROGRESS > history[-PATIENCE]
+            if slow or not self.anchors:
+                middle = self._distances(training, self.places[training].mean(axis=0)).argmin()
+                sample = training[scores.argmax() if self.anchors else middle]
+                if any(sample == known for known, _ in self.anchors) or not self._anchor(sample):
+                    self.excluded[sample], refusals = True, refusals + 1
+                    continue
+                since_anchor = 0
+            nearest = np.argmin(
+                [self._distances(training, self.places[s]) for s, _ in self.anchors], axis=0
+            )
+            self.excluded[training[np.isinf(scores)]] = True
+            anchor = nearest[scores.argmax()]
+            near = np.where((nearest == anchor) & np.isfinite(scores), scores, 0)
+            if near.any() and not self._step(self.anchors[anchor][1], weights, reading, near):
+                return False
+            since_anchor += 1
+        return True
+
+    def _distances(self, samples: Array, place: Array) -> Array:
+        return np.linalg.norm(self.places[samples] - place, axis=1)
+
+    def _anchor(self, sample: int) -> bool:
+        weights, rhs = self.family.weights[sample], self.family.rhs(np.array([sample]))
+        # The lossless twin of a lossy sample may sit on a resonance. A little beside it is as good.
+        beside = weights.real * (1 + 1e-3 * np.arange(len(weights)))
+        for attempt in (
+            [weights.real, beside][: 1 + weights.imag.any()] if self.is_real else [weights]
+        ):
+            try:
+                factors = Direct().invert(self.family.at(attempt), self.chain)
+                if self.anchors:
+                    factors.probed()
+                else:
+                    self.residual_counts = factors.solve(rhs).residuals[0] <= 0.1 * self.rtol
+            except FallbackError:
+                raise
+            except SolveError:
+                continue
+            self.anchors = [*self.anchors[1 - KEPT_FACTORIZATIONS :], (sample, factors)]
+            return True
+        return False
+
+    def _step(self, anchor: Factors, weights: Array, reading: Reading, scores: Array) -> bool:
+        """Add the corrections for a few combinations that span most of the residuals."""
+        backend, xp, worst = self.backend, self.backend.xp, int(scores.argmax())
+        which = int(scores[worst] != reading.residuals[worst])  # the sketch that decides
+        near = backend.asarray(np.flatnonzero(scores))
+        lengths = backend.nonzero(backend.take(backend.norm(reading.sketches[which], 0), near))
+        weights = (
+            backend.take(weights, near) * (backend.asarray(scores[scores > 0]) / lengths)[:, None]
+        )
+        if self.is_real and backend.is_complex(weights):
+            weights = xp.concat([xp.real(weights), xp.imag(weights)])
+        sketched = self.gauge.columns[which] @ weights.mT
+        values, vectors = np.linalg.eigh(to_numpy(backend.conj(sketched).mT @ sketched))
+        leading = vectors[:, values >= 1e-2 * values[-1]][:, -WIDEST_STEP:]
+        mixed, n_loads = backend.asarray(leading.T.copy()) @ weights, self.loads.shape[0]
+        images = xp.reshape(
+            self.images[: self.rank, ...], (mixed.shape[1] - n_loads, self.family.size)
+        )
+        residuals = (mixed[:, :n_loads] @ self.loads + mixed[:, n_loads:] @ images).mT
+        corrections = anchor(residuals / self.sizes.left)
+        if self.rank and reading.peaks[:, worst].all():
+            local = xp.abs(self.gauge.columns[1] @ mixed.mT) / reading.allowed[:, worst : worst + 1]
+            errors = (self.sizes.peaks(corrections) / reading.peaks[:, worst, None]).max(axis=0)
+            self.amplifications.append(
+                (errors / to_numpy(backend.nonzero(backend.peaks(local)))).max()
+            )
+        return self._extend(corrections / self.sizes.right)
+
+    def _extend(self, columns: Array) -> bool:
+        backend, xp, r, q = self.backend, self.backend.xp, self.rank, len(self.operators)
+        new = orthonormalized(
+            backend, backend.cast(columns, self.dtype), self.basis, drop=1e-13
+        ).vectors
+        if (top := r + new.shape[1]) == r:
+            return False
+        if top > self.vectors.shape[0]:
+            self.vectors, self.images = (
+                self._enlarged(x, max(64, 2 * top)) for x in (self.vectors, self.images)
+            )
+        self.vectors[r:top, :], unscaled = new.mT, new * self.sizes.right
+        for i, operator in enumerate(self.operators):
+            image = operator.apply(unscaled) * self.sizes.left
+            self.images[r:top, i, :] = backend.cast(image.mT, self.dtype)
+        self.rank, self._triangle, tests = top, None, backend.conj(new)
+        images = xp.reshape(self.images[r:top, ...], (-1, self.family.size))
+        projected = backend.empty((q, top, top), self.dtype)
+        projected[:, :r, :r] = self.projected
+        right = xp.reshape(backend.conj(self.basis @ backend.conj(images).mT), (top, -1, q))
+        projected[:, :, r:] = xp.permute_dims(right, (2, 0, 1))
+        if self.is_real and all(operator.symmetric for operator in self.operators):
+            projected[:, r:, :r] = xp.permute_dims(right[:r, ...], (2, 1, 0))
+        elif r:
+            below = xp.reshape(self.images[:r, ...], (r * q, -1)) @ tests
+            projected[:, r:, :r] = xp.permute_dims(xp.reshape(below, (r, q, -1)), (1, 2, 0))
+        self.projected = projected
+        self.projected_loads = xp.concat([self.projected_loads, tests.mT @ self.loads.mT])
+        self.peaks = np.hstack([self.peaks, self.sizes.peaks(unscaled)])
+        self.gauge.extend(unscaled, images.mT)
+        return True
+
+    def _enlarged(self, array: Array, capacity: int) -> Array:
+        larger = self.backend.empty((capacity, *array.shape[1:]), self.dtype)
+        larger[: self.rank, ...] = array[: self.rank, ...]
+        return larger

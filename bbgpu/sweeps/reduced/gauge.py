@@ -1,0 +1,91 @@
+"""The sizes of a reduced solution's residual, from sketches that cost nothing for each unknown.
+
+A residual is a combination of the columns [f₁, f₂, …, A₁v₁, A₂v₁, …, A₁v₂, …], which are sketched
+once. One sketch gives its norm. The other gives its backward error: it sums, with random signs,
+buckets of rows in which the terms have like proportions.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.systems.family import Family
+from bbgpu_backends import Array, to_numpy
+
+NORM_ROWS, BUCKETS, WATCHED_ROWS = 400, 600, 200
+
+
+class Reading(NamedTuple):
+    """For some samples. All but the sketches are on the host."""
+
+    sketches: tuple[Array, Array]  # (rows, samples): for the norm, and for the backward error
+    residuals: Array
+    backward_errors: Array
+    allowed: Array  # (buckets, samples), on the device: the backward error's denominators
+    peaks: Array  # (unknowns, samples), from below
+
+
+class Gauge:
+    """Takes the columns of the equilibrated system, and the basis in its scaled unknowns."""
+
+    def __init__(self, family: Family, loads: Array) -> None:
+        self.family, self.backend, self.sizes = family, family.backend, family.typical_sizes()
+        backend, n, random = self.backend, family.size, np.random.default_rng(0)
+        left, units = to_numpy(self.sizes.left)[:, 0], self.sizes.units()[:, 0]
+        bounds = np.hstack([to_numpy(x) for x in family.bounds()])
+        shares = bounds * np.outer(units, np.median(abs(family.weights), axis=0)).ravel()
+        totals = np.where(shares.any(axis=1), shares.sum(axis=1), 1)
+        proportions = np.log10(shares / totals[:, None] + 1e-30).round() @ random.random(
+            bounds.shape[1]
+        )
+        buckets = np.empty(n, int)
+        buckets[np.argsort(proportions, kind="stable")] = np.arange(n) * min(n, BUCKETS) // n
+
+        def sketch(rows: Array, weights: Array) -> scipy.sparse.csr_array:
+            return scipy.sparse.csr_array((weights, (rows, np.arange(n))))
+
+        signs = random.choice([-1.0, 1.0], n) / left
+        self.sketchers = (
+            backend.sparse(sketch(random.permutation(n) % NORM_ROWS, signs)),
+            backend.sparse(sketch(buckets, signs / totals)),
+        )
+        means = sketch(buckets, 1 / totals / np.bincount(buckets)[buckets])
+        self.allowances = backend.asarray(means @ np.hstack([bounds, abs(to_numpy(family.loads))]))
+        self.columns = [backend.apply(sketcher, loads.mT) for sketcher in self.sketchers]
+        spans = list(pairwise(self.sizes.offsets))
+        watched = [
+            np.unique(np.linspace(a, b, WATCHED_ROWS, endpoint=False, dtype=int))[: b - a]
+            for a, b in spans
+        ]
+        self.watched = backend.asarray(np.concatenate(watched))
+        self.watched_ends = np.cumsum([0, *map(len, watched)]).tolist()
+        self.watched_basis = backend.zeros((self.watched.shape[0], 0), loads.dtype)
+
+    def extend(self, vectors: Array, images: Array) -> None:
+        """With new basis vectors in their own units, and their images, both as columns."""
+        backend = self.backend
+        self.watched_basis = backend.joined(
+            [self.watched_basis, backend.take(vectors, self.watched)], 1
+        )
+        self.columns = [
+            backend.joined([old, backend.apply(sketcher, images)], axis=1)
+            for old, sketcher in zip(self.columns, self.sketchers, strict=True)
+        ]
+
+    def read(self, samples: Array, y: Array, weights: Array) -> Reading:
+        """For reduced coordinates y, whose residuals have these weights on the columns."""
+        backend, xp, family, ends = self.backend, self.backend.xp, self.family, self.watched_ends
+        x = backend.matmul(self.watched_basis, y.mT)
+        peaks = np.stack([to_numpy(backend.peaks(x[a:b, :])) for a, b in pairwise(ends)])
+        peaks, phi = np.asarray(self.sizes.floored(peaks)), family.load_weights[samples].T
+        terms = (peaks[:, None] * abs(family.weights[samples].T)).reshape(-1, len(samples))
+        allowed = backend.nonzero(self.allowances @ backend.asarray(np.vstack([terms, abs(phi)])))
+        whole, local = (backend.matmul(columns, weights.mT) for columns in self.columns)
+        loads = backend.norm(
+            backend.matmul(self.columns[0][:, : len(phi)], backend.asarray(phi)), 0
+        )
+        residuals = to_numpy(backend.norm(whole, 0) / backend.nonzero(loads))
+        errors = to_numpy(backend.peaks(xp.abs(local) / allowed))
+        return Reading((whole, local), residuals, errors, allowed, peaks)

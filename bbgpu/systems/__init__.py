@@ -1,0 +1,1 @@
+"""Problems as linear algebra: their unknowns, their matrices, and the checked inverse."""

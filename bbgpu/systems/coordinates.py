@@ -1,0 +1,137 @@
+"""The unknowns of the reduced system: each space's x in c = Z x + lift, then border multipliers."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.constraints.expansion import Expansion
+from bbgpu.constraints.rows import row_norms
+from bbgpu.core.caching import Cached
+from bbgpu.mesh.ordering import dissection_order
+from bbgpu.spaces import Constraints
+from bbgpu_backends import Array, Sparse
+
+from .parts import Local
+
+
+class Coordinates(Cached):
+    """Vectors are columns (size, m)."""
+
+    def __init__(self, constraints: Sequence[Constraints]) -> None:
+        self.constraints, self.spaces = constraints, [c.space for c in constraints]
+        self.backend, self.mesh = self.spaces[0].backend, self.spaces[0].mesh
+        self.null_spaces = [c.reduce().null_space for c in constraints]
+        self.offsets = np.cumsum([0] + [n.size for n in self.null_spaces]).tolist()
+        self.border_rows = [c.border()[0].matrix for c in constraints]
+        self.n_border = sum(rows.shape[0] for rows in self.border_rows)
+        self.size = self.offsets[-1] + self.n_border
+        bases = [n.basis for n in self.null_spaces if not n.is_selection]
+        self.is_real = all(matrix.dtype.kind != "c" for matrix in self.border_rows + bases)
+
+    @property
+    def border(self) -> Sparse:
+        """[[0, Bᴴ], [B, 0]] on the device."""
+
+        def compute() -> Sparse:
+            rows = scipy.sparse.block_diag(self.border_rows, format="csr")
+            return self.backend.sparse(
+                scipy.sparse.block_array([[None, rows.conj().T], [rows, None]])
+            )
+
+        return self.cached("border", compute)
+
+    def border_load(self, data: Sequence[Constraints]) -> Array:
+        values = np.concatenate([c.border()[0].values for c in data])
+        return self.backend.asarray(np.pad(values, (self.offsets[-1], 0))[:, None])
+
+    def expansion(self, i: int) -> Expansion:
+        null_space, numbering = self.null_spaces[i], self.spaces[i].numbering()
+        return null_space.cached(
+            ("expansion", self.backend), lambda: Expansion(null_space, numbering)
+        )
+
+    def expand(self, x: Array) -> Local:
+        """Z x."""
+        return {
+            i: self.expansion(i).gather(x[start:stop, :])
+            for i, (start, stop) in enumerate(pairwise(self.offsets))
+        }
+
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local:
+        """Z x + lift."""
+        lifted = lifts(data or [])
+        return {i: c + lifted[i] if i in lifted else c for i, c in self.expand(x).items()}
+
+    def restrict(self, local: Local) -> Array:
+        """Zᴴ b."""
+        return self.stacked({i: self.expansion(i).scatter(b) for i, b in local.items()})
+
+    def stacked(self, pieces: dict[int, Array]) -> Array:
+        """Whole columns from their rows for some of the spaces."""
+        m = max((piece.shape[1] for piece in pieces.values()), default=1)
+        sizes = [n.size for n in self.null_spaces] + [self.n_border] * (self.n_border > 0)
+        return self.backend.joined(
+            [pieces[i] if i in pieces else self.backend.zeros((n, m)) for i, n in enumerate(sizes)]
+        )
+
+    def order(self, shared_only: bool = False) -> np.ndarray:
+        """A nested dissection order on the host, with the border last."""
+
+        def compute() -> np.ndarray:
+            block = self.null_spaces[0].block(shared_only) if alone else 1
+            supports = scipy.sparse.vstack(
+                [n.supports(shared_only, block) for n in self.null_spaces], format="csr"
+            )
+            order = dissection_order(self.mesh, supports.indices, supports.indptr)
+            order = (order[:, None] * block + np.arange(block)).ravel()
+            return np.concatenate([order, len(order) + np.arange(self.n_border)])
+
+        alone = len(self.spaces) == 1 and not self.n_border
+        return (self.null_spaces[0] if alone else self).cached(("order", shared_only), compute)
+
+    def permutation(self, shared_only: bool = False) -> tuple[Array, Array]:
+        """`order` and its inverse, on the device."""
+
+        def compute() -> tuple[Array, Array]:
+            order = self.order(shared_only)
+            inverse = np.empty_like(order)
+            inverse[order] = np.arange(len(order))
+            return self.backend.asarray(order), self.backend.asarray(inverse)
+
+        return self.cached(("permutation", shared_only), compute)
+
+
+def lifts(data: Sequence[Constraints]) -> Local:
+    """Coefficients that meet the boundary data, for the unknowns where that is not zero."""
+    return {
+        i: c.cached("lift", partial(_spread_lift, c, lift))
+        for i, c in enumerate(data)
+        if (lift := c.eliminate().lift) is not None
+    }
+
+
+def _spread_lift(constraints: Constraints, lift: Array) -> Array:
+    space = constraints.space
+    return space.numbering().gather(space.backend.asarray(lift[:, None]))
+
+
+def _unit_rows(constraints: Constraints) -> tuple[Sparse, Array]:
+    rows, backend = constraints.rows(), constraints.space.backend
+    scale = 1 / row_norms(rows.matrix)
+    unit = scipy.sparse.diags_array(scale) @ rows.matrix
+    return backend.sparse(unit), backend.asarray(scale * rows.values)
+
+
+def constraint_residual(data: Sequence[Constraints], coefficients: Local) -> float:
+    """‖Cc - g‖ / ‖c‖ over all raw rows beyond continuity, scaled to unit length."""
+    backend = data[0].space.backend
+    misses = sizes = 0.0
+    for i, constraints in enumerate(data):
+        matrix, values = constraints.cached("unit rows", partial(_unit_rows, constraints))
+        c = backend.xp.reshape(coefficients[i], (-1,))
+        misses += float(backend.norm(backend.apply(matrix, c) - values)) ** 2
+        sizes += max(float(backend.norm(c)), constraints.data.magnitude) ** 2
+    return (misses / (sizes or 1.0)) ** 0.5

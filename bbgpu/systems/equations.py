@@ -1,0 +1,72 @@
+"""A linear system as the checked inverse sees it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from bbgpu.core.caching import Cached
+from bbgpu.spaces import Constraints
+from bbgpu_backends import Array, Backend, Sparse
+
+from .parts import Local
+from .sizes import Sizes, equilibrate
+
+
+class Equations(Cached, ABC):
+    """Vectors are columns."""
+
+    backend: Backend
+    size: int
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def measure(self) -> Sizes: ...
+
+    @abstractmethod
+    def adjoint(self) -> "Equations": ...
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.cached("sizes", self.measure)
+
+    def residual(self, rhs: Array, x: Array) -> Array:
+        return rhs - self.apply(x)
+
+
+class FieldEquations(Equations):
+    """Those whose unknowns stand for fields. `data` gives the boundary values, or None zeros."""
+
+    @abstractmethod
+    def rhs(self, loads: Local, data: Sequence[Constraints] | None) -> Array: ...
+
+    @abstractmethod
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local: ...
+
+    @abstractmethod
+    def constraint_residual(
+        self, x: Array, coefficients: Local, data: Sequence[Constraints]
+    ) -> float:
+        """Over all raw rows, also those that were discarded."""
+
+
+class MatrixEquations(Equations):
+    def __init__(self, backend: Backend, matrix: Sparse, balance: Array | None = None) -> None:
+        """`balance` is a column of factors on the rows that would make it about symmetric."""
+        self.backend, self.matrix, self.size = backend, matrix, matrix.shape[0]
+        self.balance = backend.zeros((self.size, 1)) + 1.0 if balance is None else balance
+
+    def apply(self, x: Array) -> Array:
+        return self.backend.apply(self.matrix, x)
+
+    def measure(self) -> Sizes:
+        backend, values = self.backend, self.backend.parts(self.matrix)[0]
+        factors = backend.take(self.balance[:, 0], backend.row_indices(self.matrix))
+        scale = equilibrate(backend, backend.with_values(self.matrix, values * factors))
+        bounds = backend.apply(backend.moduli(self.matrix), backend.xp.ones_like(scale))
+        return Sizes(backend, scale * self.balance, scale, [0, self.size], [bounds])
+
+    def adjoint(self) -> Equations:
+        return MatrixEquations(
+            self.backend, self.backend.adjoint(self.matrix).tocsr(), self.balance
+        )

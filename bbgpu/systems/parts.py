@@ -1,0 +1,47 @@
+"""A matrix as element matrices between the unknowns of a mixed problem."""
+
+from typing import TypeAlias
+
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu_backends import Array, Backend
+
+Parts: TypeAlias = dict[tuple[int, int], ElementMatrices]  # by (test, trial)
+Local: TypeAlias = dict[int, Array]  # (n_triangles, k, columns) by unknown; what is missing is zero
+
+
+def apply_parts(parts: Parts, local: Local) -> Local:
+    result: Local = {}
+    for (i, j), elements in parts.items():
+        if j in local:
+            product = elements.apply(local[j])
+            result[i] = result[i] + product if i in result else product
+    return result
+
+
+def adjoint_parts(parts: Parts) -> Parts:
+    return {(j, i): elements.adjoint() for (i, j), elements in parts.items()}
+
+
+def combined(*weighted: tuple[complex, Parts]) -> Parts:
+    """Σ weight × parts."""
+    terms: dict[tuple[int, int], list] = {}
+    for weight, parts in weighted:
+        for place, elements in parts.items():
+            backend = elements.backend
+            terms.setdefault(place, []).extend((weight * w, term) for w, term in elements.terms)
+    return {place: ElementMatrices(backend, summands) for place, summands in terms.items()}
+
+
+def joint_blocks(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array:
+    """Each triangle's matrix on some unknowns together, which have `sizes` functions there."""
+    parts = {(i, j): e for (i, j), e in parts.items() if i in sizes and j in sizes}
+    if len(sizes) == 1:
+        return next(iter(parts.values())).blocks
+    spans, end = {}, 0
+    for i, size in sizes.items():
+        spans[i] = slice(end, end := end + size)
+    dtype = backend.xp.result_type(*(elements.dtype for elements in parts.values()))
+    blocks = backend.zeros((next(iter(parts.values())).n_triangles, end, end), dtype)
+    for (i, j), elements in parts.items():
+        blocks[:, spans[i], spans[j]] = backend.cast(elements.blocks, dtype)
+    return blocks

@@ -1,0 +1,110 @@
+"""What element matrices say about the whole matrix: symmetry, sign, and bounds on its spectrum."""
+
+import numpy as np
+
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu.mesh import Mesh
+from bbgpu_backends import Array, Backend, to_numpy
+
+from .parts import Parts, apply_parts, combined, joint_blocks
+
+
+def is_hermitian(parts: Parts) -> bool:
+    """Real and imaginary parts are judged apart, so that a very small loss still counts."""
+    first = next(iter(parts.values()))
+    backend, xp = first.backend, first.backend.xp
+    if all(i == j and e.symmetric and e.dtype == xp.float64 for (i, j), e in parts.items()):
+        return True
+    sizes = _sizes(parts)
+    probes = {i: backend.random((first.n_triangles, k, 2), seed=i) for i, k in sizes.items()}
+    images = apply_parts(parts, probes)
+    for phase, sign in ((1, 1), (1j, -1)):
+        pairs = [(probes[i].mT, backend.real(image * phase)) for i, image in images.items()]
+        gram = sum(x @ y for x, y in pairs)
+        size = sum(xp.abs(x) @ xp.abs(y) for x, y in pairs)
+        skew = gram - sign * xp.matrix_transpose(gram)
+        if not bool(xp.all(xp.abs(skew) <= 1e-12 * (size + xp.matrix_transpose(size)))):
+            return False
+    return True
+
+
+def _hermitian_part(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array:
+    blocks = joint_blocks(backend, parts, sizes)
+    return (blocks + backend.conj(blocks).mT) / 2
+
+
+def _sizes(parts: Parts) -> dict[int, int]:
+    sizes = {slot: k for place, e in parts.items() for slot, k in zip(place, e.shape, strict=True)}
+    return dict(sorted(sizes.items()))
+
+
+def _extremes(parts: Parts) -> tuple[Array, Array]:
+    """Each triangle's lowest and highest eigenvalue of the Hermitian part, at unit diagonal."""
+    backend = next(iter(parts.values())).backend
+    xp, blocks = backend.xp, _hermitian_part(backend, parts, _sizes(parts))
+    roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(blocks))))
+
+    def spectrum(chunk: slice) -> Array:
+        return xp.linalg.eigvalsh(
+            blocks[chunk, ...] / (roots[chunk, :, None] * roots[chunk, None, :])
+        )
+
+    values = backend.fill(spectrum, blocks.shape[0], 64 * blocks.shape[1] ** 2)
+    return to_numpy(values[:, 0]), to_numpy(values[:, -1])
+
+
+def is_semidefinite(parts: Parts) -> bool:
+    """Of the Hermitian part, on every triangle."""
+    diagonal = [e for (i, j), e in parts.items() if i == j]
+    if len(diagonal) == len(parts) and all(e.has_semidefinite_terms for e in diagonal):
+        return True
+    if any(all(t.semidefinite and w.real < 0 for w, t in e.terms) for e in diagonal):
+        return False
+    lowest, highest = _extremes(parts)
+    return bool((lowest >= -1e-13 * highest).all())
+
+
+def reaches_everything(parts: Parts, n_unknowns: int) -> bool:
+    """Whether a mass gives every local function some weight, unlike one on a boundary or region."""
+    for i in range(n_unknowns):
+        if (i, i) not in parts:
+            return False
+        xp, bounds = parts[i, i].backend.xp, parts[i, i].row_bounds()
+        if not bool(xp.all(bounds > 1e-24 * xp.max(bounds, axis=1, keepdims=True))):
+            return False
+    return True
+
+
+def lower_bound(stiffness: Parts, mass: Parts) -> float | None:
+    """No eigenvalue is below the lowest one of a single triangle. M must be semidefinite.
+
+    Unknowns without mass must be multipliers, which only raise the eigenvalues.
+    """
+    sizes = _sizes(mass)
+    own = {(i, j): e for (i, j), e in stiffness.items() if i in sizes and j in sizes}
+    others = {(i, j): e for (i, j), e in stiffness.items() if i not in sizes and j not in sizes}
+    if others and is_hermitian(stiffness) and not is_semidefinite(combined((-1, others))):
+        return 0.0 if is_semidefinite(stiffness) else None
+    if is_semidefinite(own):
+        return 0.0
+    backend = next(iter(mass.values())).backend
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(_hermitian_part(backend, mass, sizes))
+    if not bool(xp.all(values > 0)):
+        return None
+    root = vectors / xp.sqrt(values)[:, None, :]
+    reduced = backend.conj(root).mT @ _hermitian_part(backend, own, sizes) @ root
+    return float(xp.min(xp.linalg.eigvalsh(reduced)))
+
+
+def spectral_unit(
+    stiffness: ElementMatrices, mass: ElementMatrices, mesh: Mesh, degree: int
+) -> float:
+    """About the size of the lowest eigenvalues: a triangle's, scaled up to the whole domain."""
+    xp = mass.backend.xp
+    top, bottom = (to_numpy(xp.sum(e.row_bounds(), axis=(1, 2))) for e in (stiffness, mass))
+    if not (both := (top > 0) & (bottom > 0)).any():
+        return float(top.sum() / (bottom.sum() or 1)) or 1.0
+    shrink = mesh.areas[both] / (np.ptp(mesh.points, axis=0) ** 2).sum() / max(degree, 1) ** 2
+    order = stiffness.derivatives - mass.derivatives
+    return float((top[both] / bottom[both] * shrink ** (order / 2)).min())

@@ -1,0 +1,125 @@
+"""How large the rows and unknowns of a matrix are, and the error that is measured against that.
+
+Everything here has a last axis of samples. Of several columns, column c belongs to sample c modulo
+their number.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from operator import add
+
+import numpy as np
+
+from bbgpu_backends import Array, Backend, SolveError, Sparse, to_numpy
+
+Bounds = dict[tuple[int, int], Array]  # row sums (n_triangles, k, samples) of each part
+# An unknown that is zero in theory is noise in practice. It counts as this share of the largest.
+NEGLIGIBLE = 1e-6
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    known = (top > 0) & (bottom > 0)
+    return np.divide(top, bottom, out=np.ones(top.shape), where=np.asarray(known))
+
+
+def balance(backend: Backend, bounds: Bounds, n_unknowns: int) -> Array:
+    """A factor (unknowns, samples) on each equation that makes mirrored blocks equally large."""
+    total = np.zeros((n_unknowns, n_unknowns, next(iter(bounds.values())).shape[2]))
+    factors, reached = np.ones(total.shape[1:]), [0]
+    if n_unknowns == 1:
+        return factors
+    for place, sums in bounds.items():
+        total[place] = to_numpy(backend.xp.sum(sums, axis=(0, 1)))
+    for i in reached:
+        for j in set(range(n_unknowns)) - set(reached):
+            there, back, own = total[i, j], total[j, i], total[i, i] * total[j, j]
+            if there.any() or back.any():
+                # A coupling that goes one way only is made as large as the diagonal blocks.
+                one_way = np.where(there > 0, _ratio(there**2, own), _ratio(own, back**2))
+                factors[j] = factors[i] * np.where(there * back > 0, _ratio(there, back), one_way)
+                reached.append(j)
+    return factors
+
+
+def local_sizes(backend: Backend, bounds: Bounds, factors: Array) -> dict[int, Array]:
+    """For each local function, about the size of its pivot once the equations are balanced.
+
+    A multiplier, with no diagonal block or a small one, gets that of its Schur complement.
+    """
+    xp, sizes = backend.xp, dict[int, Array]()
+    weighted = {(i, j): sums * backend.asarray(factors[i]) for (i, j), sums in bounds.items()}
+    widths = {i: sums.shape[1] for (i, _), sums in bounds.items()}
+    for i in sorted(widths, key=lambda i: ((i, i) not in bounds, -widths[i])):
+        row = {j: sums for (test, j), sums in weighted.items() if test == i}
+        size = row[i] if i in row else xp.zeros_like(next(iter(row.values())))
+        for j in row.keys() & sizes.keys():
+            mean = xp.mean(sizes[j], axis=1, keepdims=True)
+            size = size + row[j] ** 2 / backend.nonzero(mean) * backend.cast(mean > 0, xp.float64)
+        sizes[i] = size if i in row or row.keys() & sizes.keys() else reduce(add, row.values())
+    return sizes
+
+
+def equilibrate(backend: Backend, matrix: Sparse) -> Array:
+    """A column d such that the rows of diag(d) |A| diag(d) sum to about one, for a bare matrix."""
+    xp, sizes = backend.xp, backend.moduli(matrix)
+
+    def reciprocal(x: Array, otherwise: Array) -> Array:
+        return xp.where(x > 0, 1.0 / backend.nonzero(x), otherwise)
+
+    diagonal = backend.diagonal(sizes)
+    scale = xp.sqrt(reciprocal(diagonal, xp.zeros_like(diagonal)))
+    # A multiplier has no diagonal. It is scaled by the unknowns that it constrains.
+    for last in (False, False, True):
+        if bool(xp.all(scale > 0)):
+            break
+        unreached = xp.ones_like(scale) if last else scale
+        scale = xp.where(scale > 0, scale, reciprocal(backend.apply(sizes, scale), unreached))
+    sums = backend.apply(sizes, scale)
+    if not bool(xp.all(xp.isfinite(sums))):
+        raise SolveError("the matrix holds NaN or infinity")
+    return xp.sqrt(scale * reciprocal(sums, scale))[:, None]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """diag(left) A diag(right) has entries up to about one."""
+
+    backend: Backend
+    left: Array  # (n, samples)
+    right: Array
+    offsets: list[int]  # where each unknown starts: a field of the problem, or its multipliers
+    bounds: list[Array]  # for each unknown, the sums of |A| over its columns
+
+    def peaks(self, x: Array) -> Array:
+        """(unknowns, columns) on the host: the largest modulus of each unknown."""
+        spans = pairwise(self.offsets)
+        return self.floored(np.stack([to_numpy(self.backend.peaks(x[a:b, :])) for a, b in spans]))
+
+    def units(self) -> Array:
+        """(unknowns, samples) on the host: sizes at which the unknowns weigh about equally."""
+        xp, spans = self.backend.xp, list(pairwise(self.offsets))
+        logs = [xp.sum(xp.log(self.right[a:b, :]), axis=0) / max(b - a, 1) for a, b in spans]
+        return np.exp(to_numpy(xp.stack(logs)))
+
+    def floored(self, peaks: Array) -> Array:
+        if len(peaks) == 1:
+            return peaks
+        units = np.tile(self.units(), (1, peaks.shape[1] // self.right.shape[1]))
+        return np.maximum(peaks, NEGLIGIBLE * units * (peaks / units).max(axis=0))
+
+    def backward_errors(self, rhs: Array, x: Array, residual: Array) -> Array:
+        """max_i |r_i| / (Σ_u ‖A_iu‖₁ ‖x_u‖∞ + |b_i|) over rows i and unknowns u, for each column.
+
+        No scaling of a row, of an unknown or of the units changes it.
+        """
+        backend, xp, samples = (
+            self.backend,
+            self.backend.xp,
+            max(bounds.shape[1] for bounds in self.bounds),
+        )
+        allowed = xp.reshape(xp.abs(rhs), (x.shape[0], -1, samples)) + np.finfo(float).tiny.item()
+        for bounds, peaks in zip(self.bounds, self.peaks(x), strict=True):
+            allowed += bounds[:, None, :] * backend.asarray(peaks.reshape(-1, samples))
+        errors = to_numpy(backend.peaks(xp.abs(residual) / xp.reshape(allowed, x.shape)))
+        return np.where(np.isnan(errors), np.inf, errors)

@@ -1,0 +1,143 @@
+"""What the user asked for: a grid of forms, their loads and conditions, checked and in order."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from bbgpu.calculus.coefficients import as_number
+from bbgpu.core.checks import batch_length
+from bbgpu.forms import Form, Load
+from bbgpu.forms.algebra import at_sample
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu.spaces import Conditions, Constraints, Element, Field, Report
+from bbgpu.spaces.element import contrasted, require_one_mesh
+
+from .parts import Local, Parts
+
+FormGrid: TypeAlias = Sequence[Sequence[Form | int | None]]
+"""The forms of a mixed problem: row i has test space i, and column j trial space j."""
+
+Forms: TypeAlias = Form | FormGrid
+Loads: TypeAlias = Load | int | Sequence[Load | int | None] | None
+"""A load, or for a mixed problem one for each unknown. None and 0 are no load."""
+
+Fields: TypeAlias = Field | tuple[Field, ...]
+
+
+def _is_given(entry: object) -> bool:
+    return entry is not None and as_number(entry) != 0
+
+
+class Grid:
+    """One form, or a nested list of them."""
+
+    def __init__(self, a: Forms, spaces: list[Element] | None = None) -> None:
+        self.mixed = not isinstance(a, Form)
+        rows = [[a]] if isinstance(a, Form) else a
+        if (
+            not isinstance(rows, list | tuple)
+            or not rows
+            or not all(isinstance(row, list | tuple) and len(row) == len(rows) for row in rows)
+        ):
+            raise TypeError("expected a form, or a square nested list of forms and None")
+        self.forms: dict[tuple[int, int], Form] = {
+            (i, j): form
+            for i, row in enumerate(rows)
+            for j, form in enumerate(row)
+            if _is_given(form)
+        }
+        found = dict(enumerate(spaces or []))
+        for (i, j), form in self.forms.items():
+            if not isinstance(form, Form):
+                raise TypeError(f"entry [{i}][{j}] is a {type(form).__name__}, not a form")
+            for slot, space, role in ((i, form.test, "test"), (j, form.trial, "trial")):
+                require_one_mesh(next(iter(found.values()), space), space)
+                if found.setdefault(slot, space) != space:
+                    unknown, given = contrasted(found[slot], space)
+                    entry = f"entry [{i}][{j}]" if self.mixed else "a form"
+                    raise ValueError(
+                        f"unknown {slot} is in {unknown}, but the {role} space of {entry} is "
+                        f"{given}; the order of arguments is form(trial, test)"
+                    )
+        if len(found) != len(rows):
+            raise ValueError("every unknown needs a form, and all grids the same unknowns")
+        self.spaces = [found[slot] for slot in range(len(rows))]
+        self.backend = self.spaces[0].backend
+        if any(space.dtype != np.float64 for space in self.spaces):
+            raise ValueError(
+                "float32 is for assembly only: its rounding can hide a singular matrix"
+            )
+        self.batch = batch_length(form.batch for form in self.forms.values())
+        self.symmetric = all(self._mirrors(i, j) for i, j in self.forms)
+
+    def _mirrors(self, i: int, j: int) -> bool:
+        form, other = self.forms[i, j], self.forms.get((j, i))
+        if i == j:
+            return all(term.symmetric for _, term in form.terms)
+        return (
+            other is not None
+            and len(other.terms) == len(form.terms)
+            and all(
+                np.array_equal(w, v) and (a.mirror is b or b.mirror is a)
+                for (w, a), (v, b) in zip(form.terms, other.terms, strict=True)
+            )
+        )
+
+    def parts(self, sample: int = 0) -> Parts:
+        return {
+            place: ElementMatrices(self.backend, [(at_sample(w, sample), t) for w, t in form.terms])
+            for place, form in self.forms.items()
+        }
+
+    def _by_unknown(self, given: object, what: str) -> list:
+        n = len(self.spaces)
+        if not self.mixed or not _is_given(given):
+            return [given] * n
+        if not (isinstance(given, list | tuple) and len(given) == n):
+            raise ValueError(f"{what} must be a list with an entry for each of the {n} unknowns")
+        return list(given)
+
+    def conditions(self, bc: Conditions) -> list[Conditions]:
+        return self._by_unknown(bc, "bc")
+
+    def constraints(self, bc: Conditions) -> list[Constraints]:
+        return list(map(Constraints, self.spaces, self.conditions(bc)))
+
+    def loads(self, f: Loads, what: str = "load") -> dict[int, Load]:
+        """The loads that are not zero, by unknown. One on a larger space holds on a subspace."""
+        loads = {i: x for i, x in enumerate(self._by_unknown(f, f"the {what}")) if _is_given(x)}
+        for i, load in loads.items():
+            if not isinstance(load, Load):
+                raise TypeError(f"the {what} must come from load(), not be a {type(load).__name__}")
+            require_one_mesh(self.spaces[i], load.space)
+            if not self.spaces[i].lies_in(load.space):
+                form_space, load_space = contrasted(self.spaces[i], load.space)
+                raise ValueError(f"the form is on {form_space}, but the {what} on {load_space}")
+        return loads
+
+    def fields(self, local: Local, report: Report | None, column: int = 0) -> Fields:
+        fields = tuple(Field(V, local[i][:, :, column], report) for i, V in enumerate(self.spaces))
+        return fields if self.mixed else fields[0]
+
+
+class System:
+    """Forms, loads and conditions, for one sample or for a batch."""
+
+    def __init__(self, a: Forms, f: Loads, bc: Conditions) -> None:
+        self.grid = grid = Grid(a)
+        self.spaces, self.backend, self.loads = grid.spaces, grid.backend, grid.loads(f)
+        self.batch = batch_length([grid.batch, *(load.batch for load in self.loads.values())])
+        # What all samples share, and so all that a solver's plan may depend on.
+        self.structure = grid.constraints(bc)
+
+    def require_single(self) -> None:
+        if self.batch is not None:
+            raise ValueError(f"this is a batch of {self.batch} problems: use sweep")
+
+
+def local_loads(loads: dict[int, Load], sample: int = 0) -> Local:
+    return {
+        i: (load if load.batch is None else load[sample]).blocks[:, :, None]
+        for i, load in loads.items()
+    }
