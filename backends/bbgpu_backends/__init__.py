@@ -1,7 +1,6 @@
 """Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
 
-from . import batched
-from .backend import HOST, Backend, to_numpy
+from .backend import HOST, WORTH_COMPILING, Backend, to_numpy
 from .chain import Origin, SolverChain, SparseInverse
 from .choice import availability, get_backend
 from .errors import FallbackError, FallbackWarning, SolveError, SolverFailure, warn
@@ -11,6 +10,7 @@ from .types import Array, DType, Sparse
 
 __all__ = [
     "HOST",
+    "WORTH_COMPILING",
     "Array",
     "Backend",
     "DType",
@@ -24,7 +24,6 @@ __all__ = [
     "SparseInverse",
     "Structure",
     "availability",
-    "batched",
     "get_backend",
     "one_blas_thread",
     "to_numpy",

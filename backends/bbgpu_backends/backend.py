@@ -1,20 +1,27 @@
 """The few operations that the array API standard lacks, here for NumPy and SciPy."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import array_api_compat
 import array_api_compat.numpy
 import numpy as np
 import scipy.sparse
 
-from . import batched, threads
-from .errors import SolveError
+from . import threads
+from .errors import SolveError, describe
 from .solvers import Solver
 from .types import Array, DType, Shape, Sparse
 
+if TYPE_CHECKING:
+    from .kernels.interface import Kernels
+
+# Entries of element matrices. The array path does so many in about the time that it takes to load
+# Numba, so smaller jobs never wait for it. The choice depends on nothing but the job.
+WORTH_COMPILING = 1_000_000
 Result = TypeVar("Result")
 Item = TypeVar("Item")
 
@@ -62,6 +69,16 @@ def _namespace(x: object) -> ModuleType:
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
+@functools.cache
+def load_kernels() -> "Kernels | str":
+    """Or the reason why there are none."""
+    try:
+        from .kernels.interface import Kernels
+    except Exception as error:  # a mismatch of versions can raise anything
+        return describe(error)
+    return Kernels()
+
+
 class Backend:
     """An array namespace, a device, and the sparse matrices that go with them."""
 
@@ -77,6 +94,14 @@ class Backend:
     def device_solvers(self) -> list[type[Solver]]:
         """Sparse solvers to try before those on the host."""
         return []
+
+    def kernels(self, work: int) -> "Kernels | None":
+        """Compiled code for a job of so many entries, or None for the array path."""
+        wish = os.environ.get("BBGPU_KERNELS", "").strip()
+        if self.name != "numpy" or wish == "0" or (work < WORTH_COMPILING and wish != "always"):
+            return None
+        kernels = load_kernels()
+        return None if isinstance(kernels, str) else kernels
 
     def synchronize(self) -> None:
         """Wait for queued work, as a timer must."""
@@ -168,14 +193,20 @@ class Backend:
 
     def solve(self, a: Array, b: Array) -> Array:
         """Solve a batch (n, k, k) for (n, k, m). A singular member quietly gives NaN or inf."""
-        return batched.solve(np.asarray(a), np.asarray(b))
+        try:
+            return np.linalg.solve(a, b)
+        except np.linalg.LinAlgError:
+            with np.errstate(all="ignore"):
+                singular = (np.linalg.slogdet(a).sign == 0)[:, None, None]
+            regular = np.linalg.solve(np.where(singular, np.eye(a.shape[-1]), a), b)
+            return np.where(singular, np.nan, regular)
 
     def inverse(self, a: Array) -> Array:
         return self.solve(a, self.xp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape))
 
     def triangular_factor(self, a: Array) -> Array:
         """R of a = QR."""
-        return np.linalg.qr(np.asarray(a), mode="r")
+        return np.asarray(np.linalg.qr(a, mode="r"))
 
     # Work in pieces
 

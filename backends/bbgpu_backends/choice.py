@@ -4,7 +4,7 @@ import copyreg
 import functools
 import os
 
-from .backend import HOST, Backend
+from .backend import HOST, Backend, load_kernels
 from .errors import announce_fallback, describe
 from .solvers import HOST_SOLVERS, Solver
 
@@ -60,6 +60,19 @@ def availability() -> list[tuple[str, str, bool, str]]:
     else:
         rows.append(("backend", "cupy", False, gpu))
         rows += [("solver", name, False, "needs the cupy backend") for name in ("cudss", "cupyx")]
+    kernels = (
+        "turned off by BBGPU_KERNELS=0"
+        if os.environ.get("BBGPU_KERNELS") == "0"
+        else load_kernels()
+    )
+    rows.append(
+        (
+            "kernels",
+            "numba",
+            not isinstance(kernels, str),
+            kernels if isinstance(kernels, str) else "cpu",
+        )
+    )
     for solver, device in solvers:
         try:
             solver.load()

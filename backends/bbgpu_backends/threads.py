@@ -59,3 +59,14 @@ def run_all(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Resul
     # A pool for each call leaves no thread behind for a fork to copy.
     with one_blas_thread(), ThreadPoolExecutor(n_threads) as pool:
         return [result for share in pool.map(run_share, range(n_shares)) for result in share]
+
+
+def side_by_side(
+    first: Callable[[], Result], second: Callable[[], Result]
+) -> tuple[Result, Result]:
+    """Run two calls that release the GIL at once, unless the cores are busy already."""
+    if getattr(_worker, "busy", False):
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(second)
+        return first(), other.result()

@@ -16,10 +16,12 @@ class Expansion:
     ) -> None:
         self.numbering, self.backend = numbering, numbering.backend
         backend, free = self.backend, null_space.free if order is None else null_space.free[order]
-        self.size = len(free)
+        # `table` lists, for each local function, one of `n_listed` unknowns.
+        self.size = self.n_listed = len(free)
         self.basis: Sparse | None = None
         if not null_space.is_selection:
             self.basis = null_space.on(backend, order)
+            self.table, self.n_listed = numbering.unknowns, numbering.size
             return
         numbers = np.full(numbering.size, self.size, np.int32)  # one past the last stands for zero
         numbers[free] = np.arange(self.size)
@@ -27,11 +29,17 @@ class Expansion:
         spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
         self.summation = backend.adjoint(spread)
 
+    def to_table(self, x: Array) -> Array:
+        return x if self.basis is None else self.backend.apply(self.basis, x)
+
+    def from_table(self, b: Array) -> Array:
+        return b if self.basis is None else self.backend.apply(self.backend.adjoint(self.basis), b)
+
     def gather(self, x: Array) -> Array:
         """Z x, as (n_triangles, k, columns)."""
         backend = self.backend
         if self.basis is not None:
-            return self.numbering.gather(backend.apply(self.basis, x))
+            return self.numbering.gather(self.to_table(x))
         padded = backend.xp.concat([x, backend.zeros((1, x.shape[1]), x.dtype)])
         return backend.take(padded, self.table)
 
@@ -39,7 +47,7 @@ class Expansion:
         """Zᴴ b."""
         backend = self.backend
         if self.basis is not None:
-            return backend.apply(backend.adjoint(self.basis), self.numbering.scatter(local))
+            return self.from_table(self.numbering.scatter(local))
         flat = backend.xp.reshape(local, (self.numbering.n_broken, local.shape[2]))
         return backend.apply(self.summation, flat)[: self.size, :]
 

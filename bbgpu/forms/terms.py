@@ -10,6 +10,7 @@ from bbgpu_backends import Array, Backend
 # With more factors than this, or than half a row, it is cheaper to form each block once and gather
 # its rows than to gather the factors for each entity.
 FEW_FACTORS = 10
+MOST_FACTORS = 16  # that a kernel combines itself, instead of leaving them to one large product
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,15 @@ class Term:
 
 
 class ElementMatrices:
-    """A sum of terms with fixed weights."""
+    """A sum of terms with fixed weights.
 
-    def __init__(self, backend: Backend, terms: list[tuple[complex, Term]]) -> None:
-        self.backend, self.terms, xp = backend, terms, backend.xp
+    With several samples, each counts as a triangle of its own, and a triangle's are neighbours.
+    """
+
+    def __init__(
+        self, backend: Backend, terms: list[tuple[complex, Term]], samples: int = 1
+    ) -> None:
+        self.backend, self.terms, self.samples, xp = backend, terms, samples, backend.xp
         self.shape, self.n_triangles = terms[0][1].shape, terms[0][1].factors.shape[0]
         self.symmetric = all(term.symmetric for _, term in terms)
         single = all(term.factors.dtype in (xp.float32, xp.complex64) for _, term in terms)
@@ -54,6 +60,7 @@ class ElementMatrices:
         self.reference = np.concatenate([w * r for w, _, r in factored]) if factored else None
         self._blocks: Array | None = None
         self._n_products = 0
+        self._factored: tuple[Array, np.ndarray] | None = None
         if len(terms) == 1 and self.dense and terms[0][0] == 1:
             self._blocks = backend.cast(self.dense[0][1], self.dtype)
 
@@ -66,7 +73,7 @@ class ElementMatrices:
         terms = [
             (w.conjugate(), replace(t, factors=conj(t.factors)).transposed()) for w, t in self.terms
         ]
-        return ElementMatrices(self.backend, terms)
+        return ElementMatrices(self.backend, terms, self.samples)
 
     @property
     def is_complex(self) -> bool:
@@ -75,6 +82,33 @@ class ElementMatrices:
     @property
     def derivatives(self) -> int:
         return max(term.derivatives for _, term in self.terms)
+
+    @property
+    def n_factors(self) -> float:
+        return np.inf if self.dense or self.reference is None else len(self.reference)
+
+    def factored(self) -> tuple[Array, np.ndarray]:
+        """Weighted factors (m, n_triangles, samples) and a real reference, if no term is dense."""
+        if self._factored is None:
+            backend, start = self.backend, 0
+            reference = np.concatenate(
+                [term.reference for _, term in self.terms if term.reference is not None]
+            )
+            factors = backend.empty((len(reference), self.n_triangles), self.dtype)
+            for weight, term in self.terms:
+                rows = slice(start, start := start + term.factors.shape[1])
+                factors[rows, :] = term.factors.mT if weight == 1 else term.factors.mT * weight
+            self._factored = (
+                backend.xp.reshape(factors, (len(reference), -1, self.samples)),
+                reference,
+            )
+        return self._factored
+
+    def _by_sample(self, x: Array) -> Array:
+        """From (n_triangles × samples, k, m) to (n_triangles, k, m × samples)."""
+        xp, (_, k, m) = self.backend.xp, x.shape
+        moved = xp.permute_dims(xp.reshape(x, (-1, self.samples, k, m)), (0, 2, 3, 1))
+        return xp.reshape(moved, (moved.shape[0], k, m * self.samples))
 
     def _columns(self, chunk: slice) -> Array:
         """All factors of some triangles. They are stored by column, so joining them is a copy."""
@@ -134,14 +168,19 @@ class ElementMatrices:
         """blocks @ local for (n_triangles, k, columns)."""
         self._n_products += 1
         backend, blocks = self.backend, self.in_chunks(keep=self._n_products > 3)
-        return backend.fill(
+        if self.samples > 1:
+            xp, (n, k, columns) = backend.xp, local.shape
+            moved = xp.permute_dims(xp.reshape(local, (n, k, -1, self.samples)), (0, 3, 1, 2))
+            local = xp.reshape(moved, (self.n_triangles, k, columns // self.samples))
+        images = backend.fill(
             lambda chunk: backend.matmul(blocks(chunk), local[chunk, ...]),
             self.n_triangles,
             32 * self.shape[0] * self.shape[1],
         )
+        return images if self.samples == 1 else self._by_sample(images)
 
     def row_bounds(self) -> Array:
-        """(n_triangles, k, 1): sums of absolute values along rows, before any terms cancel."""
+        """(n_triangles, k, samples): sums of absolute values along rows, before any terms cancel."""
         backend, xp = self.backend, self.backend.xp
         total = backend.zeros((self.n_triangles, self.shape[0]))
         for weight, term in self.terms:
@@ -150,4 +189,4 @@ class ElementMatrices:
             else:
                 sums = backend.asarray(abs(weight) * abs(term.reference).sum(axis=2))
                 total += xp.abs(term.factors) @ sums
-        return total[:, :, None]
+        return self._by_sample(total[:, :, None])

@@ -38,6 +38,15 @@ def _bisect(mesh: Mesh) -> np.ndarray:
     return codes
 
 
+def cluster_keys(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For the smallest cluster that holds two leaves: 64 × its last leaf + its height.
+
+    A cluster's key is above those of its parts.
+    """
+    height = np.frexp((low ^ high).astype(float))[1].astype(np.int64)
+    return (high | ((1 << height) - 1)) * 64 + height
+
+
 def dissection_order(mesh: Mesh, triangles: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Order unknowns, of which number i lives on triangles[starts[i] : starts[i + 1]].
 
@@ -47,6 +56,4 @@ def dissection_order(mesh: Mesh, triangles: np.ndarray, starts: np.ndarray) -> n
         return np.zeros(0, int)
     codes = leaf_codes(mesh)[triangles]
     low, high = (extreme.reduceat(codes, starts[:-1]) for extreme in (np.minimum, np.maximum))
-    height = np.frexp((low ^ high).astype(float))[1].astype(np.int64)
-    last_leaf = high | ((1 << height) - 1)
-    return np.argsort(last_leaf * 64 + height, kind="stable")
+    return np.argsort(cluster_keys(low, high), kind="stable")

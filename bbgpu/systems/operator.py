@@ -3,6 +3,11 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu.forms.restriction import reduced_matrix
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Sparse
@@ -12,6 +17,9 @@ from .equations import FieldEquations
 from .parts import Local, Parts, adjoint_parts, apply_parts
 from .sizes import Bounds, Sizes, balance, local_sizes
 
+if TYPE_CHECKING:
+    from bbgpu_backends.kernels.interface import Kernels
+
 
 class Operator(FieldEquations):
     """ZᴴAZ, and with `bordered` the long rows around it."""
@@ -19,11 +27,19 @@ class Operator(FieldEquations):
     sparse: Sparse | None = None
 
     def __init__(
-        self, coordinates: Coordinates, parts: Parts, symmetric: bool, bordered: bool = True
+        self,
+        coordinates: Coordinates,
+        parts: Parts,
+        symmetric: bool,
+        bordered: bool = True,
+        repeats: int = 1,
     ) -> None:
+        """The job holds about `repeats` such matrices, which decides whether to compile."""
         self.coordinates, self.parts, self.backend = coordinates, parts, coordinates.backend
         self.size, self.symmetric = coordinates.size, symmetric and coordinates.is_real
-        self.bordered = bordered and coordinates.n_border > 0
+        self.bordered, self.has_symmetric_parts = bordered and coordinates.n_border > 0, symmetric
+        self.work = repeats * coordinates.work
+        self.kernels = self.backend.kernels(self.work)
 
     @property
     def has_diagonal(self) -> bool:
@@ -46,11 +62,37 @@ class Operator(FieldEquations):
         if self.sparse is not None:
             return self.backend.apply(self.sparse, x)
         coordinates = self.coordinates
-        result = coordinates.restrict(apply_parts(self.parts, coordinates.expand(x)))
+        if (
+            self.kernels
+            and x.shape[1]
+            and all(e.n_factors <= MOST_FACTORS for e in self.parts.values())
+        ):
+            result = self._compiled_product(self.kernels, x)
+        else:
+            result = coordinates.restrict(apply_parts(self.parts, coordinates.expand(x)))
         return result + self.backend.apply(coordinates.border, x) if self.bordered else result
 
+    def _compiled_product(self, kernels: "Kernels", x: Array) -> Array:
+        coordinates, m, images = self.coordinates, x.shape[1], dict[int, Array]()
+        if self.backend.is_complex(x) and not self.is_complex:
+            both = self._compiled_product(kernels, np.hstack([x.real, x.imag]))
+            return both[:, :m] + 1j * both[:, m:]
+        dtype = complex if self.is_complex else float
+        for (i, j), elements in self.parts.items():
+            test, trial = coordinates.expansion(i), coordinates.expansion(j)
+            factors, reference = elements.factored()
+            columns = trial.to_table(x[coordinates.offsets[j] : coordinates.offsets[j + 1], :])
+            tables, factors = (test.table, trial.table), self.backend.cast(factors, dtype)
+            image = test.from_table(
+                kernels.product(tables, test.n_listed, factors, reference, columns)
+            )
+            images[i] = images[i] + image if i in images else image
+        return coordinates.stacked(images)
+
     def adjoint(self) -> "Operator":
-        return Operator(self.coordinates, adjoint_parts(self.parts), self.symmetric, self.bordered)
+        return Operator(
+            self.coordinates, adjoint_parts(self.parts), self.has_symmetric_parts, self.bordered
+        )
 
     def assembled(self) -> "Operator":
         """The same, applied as a sparse matrix, which is faster if done often."""

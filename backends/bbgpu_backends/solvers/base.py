@@ -18,6 +18,7 @@ class Solver(ABC):
 
     name: str
     on_device = False
+    is_tuned = False  # faster than the multifrontal solver's array path
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure

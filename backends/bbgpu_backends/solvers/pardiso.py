@@ -59,6 +59,7 @@ def _call(
 
 class Pardiso(Solver):
     name = "pardiso"
+    is_tuned = True
 
     @classmethod
     def load(cls) -> ctypes.CDLL:

@@ -10,11 +10,13 @@ from bbgpu.systems.coordinates import Coordinates
 from bbgpu.systems.factors import Factors, Inverse
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
-from bbgpu_backends import Array, Origin, SolverChain, SparseInverse, Structure
+from bbgpu_backends import WORTH_COMPILING, Array, Origin, SolverChain, SparseInverse, Structure
 
 from ..base import LinearSolver
 from .condensation import Condensation, can_condense, condense
+from .multifrontal import Fronts, Multifrontal
 
+FEWEST_FOR_FRONTS = 2000  # unknowns on vertices and edges
 FEWEST_TO_FILL_IN = 2000  # broken coefficients; a smaller space may have any basis
 
 
@@ -50,12 +52,23 @@ class Direct(LinearSolver[Coordinates]):
     def invert(
         self, operator: Operator, chain: SolverChain, spare: Factors | None = None
     ) -> Factors:
-        inverses = _recycling(
-            self._routes(operator, chain), spare.inverse.sparse if spare else None
-        )
-        return Factors(operator, inverses, chain, self.allow_singular)
+        routes = self._routes(operator, chain, spare.inverse if spare else None)
+        return Factors(operator, routes, chain, self.allow_singular)
 
-    def _routes(self, operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
+    def _routes(
+        self, operator: Operator, chain: SolverChain, spare: Inverse | None
+    ) -> Iterator[Inverse]:
+        if self.fronts and _suits_fronts(operator, chain):
+            yield Multifrontal(operator, spare if isinstance(spare, Multifrontal) else None)
+        inverses = self._sparse_routes(operator, chain)
+        first = next(inverses)
+        if spare and spare.sparse and first.sparse:
+            first.sparse.take_plan(spare.sparse)
+        del spare
+        yield first
+        yield from inverses
+
+    def _sparse_routes(self, operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
         coordinates = operator.coordinates
         if (self.condense or not operator.size) and can_condense(coordinates):
             # A block of an indefinite form can be singular while the whole is not.
@@ -65,13 +78,14 @@ class Direct(LinearSolver[Coordinates]):
         yield from _whole(operator, chain)
 
 
-def _recycling(inverses: Iterator[Inverse], spare: SparseInverse | None) -> Iterator[Inverse]:
-    first = next(inverses)
-    if spare and first.sparse:
-        first.sparse.take_plan(spare)
-    del spare
-    yield first
-    yield from inverses
+def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
+    """A small job goes to a sparse solver, which has less to set up."""
+    if operator.kernels is None:
+        shared = sum(null_space.n_shared for null_space in operator.coordinates.null_spaces)
+        is_tuned = chain.suited(Structure(True, True))[0].is_tuned
+        if shared < FEWEST_FOR_FRONTS or (is_tuned and operator.work < WORTH_COMPILING):
+            return False
+    return operator.size > 0 and Fronts.of(operator.coordinates).local.is_local
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ def schur_step(
 ) -> tuple[Eliminated, Array]:
     """The factors and the Schur complement. A singular A_ii quietly gives NaN."""
     xp, pivot, coupling = backend.xp, a[:, inner, inner], a[:, kept, inner]
+    if not pivot.shape[1]:
+        return Eliminated(pivot, a[:, inner, kept], coupling), a
     units = xp.broadcast_to(backend.eye(pivot.shape[1], a.dtype), pivot.shape)
     # One stable solve: forming the extension from the inverse would swamp the mass term of a fine
     # H(curl) problem.

@@ -1,0 +1,1 @@
+"""Compiled CPU kernels: the only code that imports Numba. Reach them by `Backend.kernels`."""

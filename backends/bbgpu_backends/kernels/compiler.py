@@ -1,0 +1,49 @@
+"""How kernels are compiled and cached, and the width of this processor's vectors."""
+
+import sys
+from collections.abc import Callable
+from typing import TypeVar
+
+import numba
+from numba.core import event
+from numba.core.registry import cpu_target
+
+Function = TypeVar("Function", bound=Callable)
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+# Doubles in a vector, and vectors in a column of the register tile. On narrower processors the
+# compiler uses two registers for a vector.
+WIDTH, TILE = (8, 4) if "+avx512f" in _FEATURES else (4, 2)
+
+
+def kernel(function: Function) -> Function:
+    """It may not allocate, which spares it reference counts, and runs without the GIL."""
+    options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    try:
+        # Beside the source, or in the user's cache folder if the installation is read-only.
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # there is nowhere to write
+        return numba.njit(**options)(function)
+
+
+def helper(function: Function) -> Function:
+    """A part of kernels, which is cached with them."""
+    options = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
+    return numba.njit(no_cfunc_wrapper=True, **options)(function)
+
+
+class _Notice(event.Listener):
+    """Loading from the cache is no event, so this speaks only if there is a wait."""
+
+    has_spoken = False
+
+    def on_start(self, happening: event.Event) -> None:
+        ours = happening.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.has_spoken and sys.stderr is not None:
+            self.has_spoken = True
+            print("bbgpu: compiling CPU kernels, once; this takes some seconds", file=sys.stderr)
+
+    def on_end(self, happening: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

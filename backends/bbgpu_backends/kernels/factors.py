@@ -1,0 +1,156 @@
+"""Compiled factors of an elimination tree: their memory, and the threads that work on them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .. import threads
+from ..tree import Elemental, Tree
+from ..types import Array
+from . import fronts
+from .cells import BLOCK
+from .compiler import WIDTH
+from .storage import as_cells, integers, lanes, room
+
+BAND_BYTES = 1 << 18  # of a panel, that should stay in the cache
+FEWEST_TO_SPLIT = 1 << 19  # entries of the factors, for each thread
+
+
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(sizes)])
+
+
+class Schedule:
+    """Where each node's numbers lie. The subtrees below `split` levels can be worked on at once."""
+
+    def __init__(self, tree: Tree, samples: int) -> None:
+        nodes, i, k = tree.nodes, np.diff(tree.inner_starts), np.diff(tree.kept_starts)
+        # Columns a power of two apart would compete for a few lines of the cache.
+        step = i + k + ((i + k) % 16 == 0) * (i + k >= 64) * (WIDTH if samples == 1 else 1)
+        panels, self.first_children = _starts(step * i), nodes.first_children
+        n_threads = (
+            min(threads.thread_count(), panels[-1] // FEWEST_TO_SPLIT) if samples == 1 else 1
+        )
+        self.split = int(np.ceil(np.log2(max(n_threads, 1))))
+        # At any time, a subtree needs the updates of at most two nodes of each depth.
+        is_top = nodes.depths <= self.split
+        task = np.cumsum(is_top) - is_top
+        is_second = nodes.parents == np.arange(1, len(i) + 1)
+        shelf = 2 * (task * (nodes.depths.max() + 1) + nodes.depths) + is_second
+        updates, vectors = (_starts(_largest(shelf, sizes)) for sizes in (k * k, i + k))
+        table = np.zeros((len(i) + 1, fronts.FIELDS), np.int64)
+        table[:-1] = np.column_stack(
+            [i, k, step, nodes.first_children, tree.inner_starts[:-1], tree.kept_starts[:-1],
+             nodes.element_starts[:-1], panels[:-1], panels[-1] + updates[shelf], vectors[shelf]]
+        )  # fmt: skip
+        table[-1, fronts.ELEMENTS] = nodes.element_starts[-1]
+        self.nodes, self.cells, self.vector_cells = (
+            integers(table, np.int64),
+            int(panels[-1] + updates[-1]),
+            int(vectors[-1]),
+        )
+        self.scratch_cells = int(((i + k + 2 * BLOCK) * i).max())
+        self.order, self.kept, self.slots, self.elements, self.places = map(
+            integers, (tree.order, tree.kept, tree.slots, nodes.elements, tree.places)
+        )
+
+    def run(self, work: Callable[[int, int], None], upwards: bool) -> None:
+        """work(first, last) over runs of nodes: children before their parents, or after them."""
+
+        def visit(first: int, root: int, levels: int) -> None:
+            child = int(self.first_children[root])
+            if not levels or child < 0:
+                return work(first, root + 1)
+            if not upwards:
+                work(root, root + 1)
+            threads.side_by_side(
+                partial(visit, first, child, levels - 1),
+                partial(visit, child + 1, root - 1, levels - 1),
+            )
+            if upwards:
+                work(root, root + 1)
+
+        visit(0, len(self.first_children) - 1, self.split)
+
+
+def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    result = np.zeros(groups.max() + 1, np.int64)
+    np.maximum.at(result, groups, sizes)
+    return result
+
+
+class CompiledFactors:
+    """Of one sample, or of as many as fill a vector."""
+
+    def __init__(
+        self, schedule: Schedule, matrix: Elemental, spare: "CompiledFactors | None"
+    ) -> None:
+        """`spare` gives up its memory, which need then not be mapped anew."""
+        self.schedule, self.dtype, self.wide = schedule, matrix.blocks.dtype, matrix.samples > 1
+        self.sides, self.hermitian = (
+            1 + (not (matrix.symmetric or matrix.hermitian)),
+            matrix.hermitian,
+        )
+        size, k = self.sides * schedule.cells, schedule.places.shape[1]
+        if (
+            spare
+            and spare.schedule is schedule
+            and (spare.dtype, spare.sides) == (self.dtype, self.sides)
+        ):
+            self.work, spare.work = spare.work, spare.work[:0]
+        else:
+            self.work: np.ndarray = room(size, self.dtype, self.wide)
+        pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
+        reference = -matrix.reference[:, pairs[:, 0], pairs[:, 1]]
+        arguments = (
+            schedule.nodes, schedule.slots, schedule.elements, schedule.places,
+            as_cells(matrix.factors, self.dtype, self.wide),
+            as_cells(reference, float if self.wide else self.dtype, False),
+            integers(pairs),
+            as_cells(matrix.blocks, self.dtype, self.wide),
+            integers(matrix.block_of),
+            self.sides, self.hermitian, BAND_BYTES // self.work[0].nbytes, self.work,
+        )  # fmt: skip
+
+        def factorize(first: int, last: int) -> None:
+            scratch = room(
+                max(self.sides * schedule.scratch_cells, len(pairs)), self.dtype, self.wide
+            )
+            fronts.factorize(first, last, *arguments, scratch)
+
+        schedule.run(factorize, upwards=True)
+
+    def solve(self, rhs: Array, adjoint: bool) -> np.ndarray:
+        """Columns (n, m × samples), with the sample as the faster index."""
+        schedule, (n, columns), per = self.schedule, rhs.shape, lanes(self.dtype)
+        # One sample's many columns fill the lanes instead.
+        wide = self.wide or columns > 2
+        m = -(-columns // per) if wide else columns
+        cells = room(n * m, self.dtype, wide)
+        x, transpose = cells.reshape(n, -1), adjoint and not self.hermitian
+        x[:, :columns], x[:, columns:] = rhs.conj() if transpose else rhs, 0
+        vectors = room(m * schedule.vector_cells, self.dtype, wide)
+        lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
+        for substitute, lists, side in (
+            (fronts.forward, schedule.slots, lower),
+            (fronts.backward, schedule.kept, upper),
+        ):
+            arguments = (
+                schedule.nodes,
+                lists,
+                schedule.order,
+                self.sides,
+                side,
+                self.work,
+                cells,
+                m,
+                vectors,
+            )
+            schedule.run(
+                lambda first, last: substitute(first, last, *arguments),
+                substitute is fronts.forward,
+            )  # noqa: B023
+            if self.hermitian:  # the upper factor is the lower one's conjugate
+                np.conjugate(x, out=x)
+        return x[:, :columns].conj() if transpose else x[:, :columns]

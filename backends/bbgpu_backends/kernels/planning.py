@@ -1,0 +1,99 @@
+"""The fronts of an elimination tree, by merging sorted lists."""
+
+import numpy as np
+
+from ..tree import Nodes
+from .cells import entry
+from .compiler import kernel
+
+
+@kernel
+def _spans(table: np.ndarray, leaves: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    for t in range(table.shape[0]):
+        for a in range(table.shape[1]):
+            unknown = entry(table, t * table.shape[1] + a)
+            low[unknown], high[unknown] = (
+                min(low[unknown], leaves[t]),
+                max(high[unknown], leaves[t]),
+            )
+
+
+def spans(table: np.ndarray, leaves: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest of `leaves` on which each unknown lives."""
+    low, high = np.full(size + 1, leaves.max()), np.zeros(size + 1, np.int64)
+    _spans(table, leaves, low, high)
+    return low[:size], high[:size]
+
+
+@kernel
+def _merge(
+    table: np.ndarray,
+    first_children: np.ndarray,
+    elements: np.ndarray,
+    element_starts: np.ndarray,
+    inner_starts: np.ndarray,
+    kept: np.ndarray,
+    kept_starts: np.ndarray,
+    slots: np.ndarray,
+    places: np.ndarray,
+    where: np.ndarray,
+) -> bool:
+    """False if `kept` is too short. `where` is room for a place for each unknown, and one more."""
+    size, k, end = len(where) - 1, table.shape[1], 0
+    for node in range(len(first_children)):
+        first, last, start = inner_starts[node], inner_starts[node + 1], end
+        offset, child = last - first - start, first_children[node]
+        if child < 0:
+            if end + k * (element_starts[node + 1] - element_starts[node]) > len(kept):
+                return False
+            for e in range(element_starts[node], element_starts[node + 1]):
+                for a in range(k):
+                    unknown = entry(table, entry(elements, e) * k + a)
+                    if last <= unknown < size and entry(where, unknown) != -1 - node:
+                        where[unknown], j, end = -1 - node, end, end + 1
+                        while j > start and entry(kept, j - 1) > unknown:
+                            kept[j], j = entry(kept, j - 1), j - 1
+                        kept[j] = unknown
+            for j in range(start, end):
+                where[entry(kept, j)] = j + offset
+            for e in range(element_starts[node], element_starts[node + 1]):
+                for a in range(entry(elements, e) * k, entry(elements, e) * k + k):
+                    unknown = entry(table, a)
+                    places[a] = unknown - first if unknown < last else entry(where, unknown)
+        else:
+            p, p_end, q, q_end = (
+                kept_starts[child],
+                kept_starts[child + 1],
+                kept_starts[node - 1],
+                start,
+            )
+            if end + p_end - p + q_end - q > len(kept):
+                return False
+            while p < p_end or q < q_end:
+                left = entry(kept, p) if p < p_end else size
+                right = entry(kept, q) if q < q_end else size
+                unknown = min(left, right)
+                slot = unknown - first
+                if unknown >= last:
+                    kept[end], slot, end = unknown, end + offset, end + 1
+                if left == unknown:
+                    slots[p], p = slot, p + 1
+                if right == unknown:
+                    slots[q], q = slot, q + 1
+        kept_starts[node + 1] = end
+    return True
+
+
+def fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as they are eliminated."""
+    room, kept_starts = 8 * table.size, np.zeros(len(inner_starts), np.int64)
+    places = np.empty(table.size, np.int32)
+    while True:
+        kept, slots = np.empty((2, room), np.int32)
+        where = np.zeros(inner_starts[-1] + 1, np.int64)
+        where[-1] = -1
+        lists = nodes.first_children, nodes.elements, nodes.element_starts, inner_starts
+        if _merge(table, *lists, kept, kept_starts, slots, places, where):
+            used = kept_starts[-1]
+            return kept[:used], kept_starts, slots[:used].copy(), places.reshape(table.shape)
+        room *= 4

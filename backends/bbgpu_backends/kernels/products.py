@@ -1,0 +1,82 @@
+"""Products with a matrix that is never stored, triangle by triangle."""
+
+import numpy as np
+
+from .. import threads
+from ..types import Array
+from .cells import add, clear, copy, entry, subtract_column
+from .compiler import kernel
+from .storage import as_cells, integers, room
+
+FEWEST_TO_SPLIT = 1 << 20  # entries of the element matrices, for each thread
+MOST_THREADS = 4  # each needs a result of its own
+
+
+@kernel
+def _product(
+    first: int,
+    last: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    factors: np.ndarray,
+    reference: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    out: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Rows and columns beyond the arrays are left out. The two minus signs cancel."""
+    n, height, width = len(rows), rows.shape[1], columns.shape[1]
+    size, n_rows, n_columns = height * width, len(out) // m, len(x) // m
+    gathered, image = size, size + width
+    for t in range(first, last):
+        subtract_column(
+            scratch, 0, 0, reference, 0, size, factors, t, n, size, len(reference) // size, 0
+        )
+        for c in range(m):
+            for b in range(width):
+                unknown = entry(columns, t * width + b)
+                if unknown < n_columns:
+                    copy(scratch, gathered + b, x, unknown * m + c)
+                else:
+                    clear(scratch, gathered + b, 1)
+            subtract_column(
+                scratch, image, 0, scratch, 0, height, scratch, gathered, 1, height, width, 0
+            )
+            for a in range(height):
+                unknown = entry(rows, t * height + a)
+                if unknown < n_rows:
+                    add(out, unknown * m + c, scratch, image + a)
+
+
+def product(
+    tables: tuple[Array, Array], n_rows: int, factors: Array, reference: np.ndarray, x: Array
+) -> np.ndarray:
+    """Σ_t Σ_q factors[q, t] reference[q] @ x[tables[1][t]], added up in the rows tables[0][t].
+
+    `factors` has a last axis of samples: one, or as many as fill a vector.
+    """
+    (_, n, samples), dtype = factors.shape, factors.dtype
+    wide, m = samples > 1, x.shape[1] // samples
+    arguments = (
+        *map(integers, tables),
+        as_cells(factors, dtype, wide),
+        as_cells(reference.mT, float if wide else dtype, False),
+        as_cells(x, dtype, wide),
+        m,
+    )
+    shares = min(threads.thread_count(), MOST_THREADS, n * reference[0].size // FEWEST_TO_SPLIT)
+
+    def part(first: int, last: int, shares: int) -> np.ndarray:
+        if shares > 1:
+            middle = (first + last) // 2
+            left, right = threads.side_by_side(
+                lambda: part(first, middle, shares // 2), lambda: part(middle, last, shares // 2)
+            )
+            return np.add(left, right, out=left)
+        out, scratch = (room(size, dtype, wide) for size in (n_rows * m, 3 * reference[0].size))
+        out[...] = 0
+        _product(first, last, *arguments, out, scratch)
+        return out
+
+    return part(0, n, 1 if wide else shares).reshape(n_rows, x.shape[1])

@@ -1,0 +1,31 @@
+"""Arrays as the kernels take them."""
+
+import numpy as np
+
+from ..types import Array, DType
+from .compiler import WIDTH
+
+
+def lanes(dtype: DType) -> int:
+    """The samples in a vector."""
+    return WIDTH * 8 // np.dtype(dtype).itemsize
+
+
+def room(n: int, dtype: DType, wide: bool) -> np.ndarray:
+    """n cells that start on a cache line."""
+    size = n * (8 * WIDTH if wide else np.dtype(dtype).itemsize)
+    raw = np.empty(size + 64, np.uint8)
+    cells = raw[-raw.ctypes.data % 64 :][:size].view(dtype)
+    return cells.reshape(n, lanes(dtype)) if wide else cells
+
+
+def as_cells(array: Array, dtype: DType, wide: bool) -> np.ndarray:
+    flat = np.require(array, dtype, ["C", "W"]).reshape(-1)
+    return flat.reshape(-1, lanes(dtype)) if wide else flat
+
+
+def integers(array: Array, dtype: DType = np.int32) -> np.ndarray:
+    """Always read-only, since kernels would be compiled anew for a writable array."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view

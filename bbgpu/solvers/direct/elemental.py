@@ -1,0 +1,170 @@
+"""An operator as a sum of small dense matrices, each on a few of its own coordinates."""
+
+import numpy as np
+
+from bbgpu.forms.terms import MOST_FACTORS
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.parts import joint_blocks
+from bbgpu_backends import Array, Backend, to_numpy
+from bbgpu_backends.tree import Elemental
+
+# A multiplier gets this share of its Schur complement as a diagonal, so that any order of pivots
+# works. Refinement then removes it.
+REGULARIZATION = 1e-8
+
+
+class LocalCoordinates:
+    """For each triangle, the coordinates that live on it, and on some triangles their Z."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.size, self.n_border = coordinates.size, coordinates.n_border
+        n = coordinates.mesh.n_triangles
+        self.k = sum(space.layout.size for space in coordinates.spaces)
+        self.changed, self.bases = np.zeros(0, int), np.zeros((0, self.k, self.k))
+        if all(null_space.is_selection for null_space in coordinates.null_spaces):
+            self.table = self._selected(coordinates)
+        else:
+            self.table = self._combined(coordinates, n)
+        self.border = np.zeros((n, 0, self.table.shape[1]))
+        if self.n_border:
+            self._add_border(coordinates)
+
+    def _selected(self, coordinates: Coordinates) -> np.ndarray:
+        tables = []
+        for null_space, start in zip(coordinates.null_spaces, coordinates.offsets, strict=False):
+            numbers = np.full(null_space.numbering.size, self.size, np.int32)
+            numbers[null_space.free] = start + np.arange(null_space.size)
+            tables.append(numbers[null_space.numbering.unknowns])
+        return np.hstack(tables)
+
+    def _combined(self, coordinates: Coordinates, n: int) -> np.ndarray:
+        pieces, first = [], 0
+        for null_space, start in zip(coordinates.null_spaces, coordinates.offsets, strict=False):
+            z, k = (
+                null_space.basis[null_space.numbering.unknowns.ravel()].tocoo(),
+                null_space.numbering.layout.size,
+            )
+            pieces.append((z.row // k, first + z.row % k, start + z.col, z.data))
+            first += k
+        triangles, local, columns, values = (np.concatenate(x) for x in zip(*pieces, strict=True))
+        keys, entries = np.unique(
+            triangles.astype(np.int64) * self.size + columns, return_inverse=True
+        )
+        counts = np.bincount(keys // self.size, minlength=n)
+        # A triangle is left as it is if Z only selects there.
+        is_changed = counts != np.bincount(triangles, minlength=n)
+        is_changed[
+            triangles[
+                (values != 1)
+                | (np.bincount(triangles * first + local)[triangles * first + local] > 1)
+            ]
+        ] = True
+        self.changed, moved = np.flatnonzero(is_changed), is_changed[triangles]
+        slots = np.where(moved, entries - (np.cumsum(counts) - counts)[triangles], local)
+        table = np.full((n, max(first, counts.max())), self.size, np.int32)
+        table[triangles, slots] = columns
+        if table.shape[1] <= 4 * first:
+            self.bases = np.zeros((len(self.changed), first, table.shape[1]), values.dtype)
+            self.bases[
+                (np.cumsum(is_changed) - 1)[triangles[moved]], local[moved], slots[moved]
+            ] = values[moved]
+        return table
+
+    def _add_border(self, coordinates: Coordinates) -> None:
+        """Each multiplier lives on all triangles, and each of its entries on one of them."""
+        start, shape = coordinates.offsets[-1], self.table.shape
+        owners = np.empty(self.size + 1, int)
+        owners[self.table.ravel()] = np.arange(self.table.size)
+        rows = to_numpy(coordinates.border)[start:][:, :start].toarray()
+        entries = np.zeros((self.table.size, self.n_border), rows.dtype)
+        entries[owners[:start]] = rows.T
+        self.border = entries.reshape(*shape, -1).mT
+        multipliers = np.broadcast_to(
+            np.arange(start, self.size, dtype=np.int32), (shape[0], self.n_border)
+        )
+        self.table = np.hstack([self.table, multipliers])
+
+    @property
+    def is_local(self) -> bool:
+        """Otherwise Z has filled in, and a sparse matrix is the smaller description."""
+        return self.table.shape[1] <= 4 * self.k
+
+
+def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
+    xp, widths = backend.xp, [space.layout.size for space in operator.coordinates.spaces]
+    starts, earlier = np.cumsum([0, *widths]).tolist(), list[slice]()
+    for i in sorted(range(len(widths)), key=lambda i: ((i, i) not in operator.parts, -widths[i])):
+        own, schur = slice(starts[i], starts[i + 1]), None
+        for other in earlier:
+            pivots = xp.linalg.diagonal(blocks[:, other, other])[:, None, :]
+            weights = backend.cast(pivots != 0, blocks.dtype) / backend.nonzero(pivots)
+            part = xp.sum(blocks[:, own, other] * blocks[:, other, own].mT * weights, axis=2)
+            schur = part if schur is None else schur + part
+        if schur is not None:
+            shift = -REGULARIZATION * schur
+            is_weak = xp.abs(xp.linalg.diagonal(blocks[:, own, own])) < xp.abs(shift)
+            blocks[:, own, own] += (shift * backend.cast(is_weak, shift.dtype))[
+                :, :, None
+            ] * backend.eye(widths[i], shift.dtype)
+        earlier.append(own)
+    return blocks
+
+
+def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
+    n, samples, k, _ = blocks.shape
+    result = backend.zeros((n, samples, k + border.shape[1], k + border.shape[1]), blocks.dtype)
+    result[..., :k, :k], result[..., k:, :k] = blocks, border[:, None, ...]
+    result[..., :k, k:] = backend.conj(border).mT[:, None, ...]
+    return result
+
+
+def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool) -> Elemental:
+    backend, xp, spaces = operator.backend, operator.backend.xp, operator.coordinates.spaces
+    first, (n, width) = next(iter(operator.parts.values())), local.table.shape
+    dtype, samples, k = xp.complex128 if operator.is_complex else xp.float64, first.samples, local.k
+    is_alone = len(spaces) == 1 and not local.n_border
+    factors, reference = backend.zeros((0, n, samples), dtype), np.zeros((0, width, width))
+    block_of = np.arange(n)
+    if may_be_factored and is_alone and len(local.changed) < n and first.n_factors <= MOST_FACTORS:
+        factors, small = first.factored()
+        reference = np.pad(small, ((0, 0), (0, width - k), (0, width - k)))
+        block_of = np.full(n, -1)
+        block_of[local.changed] = np.arange(len(local.changed))
+        some = xp.reshape(
+            backend.take_columns(factors, backend.asarray(local.changed)), (len(small), -1)
+        )
+        blocks = _changed(
+            backend,
+            xp.reshape(
+                some.mT @ backend.asarray(small.reshape(len(small), -1)), (-1, samples, k, k)
+            ),
+            local.bases,
+        )
+    else:
+        blocks = backend.cast(
+            joint_blocks(backend, operator.parts, {i: V.layout.size for i, V in enumerate(spaces)}),
+            dtype,
+        )
+        blocks = xp.reshape(_regularized(backend, blocks, operator), (n, samples, k, k))
+        if len(local.changed):
+            bases = local.bases
+            if len(local.changed) < n:
+                bases = np.tile(np.eye(*bases.shape[1:], dtype=bases.dtype), (n, 1, 1))
+                bases[local.changed] = local.bases
+            blocks = _changed(backend, blocks, bases)
+        if local.n_border:
+            blocks = _bordered(backend, blocks, backend.asarray(local.border, dtype))
+    is_real = not any(elements.is_complex for elements in operator.parts.values())
+    hermitian = operator.has_symmetric_parts and is_real and not operator.symmetric
+    blocks = backend.cast(xp.permute_dims(blocks, (0, 2, 3, 1)), dtype)
+    return Elemental(factors, reference, blocks, block_of, operator.symmetric, hermitian)
+
+
+def _changed(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:
+    """Zᴴ A Z, for blocks (triangles, samples, k, k)."""
+    z = backend.asarray(bases[:, None])
+    each = 32 * blocks.shape[1] * bases.shape[2] ** 2
+    return backend.fill(
+        lambda c: backend.conj(z[c, ...]).mT @ (blocks[c, ...] @ z[c, ...]), len(bases), each
+    )

@@ -1,0 +1,100 @@
+"""The multifrontal solver: from element matrices to factors, for one sample or many at once.
+
+No sparse matrix is ever built. A sample whose pivots fail comes out wrong or as NaN, which the
+caller's check of the residual notices.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bbgpu.core.caching import Cached
+from bbgpu.mesh.ordering import leaf_codes
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.operator import Operator
+from bbgpu_backends import Array, Origin, SolverFailure
+from bbgpu_backends.errors import describe
+from bbgpu_backends.tree import Tree
+
+from .condensation import can_condense
+from .dissection import plan_tree
+from .elemental import LocalCoordinates, elemental
+from .levels import LevelFactors, Levels
+
+if TYPE_CHECKING:
+    from bbgpu_backends.kernels.factors import CompiledFactors, Schedule
+    from bbgpu_backends.kernels.interface import Kernels
+
+LEAF_UNKNOWNS = 48  # local ones, of the triangles that a compiled leaf adds up
+
+
+class Fronts(Cached):
+    """The plan, which depends only on the coordinates."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.local, self.codes = LocalCoordinates(coordinates), leaf_codes(coordinates.mesh)
+        self.has_interiors = can_condense(coordinates) and coordinates.spaces[0].layout.interior > 0
+        self.size = coordinates.null_spaces[0].n_shared if self.has_interiors else coordinates.size
+
+    @staticmethod
+    def of(coordinates: Coordinates) -> "Fronts":
+        alone = len(coordinates.spaces) == 1 and not coordinates.n_border
+        owner = coordinates.null_spaces[0] if alone else coordinates
+        return owner.cached("fronts", lambda: Fronts(coordinates))
+
+    def tree(self, leaf_size: int, kernels: "Kernels | None") -> Tree:
+        local = self.local
+        return plan_tree(local.table, local.size, self.codes, leaf_size, local.n_border, kernels)
+
+    def schedule(self, kernels: "Kernels", samples: int) -> "Schedule":
+        leaf_size = 1 if self.has_interiors else max(2, LEAF_UNKNOWNS // self.local.k)
+        return self.cached(
+            samples > 1, lambda: kernels.schedule(self.tree(leaf_size, kernels), samples)
+        )
+
+    def levels(self, coordinates: Coordinates) -> Levels:
+        backend, leaf_size = coordinates.backend, 1 if self.has_interiors else 2
+        return self.cached(backend, lambda: Levels(self.tree(leaf_size, None), backend))
+
+
+class Multifrontal:
+    """It factorizes at its first solve."""
+
+    sparse = None
+
+    def __init__(self, operator: Operator, spare: "Multifrontal | None" = None) -> None:
+        self.operator, self.fronts, self.backend = (
+            operator,
+            Fronts.of(operator.coordinates),
+            operator.backend,
+        )
+        method = "condensed" if self.fronts.has_interiors else "nullspace"
+        self.origin = Origin(method, "multifrontal", self.backend.device_name, self.fronts.size)
+        self.factors: CompiledFactors | LevelFactors | None = None
+        self._spare = None if spare is None else spare.give_up()
+
+    def give_up(self) -> "CompiledFactors | None":
+        """Its memory, for other factors."""
+        factors, self.factors = self.factors, None
+        return None if isinstance(factors, LevelFactors) else factors
+
+    def _factorize(self) -> "CompiledFactors | LevelFactors":
+        operator, kernels = self.operator, self.operator.kernels
+        matrix = elemental(operator, self.fronts.local, may_be_factored=kernels is not None)
+        if kernels is None:
+            return LevelFactors(self.fronts.levels(operator.coordinates), matrix)
+        spare, self._spare = self._spare, None
+        return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)
+
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        backend, xp, m = self.backend, self.backend.xp, rhs.shape[1]
+        if backend.is_complex(rhs) and not self.operator.is_complex:
+            both = self.solve(xp.concat([xp.real(rhs), xp.imag(rhs)], axis=1), adjoint)
+            return both[:, :m] + 1j * both[:, m:]
+        try:
+            with np.errstate(all="ignore"):
+                self.factors = self.factors or self._factorize()
+                dtype = xp.complex128 if self.operator.is_complex else xp.float64
+                return self.factors.solve(backend.cast(rhs, dtype), adjoint)
+        except MemoryError as error:
+            raise SolverFailure(describe(error), out_of_memory=True) from None
