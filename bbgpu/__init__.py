@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from bbgpu_backends import FallbackWarning, SolveError, to_numpy
 
+from .core.batch import batch
 from .forms import form, load, mass, stiffness
 from .mesh import Mesh, MeshError, rectangle, sphere, torus, unit_square
 from .problems.collocation import collocate
@@ -67,6 +68,7 @@ __all__ = [
     "RankWarning",
     "SolveError",
     "VectorSpline",
+    "batch",
     "collocate",
     "curl",
     "div",

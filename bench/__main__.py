@@ -7,13 +7,15 @@ from pathlib import Path
 
 from bbgpu_backends import get_backend
 
-from . import assembly, files, report, solves, sweeps
+from . import assembly, files, report, samples, solves, sweeps
 from .harness import machine
 
 SUITES = [
     assembly.assembly, assembly.curved, assembly.growth, solves.solve, solves.large, solves.plate,
-    solves.eigen, solves.cg, sweeps.sweep, files.files, solves.startup,
+    solves.eigen, solves.cg, sweeps.sweep, samples.materials, samples.lossy, samples.shapes,
+    samples.memory, samples.flops, files.files, solves.startup,
 ]  # fmt: skip
+AVERAGED = "assembly", "materials", "lossy", "shapes"
 
 
 def main():
@@ -50,7 +52,7 @@ def main():
     print(", ".join(f"{name} {value}" for name, value in results["machine"].items()))
     for name in options.suites or (["assembly"] if narrowed else suites):
         start, rows = time.perf_counter(), list(suites[name](options))
-        results[name] = rows = report.with_means(rows) if name == "assembly" else rows
+        results[name] = rows = report.with_means(rows) if name in AVERAGED else rows
         print(
             f"\n## {name} ({time.perf_counter() - start:.0f} s)\n\n{report.table(rows)}", flush=True
         )

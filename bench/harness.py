@@ -12,15 +12,18 @@ import sys
 import time
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.spatial
 
 import bbgpu as bb
-from bbgpu_backends import HOST
+from bbgpu_backends import HOST, one_blas_thread
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 SETTLE = 0.05  # seconds for the last contender's threads to stop spinning
+WITHOUT_FAST = {"BBGPU_PARDISO": "0"}
+required_only = mock.patch.dict(os.environ, WITHOUT_FAST)
 
 
 def optional(name):
@@ -115,6 +118,13 @@ def write_bandwidth(backend):
     return 8 * n / race({"fill": fill}, 4, backend)["fill"]
 
 
+def peak_flops():
+    """Of one core, as a large matrix product reaches it."""
+    a = np.ones((1536, 1536))
+    with one_blas_thread():
+        return 2 * len(a) ** 3 / race({"product": lambda: a @ a}, 5)["product"]
+
+
 def machine(backend):
     cpu = platform.processor()
     if Path("/proc/cpuinfo").exists():
@@ -122,7 +132,18 @@ def machine(backend):
             line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
         ]
         cpu = names[0].partition(":")[2].strip() if names else cpu
-    wanted = ("bbgpu", "numpy", "scipy", "mkl", "ngsolve", "scikit-fem", "meshio", "cupy", "nvmath")
+    wanted = (
+        "bbgpu",
+        "numpy",
+        "scipy",
+        "numba",
+        "mkl",
+        "ngsolve",
+        "scikit-fem",
+        "meshio",
+        "cupy",
+        "nvmath",
+    )
     versions = {
         d.name: d.version
         for d in importlib.metadata.distributions()

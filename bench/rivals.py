@@ -55,8 +55,31 @@ def ngsolve_energy(space, function):
     return lambda form: ng.InnerProduct(u.vec, (form.mat * u.vec).Evaluate())
 
 
-class NGSolveMaxwell:
-    """curl curl + weight · mass with electric walls: condensed, with sparse Cholesky."""
+class NGSolveSystem:
+    """A form that is condensed and solved by sparse Cholesky, whose ordering is kept."""
+
+    inverse = None
+
+    def solve(self):
+        a, u = self.form, ng.GridFunction(self.V)
+        with ng.TaskManager():
+            a.Assemble()
+            if self.inverse is None:
+                self.inverse = a.mat.Inverse(self.V.FreeDofs(a.condense), inverse="sparsecholesky")
+            else:
+                self.inverse.Update()
+            if a.condense:
+                rhs = (self.load.vec + a.harmonic_extension_trans * self.load.vec).Evaluate()
+                u.vec.data = self.inverse * rhs
+                u.vec.data += a.harmonic_extension * u.vec
+                u.vec.data += a.inner_solve * self.load.vec
+            else:
+                u.vec.data = self.inverse * self.load.vec
+            return ng.InnerProduct(u.vec, self.load.vec, conjugate=False)
+
+
+class NGSolveMaxwell(NGSolveSystem):
+    """curl curl + weight · mass with electric walls."""
 
     def __init__(self, mesh, degree, source, is_complex=False):
         with ng.TaskManager():
@@ -69,22 +92,40 @@ class NGSolveMaxwell:
             )
             integrand = ng.CoefficientFunction(source(ng.x, ng.y, ng.exp)) * self.V.TestFunction()
             self.load = ng.LinearForm(integrand * ng.dx(bonus_intorder=5)).Assemble()
-        self.inverse = None
 
     def response(self, weight):
-        a, u = self.form, ng.GridFunction(self.V)
         self.weight.Set(weight)
+        return self.solve()
+
+
+class NGSolveSamples(NGSolveSystem):
+    """Stiffness + mass, with a material on each triangle or on a mesh that moves."""
+
+    def __init__(self, mesh, family, degree, source, is_complex=False, moves=False):
+        self.mesh = mesh = ngsolve_mesh(mesh)
+        self.V, stiffness, mass = ngsolve_space(
+            mesh, family, degree, dirichlet="wall", complex=is_complex
+        )
+        if moves:
+            self.shift = ng.GridFunction(ng.VectorH1(mesh, order=1))
+            mesh.SetDeformation(self.shift)
+        else:
+            self.material = ng.GridFunction(ng.L2(mesh, order=0, complex=is_complex))
+            stiffness = self.material * stiffness
+        integrand = (stiffness + mass).Compile() * ng.dx
+        self.form = ng.BilinearForm(integrand, condense=degree > 2, symmetric=True)
+        integrand = ng.CoefficientFunction(source) * self.V.TestFunction() * ng.dx
+        self.load = ng.LinearForm(integrand).Assemble()
+
+    def with_material(self, values):
+        self.material.vec.FV().NumPy()[:] = values
+        return self.solve()
+
+    def with_shift(self, shift):
+        self.shift.vec.FV().NumPy()[:] = shift.T.ravel()
         with ng.TaskManager():
-            a.Assemble()
-            if self.inverse is None:
-                self.inverse = a.mat.Inverse(self.V.FreeDofs(True), inverse="sparsecholesky")
-            else:
-                self.inverse.Update()  # keeps the ordering
-            rhs = (self.load.vec + a.harmonic_extension_trans * self.load.vec).Evaluate()
-            u.vec.data = self.inverse * rhs
-            u.vec.data += a.harmonic_extension * u.vec
-            u.vec.data += a.inner_solve * self.load.vec
-        return self.load.vec.FV().NumPy() @ u.vec.FV().NumPy()
+            self.load.Assemble()
+        return self.solve()
 
 
 def skfem_element(family, degree):

@@ -4,75 +4,75 @@ import os
 import subprocess
 import sys
 import time
-from unittest import mock
+from functools import partial
 
 import numpy as np
 
 import bbgpu as bb
 
 from . import rivals
-from .harness import cells_for, fresh, in_fresh_process, race, require_same
+from .harness import cells_for, fresh, in_fresh_process, race, require_same, required_only
 from .rivals import ng
 
 PLATE_DEFLECTION = 0.001265319087
-WITHOUT_FAST = {"BBGPU_PARDISO": "0"}
 
 
 def source(x, y, exp=np.exp):
     return exp(-50 * ((x - 0.3) ** 2 + (y - 0.4) ** 2)), 0
 
 
+@required_only
 def maxwell(mesh, backend, weight=1.0):
     V = bb.HCurl(mesh, 3, backend=backend)
     f = bb.load(V, source)
     u = bb.solve(bb.stiffness(V) + weight * bb.mass(V), f, bb.Dirichlet())
-    return f(u), u.report.solver
+    return f(u), u.report
+
+
+def ngsolve_maxwell(mesh, weight=1.0):
+    return rivals.NGSolveMaxwell(mesh, 3, source, weight.imag != 0).response(weight)
 
 
 def solve(options):
     """H(curl) of degree 3. NGSolve condenses and uses its sparse Cholesky."""
     mesh = bb.unit_square(cells_for(32_768 * options.scale))
     for case, weight in ("real", 1.0), ("complex symmetric", -30 - 0.3j):
-
-        def fast(mesh, weight=weight):
-            return maxwell(mesh, options.backend, weight)
-
-        plain = mock.patch.dict(os.environ, WITHOUT_FAST)(fast)
-        answers = {solver: value for value, solver in (plain(mesh), fast(mesh))}
-        contenders = {
-            name: (lambda: fresh(mesh), work)
-            for name, work in zip(answers, (plain, fast), strict=False)
-        }
+        ours = partial(maxwell, backend=options.backend, weight=weight)
+        contenders, (answer, report) = {"bbgpu": (lambda: fresh(mesh), ours)}, ours(mesh)
         if ng:
-            theirs = rivals.ngsolve_mesh(mesh)
-            contenders["ngsolve"] = lambda w=weight, m=theirs: rivals.NGSolveMaxwell(
-                m, 3, source, w.imag != 0
-            ).response(w)
-            require_same("response", list(answers.values()), contenders["ngsolve"](), 1e-7)
-        seconds = race(contenders, 1 if weight.imag else options.repeats, options.backend)
-        for solver in answers:
-            yield {
-                "case": f"{case}, {solver}",
-                "s": seconds[solver],
-                "× NGSolve": ng and seconds["ngsolve"] / seconds[solver],
-            }
+            contenders["ngsolve"] = partial(ngsolve_maxwell, rivals.ngsolve_mesh(mesh), weight)
+            require_same("response", answer, contenders["ngsolve"](), 1e-7)
+        seconds = race(contenders, options.repeats, options.backend)
+        yield {
+            "case": f"{case}, {report.solver}",
+            "s": seconds["bbgpu"],
+            "residual": report.residual,
+            "× NGSolve": ng and seconds["ngsolve"] / seconds["bbgpu"],
+        }
 
 
 def large_solve(n, backend):
-    mesh, start = bb.unit_square(n), time.perf_counter()
-    return maxwell(mesh, backend)[1], time.perf_counter() - start, bb.HCurl(mesh, 3).dim
+    """By NGSolve if there is no backend. A smaller solve first loads what each needs."""
+    for cells in n // 4, n:
+        mesh = bb.unit_square(cells) if backend else rivals.ngsolve_mesh(bb.unit_square(cells))
+        start = time.perf_counter()
+        answer = maxwell(mesh, backend)[0] if backend else ngsolve_maxwell(mesh)
+    return answer, time.perf_counter() - start
 
 
 def large(options):
-    """The same solve on 1.8 million unknowns, in a process of its own."""
-    for environment in WITHOUT_FAST, {}:
-        n = cells_for(131_072 * options.scale)
-        (solver, seconds, size), peak = in_fresh_process(
-            large_solve, n, options.backend.name, **environment
-        )
-        yield {"case": solver, "unknowns": size, "s": seconds, "peak GB": peak / 1e9}
+    """The same solve on 1.8 million unknowns, each in a process of its own."""
+    n = cells_for(131_072 * options.scale)
+    (answer, seconds), peak = in_fresh_process(large_solve, n, options.backend.name)
+    row = {"case": f"{bb.HCurl(bb.unit_square(n), 3).dim:,}", "s": seconds, "peak GB": peak / 1e9}
+    if ng:
+        (theirs, their_seconds), their_peak = in_fresh_process(large_solve, n, None)
+        require_same("response", answer, theirs, 1e-7)
+        row |= {"NGSolve's GB": their_peak / 1e9, "× NGSolve": their_seconds / seconds}
+    yield row
 
 
+@required_only
 def plate_deflection(mesh, backend):
     V = bb.H1(
         bb.unit_square(mesh) if isinstance(mesh, int) else mesh, 5, smoothness=1, backend=backend
@@ -84,16 +84,16 @@ def plate(options):
     """The clamped C1 quintic plate beside scikit-fem's Argyris, and its algebra's growth."""
     n, backend = 2 * cells_for(2048 * options.scale), options.backend
     mesh = bb.unit_square(n)
-    deflection, peak = in_fresh_process(plate_deflection, n, backend.name, **WITHOUT_FAST)
+    deflection, peak = in_fresh_process(plate_deflection, n, backend.name)
     require_same("deflection", deflection, PLATE_DEFLECTION, 1e-4)
-    ours = mock.patch.dict(os.environ, WITHOUT_FAST)(lambda mesh: plate_deflection(mesh, backend))
-    seconds = race({"bbgpu": (lambda: fresh(mesh), ours)}, 1, backend)
+    ours = partial(plate_deflection, backend=backend)
+    seconds = race({"bbgpu": (lambda: fresh(mesh), ours)}, options.repeats, backend)
     if rivals.skfem:
         answers, theirs = [], rivals.skfem_mesh(mesh)
         seconds |= race({"skfem": lambda: answers.append(rivals.skfem_plate(theirs))}, 1)
         require_same("scikit-fem's deflection", answers[0], deflection, 1e-3)
     yield {
-        "case": "solve, superlu",
+        "case": "solve",
         "s": seconds["bbgpu"],
         "peak GB": peak / 1e9,
         "× skfem": rivals.skfem and seconds["skfem"] / seconds["bbgpu"],
@@ -136,6 +136,7 @@ def eigen(options):
     """Ten Maxwell modes of degree 3. NGSolve is given a shift; bbgpu is not."""
     mesh = bb.unit_square(cells_for(7200 * options.scale))
 
+    @required_only
     def modes(mesh):
         V = bb.HCurl(mesh, 3, backend=options.backend)
         return bb.eigs(bb.stiffness(V), bb.mass(V), 10, bb.Dirichlet()).values
@@ -145,7 +146,7 @@ def eigen(options):
         theirs = rivals.ngsolve_mesh(mesh)
         contenders["ngsolve"] = lambda: _ngsolve_modes(theirs, 10)
         require_same("eigenvalues", modes(mesh), contenders["ngsolve"](), 1e-6)
-    seconds = race(contenders, 1, options.backend)
+    seconds = race(contenders, options.repeats, options.backend)
     yield {
         "case": "10 modes",
         "unknowns": bb.HCurl(mesh, 3).dim,

@@ -57,3 +57,9 @@ def xp(request, monkeypatch, host_by_default):
 @pytest.fixture(params=["with MKL", "required dependencies"])
 def host_solver(request, monkeypatch):
     monkeypatch.setenv("BBGPU_PARDISO", "1" if request.param == "with MKL" else "0")
+
+
+@pytest.fixture(params=["array path", "kernels"])
+def path(request, monkeypatch):
+    """Makes even a small job take each way through the multifrontal solver."""
+    monkeypatch.setenv("BBGPU_KERNELS", "always" if request.param == "kernels" else "0")

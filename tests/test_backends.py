@@ -5,33 +5,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bbgpu as bb
-from bbgpu_backends import HOST, SolverChain, batched
+from bbgpu_backends import HOST, SolverChain
 from bbgpu_backends.solvers import Structure
 from bbgpu_backends.solvers.pardiso import CHOLESKY, Pardiso
 from helpers import close, jiggled
 
 needs_pardiso = pytest.mark.skipif(not Pardiso.suits(Structure()), reason="MKL is absent")
-both_solves = pytest.mark.parametrize("solve", [batched.solve, batched.solve_large])
 
 
-@both_solves
 @given(st.integers(1, 40), st.sampled_from([0, 1j]), st.booleans(), st.integers(0, 99))
-def test_batched_solves_are_backward_stable(solve, k, imaginary, definite, seed):
+def test_batched_solves_are_backward_stable(k, imaginary, definite, seed):
     random = np.random.default_rng(seed)
     a = random.normal(size=(24, k, k)) + imaginary * random.normal(size=(24, k, k))
     if definite:  # and so badly conditioned that a product with the inverse would show
         q = np.linalg.qr(a).Q
         a = q * np.logspace(0, -12, k) @ q.conj().mT
     b = a @ random.normal(size=(24, k, k + 20))
-    x = solve(a, b)
+    x = HOST.solve(a, b)
     assert abs(a @ x - b).max() < 1e-11 * abs(a).max() * abs(x).max()
 
 
-@both_solves
-def test_a_zero_pivot_is_no_failure_and_a_singular_member_spoils_no_other(solve):
+def test_a_zero_pivot_is_no_failure_and_a_singular_member_spoils_no_other():
     a = np.tile([[2.0, 1.0], [1.0, 3.0]], (300, 1, 1))
     a[1], a[2], a[3] = [[0, 1], [1, 0]], [[1e-17, 1], [1, 1]], [[1, 1], [1, 1]]
-    x = solve(a, np.ones((300, 2, 2)))
+    x = HOST.solve(a, np.ones((300, 2, 2)))
     assert not np.isfinite(x[3]).any()
     close(np.delete(a, 3, 0) @ np.delete(x, 3, 0), np.ones((299, 2, 2)))
 

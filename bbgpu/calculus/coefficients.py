@@ -7,13 +7,15 @@ from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
+from bbgpu.core.batch import Batch
 from bbgpu.core.types import Name
-from bbgpu.mesh import Mesh
+from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.mesh.geometry import Points, Vector, is_zero
 from bbgpu_backends import Array, Backend, to_numpy
 
 # Quadrature order added for a function, whose degree is unknown.
 FUNCTION_DEGREE = 4
+ELSEWHERE = ...  # in a dict by region: this one is integrated by another term
 
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 """The shapes that a value may have in its place. Where an array fits several, the first counts."""
@@ -38,12 +40,22 @@ class Evaluable(ABC):
     def to(self, backend: Backend) -> "Evaluable":
         return self
 
+    def moved_to(self, mesh: Mesh) -> "Evaluable":
+        """From a batch of meshes to some of its samples."""
+        return self
+
 
 Coefficient: TypeAlias = (
-    complex | Array | Callable | Evaluable | Sequence["Coefficient"] | Mapping[Name, "Coefficient"]
+    complex
+    | Array
+    | Callable
+    | Evaluable
+    | Batch
+    | Sequence["Coefficient"]
+    | Mapping[Name, "Coefficient"]
 )
 """A number, a tensor, a value for each triangle, a function of position, a field, a tuple of
-components, or a dict of these by region."""
+components, a batch, or a dict of these by region."""
 
 
 def is_array(value: object) -> TypeGuard[Array]:
@@ -110,6 +122,10 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
     n = mesh.n_triangles
     if (number := as_number(value)) is not None:
         return Constant(number)
+    if isinstance(value, Batch):
+        raise ValueError(f"a {value} is for forms, loads and conditions that are swept")
+    if isinstance(value, Evaluable) and isinstance(value.mesh, MeshBatch):
+        return value.moved_to(mesh)
     if isinstance(value, Evaluable) and value.mesh is mesh:
         return value.to(backend)
     if callable(value):
@@ -126,7 +142,7 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
             return PerTriangle(mesh, array)
         value, shapes = [value[i, ...] for i in range(shape[0])], (shape,)
     if isinstance(value, tuple | list) and len(value):
-        return Components([parse(entry, _inner(shapes), mesh, backend) for entry in value])
+        return Components([parse(entry, inner_shapes(shapes), mesh, backend) for entry in value])
     if isinstance(value, Mapping):
         raise TypeError("a dict by region must be the whole coefficient, not a part of one")
     raise TypeError(f"{value!r} is not a coefficient")
@@ -137,7 +153,7 @@ def _fit(given: tuple[int, ...], shapes: Shapes, n: int) -> tuple[int, ...] | No
     return next((shape for shape in shapes if tuple(given) in (shape, (*shape, n))), None)
 
 
-def _inner(shapes: Shapes) -> Shapes:
+def inner_shapes(shapes: Shapes) -> Shapes:
     return tuple(shape[1:] for shape in shapes if shape) or ((),)
 
 
@@ -192,7 +208,7 @@ def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
         result = [result[i, ...] for i in range(result.shape[0])]
     if not isinstance(result, tuple | list):
         raise TypeError(f"a function must return numbers or arrays, not {type(result).__name__}")
-    return _joined([_from_result(entry, _inner(shapes), at) for entry in result])
+    return _joined([_from_result(entry, inner_shapes(shapes), at) for entry in result])
 
 
 def conformed(value: Tensor, shape: tuple[int, ...], what: str) -> Tensor:

@@ -14,7 +14,7 @@ from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points, Vector, dot, is_zero
 from bbgpu_backends import Array, Backend, to_numpy
 
-from .coefficients import Evaluable, PerTriangle, Shapes, as_number, parse, region_owners
+from .coefficients import ELSEWHERE, Evaluable, PerTriangle, Shapes, as_number, parse, region_owners
 
 ONE_VALUE = 1e-9  # the relative jump across an edge that counts as roundoff
 
@@ -24,7 +24,7 @@ class Patch:
     mesh: Mesh
     backend: Backend
     coefficient: Evaluable
-    triangles: Array | None  # on the host; None is all of them
+    triangles: np.ndarray | None  # on the host; None is all of them
     edge: int | None  # the local edge of each triangle, for an integral over edges
 
     def rule(self, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,8 +41,15 @@ class Patch:
 
     def sample(self) -> Points:
         """A few points on the first triangle, from which to learn shapes."""
-        first = 0 if self.triangles is None else int(self.triangles[0])
+        first = 0 if self.triangles is None else int(self.triangles[0]) * self.mesh.geometry.samples
         return self.mesh.geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
+
+    def rows(self) -> tuple[np.ndarray | None, int]:
+        """The triangles, and the number of all, as the geometry counts them: once for each sample."""
+        samples, rows = self.mesh.geometry.samples, self.triangles
+        if rows is not None and samples > 1:
+            rows = (rows[:, None] * samples + np.arange(samples)).ravel()
+        return rows, self.mesh.n_triangles * samples
 
     def evaluate(
         self,
@@ -54,23 +61,23 @@ class Patch:
         """compute(at) -> (triangles, ...) over the patch, with about `doubles` of work for each."""
         backend, geometry = self.backend, self.mesh.geometry
         barycentric = backend.asarray(points[:, :, None].copy())
-        chosen = None if self.triangles is None else backend.asarray(self.triangles)
+        rows, n = self.rows()
+        chosen = None if rows is None else backend.asarray(rows)
         shared: dict[int, Array] = {}
 
         def on_chunk(chunk: slice) -> Array:
             triangles = chunk if chosen is None else chosen[chunk]
             return compute(Points(geometry, backend, triangles, barycentric, shared))
 
-        n = self.mesh.n_triangles if chosen is None else chosen.shape[0]
-        return backend.fill(on_chunk, n, 8 * doubles, by_column)
+        return backend.fill(on_chunk, n if rows is None else len(rows), 8 * doubles, by_column)
 
     def everywhere(self, values: Array) -> Array:
         """Rows for the patch's triangles, extended by zeros to the whole mesh."""
-        if self.triangles is None:
+        backend, (rows, n) = self.backend, self.rows()
+        if rows is None:
             return values
-        backend = self.backend
-        source = np.full(self.mesh.n_triangles, len(self.triangles))
-        source[self.triangles] = np.arange(len(self.triangles))
+        source = np.full(n, len(rows))
+        source[rows] = np.arange(len(rows))
         padded = backend.xp.concat([values, backend.zeros((1, *values.shape[1:]), values.dtype)])
         return backend.take(padded, backend.asarray(source))
 
@@ -138,7 +145,7 @@ def _by_region(
     pieces: list[tuple[object, Array]] = [
         (value, owner == index)
         for index, (value, number) in enumerate(zip(values.values(), numbers, strict=True))
-        if number is None or is_zero(number)
+        if value is not ELSEWHERE and (number is None or is_zero(number))
     ]
     # The numbers share one patch, so that many regions cost no more than one.
     table = np.array([number or 0.0 for number in numbers] + [0.0])
@@ -151,7 +158,7 @@ class EdgeSamples(NamedTuple):
     """Values along edges, on the host and in the order of the edges."""
 
     sides: np.ndarray
-    values: Array  # (edges, points, components)
+    values: Array  # (edges × samples, points, components)
     magnitude: float  # of the data. On the edges it may be only roundoff, as sin(πx) is
 
 
@@ -175,7 +182,8 @@ def sample_edges(
                 inside = to_numpy(patch.evaluate(values, bernstein.nodes(0), 16))
                 magnitude = max(magnitude, abs(inside).max())
     order = np.argsort(cover[0].mesh.topology.cell_edges.ravel()[np.concatenate(sides)])
-    sampled = np.concatenate(samples)[order]
+    sampled = np.concatenate(samples)
+    sampled = sampled.reshape(len(order), -1)[order].reshape(sampled.shape)
     return EdgeSamples(np.concatenate(sides)[order], sampled, max(magnitude, abs(sampled).max()))
 
 

@@ -1,12 +1,14 @@
 """Forms and loads as sums Σ θᵢ Aᵢ, where each θᵢ is a number or an array of samples."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import Generic, Self, TypeAlias, TypeVar, overload
+from typing import Generic, Self, TypeAlias, overload
 
 import numpy as np
 
 from bbgpu.calculus.coefficients import as_number, is_array
+from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Numbers
 from bbgpu.spaces import Conditions, Constraints, Element, Field, Operand
@@ -16,9 +18,9 @@ from bbgpu_backends import Array, Sparse, to_numpy
 from .assembly import Assembler
 from .restriction import reduced_matrix
 from .terms import ElementMatrices, Term
+from .varying import Piece, Varying, scaled
 
 Weight: TypeAlias = complex | np.ndarray
-Piece = TypeVar("Piece")
 
 
 def at_sample(weight: Weight, sample: int) -> complex:
@@ -26,14 +28,20 @@ def at_sample(weight: Weight, sample: int) -> complex:
     return weight[sample].item() if isinstance(weight, np.ndarray) else weight
 
 
+def weights_at(weight: Weight, samples: np.ndarray) -> np.ndarray:
+    return (
+        weight[samples] if isinstance(weight, np.ndarray) else np.full(len(samples), weight * 1.0)
+    )
+
+
 class Affine(Generic[Piece]):
     """The arithmetic that forms and loads share."""
 
     __array_ufunc__ = None  # so that array * form comes here, and is not done entry by entry
-    terms: list[tuple[Weight, Piece]]
+    terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]
     spaces: tuple[Element, ...]
 
-    def _with(self, terms: list[tuple[Weight, Piece]]) -> Self:
+    def _with(self, terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]) -> Self:
         result = object.__new__(type(self))
         result.spaces, result.terms = self.spaces, terms
         return result
@@ -41,21 +49,67 @@ class Affine(Generic[Piece]):
     @property
     def batch(self) -> int | None:
         """The number of samples, or None if this is not a batch."""
-        return batch_length(len(w) if isinstance(w, np.ndarray) else None for w, _ in self.terms)
+        return batch_length(
+            [len(w) for w, _ in self.terms if isinstance(w, np.ndarray)]
+            + [len(x) for _, x in self.terms if isinstance(x, Varying)]
+        )
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether its samples differ only by the weights of its terms."""
+        return not any(isinstance(x, Varying) for _, x in self.terms)
 
     def __getitem__(self, sample: int | slice) -> Self:
         """One sample of a batch, or several."""
-        if self.batch is None:
+        if (n := self.batch) is None:
             raise TypeError(f"this {type(self).__name__.lower()} is not a batch")
-        picked = [(w[sample] if isinstance(w, np.ndarray) else w, x) for w, x in self.terms]
-        return self._with([(w.item() if isinstance(w, np.generic) else w, x) for w, x in picked])
+        space, terms = self.spaces[0], list[tuple[Weight, Piece | Varying[Piece]]]()
+        if not isinstance(sample, int | np.integer | slice) and self.is_affine:
+            return self._with(
+                [(w[sample] if isinstance(w, np.ndarray) else w, x) for w, x in self.terms]
+            )
+        spaces = tuple(V.sample(sample) for V in self.spaces)
+        for weight, x in self.terms:
+            if isinstance(sample, slice):
+                own = weight[sample] if isinstance(weight, np.ndarray) else weight
+                terms.append((own, x.sliced(sample) if isinstance(x, Varying) else x))
+                continue
+            index = range(n)[sample]
+            pieces = (
+                x.one(index, space.backend, space.mesh.n_triangles)
+                if isinstance(x, Varying)
+                else [x]
+            )
+            terms += [(at_sample(weight, index), piece) for piece in pieces]
+        result = self._with(terms)
+        result.spaces = spaces
+        return result
+
+    def sample(self, index: int) -> Self:
+        """Itself, if it is not a batch."""
+        return self if self.batch is None else self[index]
+
+    def fixed_terms(self) -> list[tuple[Weight, Piece]]:
+        return [(weight, x) for weight, x in self.terms if not isinstance(x, Varying)]
+
+    def stacked(self, chunk: Chunk, fixed_too: bool = True) -> list[Piece]:
+        """The weighted pieces of some samples, each of which counts as a triangle of its own."""
+        backend, n, result = self.spaces[0].backend, self.spaces[0].mesh.n_triangles, list[Piece]()
+        for weight, x in self.terms:
+            factors = backend.asarray(weights_at(weight, chunk.samples)[None])
+            if isinstance(x, Varying):
+                factors = factors * x.scale.at(chunk.samples, backend) if x.scale else factors
+                result += [scaled(backend, piece, factors, n) for piece in x.unscaled(chunk)]
+            elif fixed_too:
+                result.append(scaled(backend, x, factors, n))
+        return result
 
     def _single(self) -> list[tuple[complex, Piece]]:
         if self.batch is not None:
             raise ValueError(
                 f"this is a batch of {self.batch}: index it for one sample, or sweep it"
             )
-        return [(at_sample(weight, 0), x) for weight, x in self.terms]
+        return [(at_sample(weight, 0), x) for weight, x in self.fixed_terms()]
 
     def __repr__(self) -> str:
         batch = "" if self.batch is None else f", batch of {self.batch}"
@@ -74,8 +128,8 @@ class Affine(Generic[Piece]):
                     "that is meant".format(*contrasted(mine, theirs))
                 )
         batch_length([self.batch, other.batch])
-        merged: dict[int, tuple[Weight, Piece]] = {}
-        for weight, x in self.terms + other.terms:
+        merged: dict[int, tuple[Weight, Piece | Varying[Piece]]] = {}
+        for weight, x in *self.terms, *other.terms:
             merged[id(x)] = (weight + merged[id(x)][0] if id(x) in merged else weight, x)
         return self._with(list(merged.values()))
 
@@ -90,7 +144,8 @@ class Affine(Generic[Piece]):
     def __rsub__(self, other: Self | int) -> Self:
         return -self + other
 
-    def __mul__(self, factor: Numbers) -> Self:
+    def __mul__(self, factor: Numbers | Batch) -> Self:
+        factor = factor.array if isinstance(factor, Batch) else factor
         scale: Weight | None = as_number(factor)
         if scale is None:
             if not (is_array(factor) or isinstance(factor, list | tuple | range)):
@@ -114,6 +169,8 @@ class Affine(Generic[Piece]):
 def _coefficients_in(space: Element, u: Field) -> Array:
     if not isinstance(u, Field):
         raise TypeError(f"expected a field, not {type(u).__name__}")
+    if space.mesh.batch:
+        raise ValueError("on a batch of meshes, index the form or load for the field's sample")
     require_one_mesh(space, u.space)
     if not u.operand.has_basis_of(Operand.of(space)):
         raise ValueError(f"expected a field in {space}, not in {u.operand}")
@@ -123,7 +180,9 @@ def _coefficients_in(space: Element, u: Field) -> Array:
 class Load(Affine[Array]):
     """A linear functional. `load(u)` applies it to a field, unconjugated."""
 
-    def __init__(self, space: Element, terms: list[tuple[Weight, Array]]) -> None:
+    def __init__(
+        self, space: Element, terms: Sequence[tuple[Weight, Array | Varying[Array]]]
+    ) -> None:
         self.spaces, self.terms = (space,), terms
 
     @property
@@ -145,14 +204,41 @@ class Load(Affine[Array]):
         return backend.apply(backend.adjoint(basis), self.space.numbering().scatter(self.blocks))
 
     def __call__(self, u: Field) -> Weight:
-        xp, values = self.space.backend.xp, _coefficients_in(self.space, u)
-        return sum(weight * to_numpy(xp.sum(x * values))[()] for weight, x in self.terms)
+        backend, values = self.space.backend, _coefficients_in(self.space, u)
+
+        def applied(x: Array | Varying[Array]) -> Weight:
+            if not isinstance(x, Varying):
+                return to_numpy(backend.xp.sum(x * values))[()]
+            scale, shares = (
+                x.scale,
+                backend.xp.sum(reduce(add, x.examples) * values, axis=1)[:, None],
+            )
+            assert scale is not None
+            samples = np.arange(len(x))
+            return np.concatenate(
+                [
+                    to_numpy(backend.xp.sum(scale.at(samples[chunk], backend) * shares, axis=0))
+                    for chunk in backend.chunks(len(x), 16 * shares.shape[0])
+                ]
+            )
+
+        return sum(weight * applied(x) for weight, x in self.terms)
+
+    def local(self, chunk: Chunk, fixed_too: bool = True) -> Array | None:
+        """(n_triangles, k, samples), or None if there are no such terms."""
+        xp, pieces = self.space.backend.xp, self.stacked(chunk, fixed_too)
+        if not pieces:
+            return None
+        columns = xp.reshape(reduce(add, pieces).mT, (self.space.layout.size, -1, len(chunk)))
+        return xp.permute_dims(columns, (1, 0, 2))
 
 
 class Form(Affine[Term]):
     """A bilinear form with rows for the test space. `a(u)` is a load, and `a(u, v)` a number."""
 
-    def __init__(self, trial: Element, test: Element, terms: list[tuple[Weight, Term]]) -> None:
+    def __init__(
+        self, trial: Element, test: Element, terms: Sequence[tuple[Weight, Term | Varying[Term]]]
+    ) -> None:
         self.spaces, self.terms = (trial, test), terms
 
     @property
@@ -168,14 +254,18 @@ class Form(Affine[Term]):
         """With trial and test exchanged."""
         return Form(self.test, self.trial, [(w, term.transposed()) for w, term in self.terms])
 
-    def elements(self) -> ElementMatrices:
+    def elements(self, chunk: Chunk | None = None) -> ElementMatrices:
+        if chunk is not None:
+            return ElementMatrices(
+                self.test.backend, [(1, x) for x in self.stacked(chunk)], len(chunk)
+            )
         return ElementMatrices(self.test.backend, self._single())
 
     @property
     def blocks(self) -> Array:
         """(n_triangles, k_test, k_trial), computed at each access."""
         blocks = self.elements().blocks
-        is_stored = any(blocks is term.factors for _, term in self.terms)
+        is_stored = any(blocks is term.factors for _, term in self.fixed_terms())
         return self.test.backend.xp.asarray(blocks, copy=True) if is_stored else blocks
 
     def broken(self) -> Sparse:
@@ -206,8 +296,12 @@ class Form(Affine[Term]):
     def __call__(self, u: Field, v: Field) -> Weight: ...
     def __call__(self, u: Field, v: Field | None = None) -> Load | Weight:
         backend, local = self.test.backend, _coefficients_in(self.trial, u)[:, :, None]
-        applied = [
-            (w, ElementMatrices(backend, [(1, term)]).apply(local)[:, :, 0])
-            for w, term in self.terms
+
+        def image(terms: Sequence[Term]) -> Array:
+            return ElementMatrices(backend, [(1, term) for term in terms]).apply(local)[:, :, 0]
+
+        applied: list[tuple[Weight, Array | Varying[Array]]] = [
+            (w, Varying([image(x.examples)], x.scale) if isinstance(x, Varying) else image([x]))
+            for w, x in self.terms
         ]
         return Load(self.test, applied) if v is None else Load(self.test, applied)(v)

@@ -1,19 +1,27 @@
 """Bilinear forms and loads, as users make them."""
 
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
 import numpy as np
 
 from bbgpu.calculus import piola
-from bbgpu.calculus.coefficients import Coefficient, as_number
+from bbgpu.calculus.batches import length_of, split
+from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
 from bbgpu.calculus.integration import Domain, require_one_value
+from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Selection
+from bbgpu.mesh import MeshBatch
 from bbgpu.spaces import Constraints, Element, Operand, curl, div, grad
 from bbgpu.spaces.element import require_one_mesh
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, to_numpy
 
-from .algebra import Form, Load
+from .algebra import Form, Load, Weight
 from .integrands import Integrand, geometry_term, in_precision, patch_load
 from .terms import ElementMatrices, Term
+from .varying import Integral, Piece, Varying
 
 
 def form(
@@ -34,7 +42,7 @@ def form(
     trial, test : Space, or a derivative of one
     coefficient : coefficient
         A number, a tensor with the test's indices first, a value for each triangle, a function of
-        position, a field, or a dict of these by region.
+        position, a field, a batch, or a dict of these by region.
     region : selection, optional
         The triangles, by default all. With `boundary`, the side from which the edges are seen.
     boundary : selection, optional
@@ -63,33 +71,67 @@ def form(
     if test.mapping != trial.mapping:  # otherwise the orientation's sign is squared
         test.require_orientation()
         trial.require_orientation()
-    weight = as_number(coefficient)
-    if weight is not None:  # so that K - 2 M and K - 3 M share their geometry
-        coefficient = 1
-    mesh = test.space.mesh
-    if weight is not None and region is None and boundary is None and not mesh.curved:
-        terms = [geometry_term(trial, test)[0]]
-    else:
-        domain = Domain.of(mesh, region, boundary)
-        terms = _terms(trial, test, coefficient, domain, order)
-        if sides := domain.both_sides():
-            images = [
-                _image(trial.space, _terms(trial, test, coefficient, s, order)) for s in sides
-            ]
-            _require_same(test.space, images, trial.space.straightened().shift)
-    return Form(trial.space, test.space, [(1 if weight is None else weight, t) for t in terms])
+    domain = Domain.of(test.space.mesh, region, boundary)
+    integral = Integral(_form_terms, (trial, test), coefficient, domain, order)
+    return Form(trial.space, test.space, _weighted(integral, _form_shapes(trial, test, domain)))
+
+
+def _weighted(
+    integral: Integral[Piece], shapes: Shapes
+) -> list[tuple[Weight, Piece | Varying[Piece]]]:
+    """The terms of a form or load. Those of a batch of weights stay affine."""
+    mesh, terms = integral.domain.mesh, list[tuple[Weight, Piece | Varying[Piece]]]()
+    batch_length([mesh.batch, length_of(integral.coefficient)])
+    for coefficient, scale in split(integral.coefficient, shapes, mesh.n_triangles, ELSEWHERE):
+        weight: Weight | None = None if scale is None else scale.weights()
+        if weight is not None:
+            scale = None
+        elif len(integral.operands) == 2 and (weight := as_number(coefficient)) is not None:
+            coefficient = 1  # so that K - 2 M and K - 3 M share their geometry
+        if scale and not scale.is_uniform and integral.domain.both_sides():
+            raise ValueError("a value for each triangle has two on an interior line: give region=")
+        weight, own = 1 if weight is None else weight, replace(integral, coefficient=coefficient)
+        if isinstance(mesh, MeshBatch):
+            terms.append((weight, Varying(own.on(mesh.first), scale, own, mesh)))
+        elif scale:
+            terms.append((weight, Varying(own.on(mesh), scale)))
+        else:
+            terms += [(weight, piece) for piece in own.on(mesh)]
+    return terms
+
+
+def _form_shapes(trial: Operand, test: Operand, domain: Domain) -> Shapes:
+    tensor = test.shape + trial.shape
+    return ((), tensor) if test.shape == trial.shape or domain.edges is not None else (tensor,)
+
+
+def _form_terms(
+    trial: Operand, test: Operand, coefficient: object, domain: Domain, order: int | None
+) -> list[Term]:
+    is_whole = domain.edges is None and domain.inside.all() and not domain.mesh.curved
+    if is_whole and as_number(coefficient) == 1:
+        return [geometry_term(trial, test)[0]]
+    terms, *sides = (_terms(trial, test, coefficient, part, order) for part in _with_sides(domain))
+    if sides:
+        images = [_image(trial.space, side) for side in sides]
+        _require_same(test.space, images, trial.space.straightened().shift)
+    return terms
+
+
+def _with_sides(domain: Domain) -> list[Domain]:
+    """On a batch of meshes, the first one has been checked for two values."""
+    return [domain] if domain.mesh.batch else [domain, *domain.both_sides()]
 
 
 def _terms(
-    trial: Operand, test: Operand, coefficient: Coefficient, domain: Domain, order: int | None
+    trial: Operand, test: Operand, coefficient: object, domain: Domain, order: int | None
 ) -> list[Term]:
-    space, tensor = test.space, test.shape + trial.shape
-    shapes = ((), tensor) if test.shape == trial.shape or domain.edges is not None else (tensor,)
-    if cover := domain.patches(space.backend, coefficient, shapes):
+    space = test.space
+    if cover := domain.patches(space.backend, coefficient, _form_shapes(trial, test, domain)):
         return [Integrand(trial, test, patch, domain).term(order) for patch in cover]
-    nothing = in_precision(space.backend.zeros((space.mesh.n_triangles, 1)), space)
+    nothing = space.backend.zeros((space.mesh.n_triangles * space.mesh.geometry.samples, 1))
     reference = np.zeros((1, space.layout.size, trial.space.layout.size))
-    return [Term(nothing, reference, trial == test, True)]
+    return [Term(in_precision(nothing, space), reference, trial == test, True)]
 
 
 def _image(trial: Element, terms: list[Term]) -> Array:
@@ -123,7 +165,7 @@ def mass(
     V : Space, or a derivative of one
     coefficient : coefficient
         A number, a tensor with the test's indices first, a value for each triangle, a function of
-        position, a field, or a dict of these by region.
+        position, a field, a batch, or a dict of these by region.
     region : selection, optional
         The triangles, by default all. With `boundary`, the side from which the edges are seen.
     boundary : selection, optional
@@ -164,7 +206,7 @@ def stiffness(
     V : Space
     coefficient : coefficient
         A number, a tensor with the test's indices first, a value for each triangle, a function of
-        position, a field, or a dict of these by region.
+        position, a field, a batch, or a dict of these by region.
     region : selection, optional
         The triangles, by default all. With `boundary`, the side from which the edges are seen.
     boundary : selection, optional
@@ -237,15 +279,23 @@ def load(
     test = as_operand(test)
     test.require_orientation()
     domain = Domain.of(test.space.mesh, region, boundary)
-    vector, *sides = (_vector(test, f, part, order) for part in (domain, *domain.both_sides()))
+    integral = Integral(_load_vectors, (test,), f, domain, order)
+    return Load(test.space, _weighted(integral, _load_shapes(test, domain)))
+
+
+def _load_shapes(test: Operand, domain: Domain) -> Shapes:
+    return (test.shape,) if domain.edges is None else ((), test.shape)
+
+
+def _load_vectors(test: Operand, f: object, domain: Domain, order: int | None) -> list[Array]:
+    vector, *sides = (_vector(test, f, part, order) for part in _with_sides(domain))
     if sides:
         _require_same(test.space, sides)
-    return Load(test.space, [(1, vector)])
+    return [vector]
 
 
-def _vector(test: Operand, f: Coefficient, domain: Domain, order: int | None) -> Array:
-    space, shapes = test.space, (test.shape,) if domain.edges is None else ((), test.shape)
-    total = space.backend.zeros((space.mesh.n_triangles, space.layout.size))
-    for patch in domain.patches(space.backend, f, shapes):
-        total = total + patch.everywhere(patch_load(test, patch, domain, order))
-    return in_precision(total, space)
+def _vector(test: Operand, f: object, domain: Domain, order: int | None) -> Array:
+    space, cover = test.space, domain.patches(test.space.backend, f, _load_shapes(test, domain))
+    parts = [patch.everywhere(patch_load(test, patch, domain, order)) for patch in cover]
+    shape = space.mesh.n_triangles * space.mesh.geometry.samples, space.layout.size
+    return in_precision(reduce(add, parts) if parts else space.backend.zeros(shape), space)

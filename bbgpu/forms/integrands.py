@@ -98,7 +98,9 @@ class Integrand:
             if backend.is_complex(factor) or backend.xp.min(factor) < 0:
                 self.semidefinite = False
         if self.geometry is not None:
-            factors = backend.cast(at.select(self.geometry.factors), backend.xp.float64).mT
+            factors = backend.cast(
+                backend.take(self.geometry.factors, at.triangles), backend.xp.float64
+            ).mT
             return value[0], [factors[i : i + 1, :] for i in range(len(self.pairs))]
         left, right = (transposed(u.push_forward(at)) for u in (self.test, self.trial))
         scale = self.patch.measure(at)

@@ -2,6 +2,6 @@
 
 from .errors import MeshError
 from .generators import rectangle, sphere, torus, unit_square
-from .mesh import Mesh
+from .mesh import Mesh, MeshBatch
 
-__all__ = ["Mesh", "MeshError", "rectangle", "sphere", "torus", "unit_square"]
+__all__ = ["Mesh", "MeshBatch", "MeshError", "rectangle", "sphere", "torus", "unit_square"]

@@ -56,7 +56,8 @@ class Points:
     """Reference points on some triangles, with the geometry there, computed when first needed.
 
     `barycentric` is (3, q, 1) for points that all triangles share, or (3, 1, n) for one point each.
-    `triangles` is a slice or an array on the backend.
+    `triangles` is a slice or an array on the backend. In a geometry of several samples, each
+    sample of a triangle counts as a triangle, and they are neighbours.
     """
 
     def __init__(
@@ -82,7 +83,19 @@ class Points:
 
     def select(self, per_triangle: Array) -> Array:
         """The rows of a backend array that belong to these triangles."""
-        return self.backend.take(per_triangle, self.triangles)
+        return self.backend.take(per_triangle, self.among(1))
+
+    def among(self, samples: int) -> Array | slice:
+        """The triangles, as a geometry of one sample or of all its own numbers them."""
+        if samples == self.geometry.samples:
+            return self.triangles
+        return self.once("triangles", lambda: self.indices() // self.geometry.samples)
+
+    def indices(self) -> Array:
+        chosen = self.triangles
+        return (
+            self.backend.arange(chosen.start, chosen.stop) if isinstance(chosen, slice) else chosen
+        )
 
     def polynomial(self, degree: int, coefficients: Array) -> Array:
         """Values (points, triangles) of Bernstein coefficients (triangles, n)."""
@@ -160,6 +173,7 @@ class Points:
 class Geometry(Cached, ABC):
     dimension: int
     curved = True
+    samples = 1
 
     @abstractmethod
     def position(self, at: Points) -> Vector: ...
@@ -180,8 +194,10 @@ class Flat(Geometry):
     curved = False
 
     def __init__(self, points: np.ndarray, cells: Array) -> None:
-        self.points, self.cells, self.dimension = points, cells, points.shape[1]
-        self.corners = np.take(points.T, cells.T, axis=1)
+        """`points` is (n, dimension), or (samples, n, dimension)."""
+        self.points, self.cells, self.dimension = points, cells, points.shape[-1]
+        self.samples = len(points) if points.ndim == 3 else 1
+        self.corners = np.take(points.T, cells.T, axis=1).reshape(self.dimension, 3, -1)
 
     def _corners(self, at: Points) -> Vector:
         """For each coordinate, (3, triangles)."""
@@ -197,7 +213,7 @@ class Flat(Geometry):
     def jacobian(self, at: Points) -> Matrix:
         return [[c[1:2, :] - c[:1, :], c[2:, :] - c[:1, :]] for c in self._corners(at)]
 
-    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> "Flat":
         points = np.empty((cells.max() + 1, self.dimension))
         points[cells] = corners @ self.points[self.cells[parents]]
         return Flat(points, cells)
@@ -268,6 +284,60 @@ class Mapped(Geometry):
 
     def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
         return Mapped(self.base.subdivided(cells, parents, corners), self.phi, self.derivative)
+
+
+class Deformed(Geometry):
+    """A curved geometry whose vertices have moved.
+
+    It follows the affine map that fits them best, and the rest of their motion linearly.
+    """
+
+    def __init__(self, base: Geometry, matrices: np.ndarray, rest: Flat) -> None:
+        """`matrices` is (samples, dimension, the base's dimension)."""
+        self.base, self.matrices, self.rest = base, matrices, rest
+        self.dimension, self.samples = rest.dimension, rest.samples
+
+    @staticmethod
+    def fitted(base: Geometry, old: np.ndarray, new: np.ndarray, cells: Array) -> "Deformed":
+        """From points (n, dimension) to (samples, n, dimension)."""
+        unit = np.eye(new.shape[2], old.shape[1])
+        matrices = unit + (np.linalg.pinv(old - old.mean(axis=0)) @ (new - old @ unit.T)).mT
+        return Deformed(base, matrices, Flat(new - old @ matrices.mT, cells))
+
+    def _parts(self, at: Points) -> tuple[Points, Matrix, Points]:
+        def compute() -> tuple[Points, Matrix, Points]:
+            backend, same = at.backend, (at.barycentric, at.bases)
+            own = backend.take(backend.asarray(self.matrices), at.indices() % self.samples)
+            rows = [[own[None, :, i, j] for j in range(own.shape[2])] for i in range(own.shape[1])]
+            return (
+                Points(self.base, backend, at.among(1), *same),
+                rows,
+                Points(self.rest, backend, at.triangles, *same),
+            )
+
+        return at.once("parts", compute)
+
+    def position(self, at: Points) -> Vector:
+        base, rows, rest = self._parts(at)
+        return [dot(row, base.x) + x for row, x in zip(rows, rest.x, strict=True)]
+
+    def jacobian(self, at: Points) -> Matrix:
+        base, rows, rest = self._parts(at)
+        return [
+            [
+                dot(row, column) + x
+                for column, x in zip(transposed(base.jacobian), slopes, strict=True)
+            ]
+            for row, slopes in zip(rows, rest.jacobian, strict=True)
+        ]
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        rest = Flat(self.rest.points[0], self.rest.cells).subdivided(cells, parents, corners)
+        return Deformed(
+            self.base.subdivided(cells, parents, corners),
+            self.matrices,
+            Flat(rest.points[None], cells),
+        )
 
 
 def _spread(value: Entry, at: Points) -> Array:

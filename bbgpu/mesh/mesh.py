@@ -1,16 +1,19 @@
 """The mesh: points, triangles, named parts and an exact shape."""
 
-from collections.abc import Mapping
+import operator
+import weakref
+from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
 
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.caching import Cached, frozen
 from bbgpu.core.types import Name, Numbers, Selection
 from bbgpu_backends import HOST, Array, to_numpy
 
-from . import refinement, selection, validation
+from . import refinement, selection, shapes, validation
 from .errors import MeshError
 from .geometry import Flat, Geometry, Map, Mapped, Polynomial
 from .location import Locator
@@ -160,6 +163,8 @@ class Mesh(Cached):
             if parts
         )
         return f"<Mesh, {kind}: {self.n_triangles} triangles, {self.n_vertices} vertices{parts}>"
+
+    batch: int | None = None  # the number of samples, in a batch of meshes
 
     # Counts and measures
 
@@ -325,17 +330,22 @@ class Mesh(Cached):
         """The exact image under `phi(x, y)`. `jacobian(x, y)` gives a pair for each component."""
         geometry = Mapped(self.geometry, phi, jacobian)
         validation.check_jacobian(geometry, self.n_triangles)
-        return self._reshaped(geometry)
+        return self.reshaped(geometry)
 
-    def moved(self, points: Numbers) -> "Mesh":
-        """Flat triangles on new points, sharing this mesh's numberings, patterns and orderings."""
+    def moved(self, points: Numbers | Batch) -> "Mesh":
+        """The mesh on new points, sharing this one's numberings, patterns and orderings.
+
+        With `batch(points)` of shape (samples, n_vertices, dimension), it is a batch of meshes.
+        """
+        if isinstance(points, Batch):
+            return MeshBatch(self, points)
         points = validation.as_points(points)
         if len(points) != self.n_vertices:
             raise MeshError(f"the mesh has {self.n_vertices} points, not {len(points)}")
         if self.curved:
             raise MeshError("moving the vertices would lose the curved shape; use mapped")
         planar = validation.has_constant_z(points)
-        return self._reshaped(Flat(points[:, :2] if planar else points, self.cells))
+        return self.reshaped(Flat(points[:, :2] if planar else points, self.cells))
 
     def named(
         self, *, regions: NamedParts | None = None, boundaries: NamedParts | None = None
@@ -356,7 +366,8 @@ class Mesh(Cached):
     def _copy(self) -> "Mesh":
         return self.replaced(cell_data={name: x.copy() for name, x in self.cell_data.items()})
 
-    def _reshaped(self, geometry: Geometry) -> "Mesh":
+    def reshaped(self, geometry: Geometry) -> "Mesh":
+        """The same triangles in another shape, which is checked."""
         mesh = self._copy()
         mesh._set_geometry(geometry)
         return mesh
@@ -386,6 +397,123 @@ class Mesh(Cached):
         mesh.regions = self.regions.replaced(children)
         mesh.boundaries = self.boundaries.replaced(halves)
         return mesh
+
+
+class MeshBatch(Mesh):
+    """Meshes that differ only in their points. `[i]` is one of them, and a slice a batch.
+
+    It has their topology and names, but no shape of its own.
+    """
+
+    def __init__(self, base: Mesh, points: Batch) -> None:
+        self.shapes = shapes.Shapes(base.geometry, base.points, base.topology, points)
+        self.base, self.batch = base, len(points)
+        self._indices = range(len(points))
+        self._made: weakref.WeakValueDictionary[int | range, Mesh] = weakref.WeakValueDictionary()
+        self._selected: dict[object, np.ndarray] = {}
+        self._stacked: Geometry | None = None
+        self.first = self._first_sound()
+        state = self.first.__getstate__()
+        self.__dict__.update(
+            {name: x for name, x in state.items() if name not in ("geometry", "points")}
+        )
+
+    def _first_sound(self) -> Mesh:
+        errors = []
+        for sample in self._indices:
+            try:
+                return self[sample]
+            except MeshError as error:
+                errors.append(error)
+        raise MeshError(f"no sample of the batch is a mesh; in the first, {errors[0]}")
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_made": None, "_selected": {}}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state, _made=weakref.WeakValueDictionary())
+
+    def __repr__(self) -> str:
+        return f"<batch of {self.batch} meshes like {self.first}>"
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: int | slice) -> Mesh:
+        """The same object for as long as it is in use, so that its spaces and fields agree."""
+        key = self._indices[index if isinstance(index, slice) else operator.index(index)]
+        if isinstance(key, range) and key == self._indices:
+            return self
+        if (mesh := self._made.get(key)) is None:
+            if isinstance(key, range):
+                mesh = self._like(_indices=key, batch=len(key))
+            else:
+                mesh = self.base.reshaped(self.shapes.one(key))
+            mesh = self._made.setdefault(key, mesh)
+        return mesh
+
+    def _like(self, **changes: object) -> "MeshBatch":
+        return self.replaced(_made=self._made, _selected=self._selected, **changes)
+
+    def __getattr__(self, name: str) -> object:
+        if name == "geometry" and self._stacked is not None:
+            return self._stacked
+        if name in ("geometry", "points"):
+            raise MeshError(
+                f"this is a batch of {self.batch} meshes, which has no one shape: index it for one "
+                f"sample, or make forms and loads on it and sweep them"
+            )
+        raise AttributeError(f"'MeshBatch' object has no attribute {name!r}")
+
+    @property
+    def dimension(self) -> int:
+        return self.first.dimension
+
+    @property
+    def curved(self) -> bool:
+        return self.first.curved
+
+    def indices(self, chunk: Chunk) -> np.ndarray:
+        """Of some samples, in the batch of points."""
+        return self._indices.start + self._indices.step * chunk.samples
+
+    def stack(self, chunk: Chunk) -> tuple[Mesh, np.ndarray]:
+        """Some samples as one mesh for integration, and which of them are what they should be.
+
+        A sample that is degenerate, folded or turned over gives way to a sound one.
+        """
+
+        def compute() -> tuple[Mesh, np.ndarray]:
+            indices = self.indices(chunk)
+            geometry, sound = self.shapes.several(indices, self.first.points, self.orientation)
+            return self._like(_stacked=geometry), sound
+
+        return chunk.cached((self.shapes, self._indices), compute)
+
+    def named(
+        self, *, regions: NamedParts | None = None, boundaries: NamedParts | None = None
+    ) -> Mesh:
+        raise MeshError("name the parts of a mesh before moving it, so that all samples have them")
+
+    def select_triangles(self, region: Selection) -> np.ndarray:
+        return self._same_in_all(region, self.first.select_triangles, on_edges=False)
+
+    def select_edges(self, boundary: Selection | None = None) -> np.ndarray:
+        chosen = True if boundary is None else boundary
+        return self._same_in_all(chosen, self.first.select_edges, on_edges=True)
+
+    def _same_in_all(
+        self, given: Selection, select: Callable[..., np.ndarray], on_edges: bool
+    ) -> np.ndarray:
+        parts = given if isinstance(given, list | tuple | set | frozenset) else ()
+        for part in parts if not _is_array(given) else ():
+            self._same_in_all(part, select, on_edges)
+        if not callable(given):
+            return select(given)
+        if (given, on_edges) not in self._selected:
+            self.shapes.require_same_answers(given, self.first.points, self.orientation, on_edges)
+            self._selected[given, on_edges] = frozen(select(given))
+        return self._selected[given, on_edges]
 
 
 def _distinct(indices: np.ndarray, limit: int) -> np.ndarray:

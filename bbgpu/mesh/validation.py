@@ -9,10 +9,10 @@ from bbgpu import bernstein
 from bbgpu_backends import HOST, to_numpy
 
 from .errors import MeshError, check_size
-from .geometry import Geometry, Mapped, dot
+from .geometry import Geometry, Mapped, Points, dot
 from .topology import Topology
 
-EPSILON = np.finfo(float).eps
+EPSILON, FARTHEST = np.finfo(float).eps, 1e60
 
 
 def as_points(points: object) -> np.ndarray:
@@ -25,7 +25,7 @@ def as_points(points: object) -> np.ndarray:
         raise MeshError(f"points must be an array of real numbers: {error}") from None
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         raise MeshError(f"points must have shape (n, 2) or (n, 3), not {array.shape}")
-    finite = np.isfinite(array).all(axis=1) & (abs(array) < 1e60).all(axis=1)
+    finite = np.isfinite(array).all(axis=1) & (abs(array) < FARTHEST).all(axis=1)
     if not finite.all():
         raise MeshError(
             f"point {finite.argmin()} is not finite, or beyond 1e60: {array[finite.argmin()]}"
@@ -82,29 +82,39 @@ class Shape(NamedTuple):
     bending: float  # the largest relative change of J within a triangle
 
 
+def test_points(geometry: Geometry) -> np.ndarray:
+    """Not the boundary itself: polar maps and quarter-point elements are singular there."""
+    near_rim = [0.997 * bernstein.nodes(6) + 0.001] * geometry.curved
+    return np.hstack([bernstein.nodes(0), *near_rim])
+
+
+def flaws(at: Points) -> dict[str, np.ndarray]:
+    """Masks (points, triangles) at the test points, by what is wrong."""
+    entries = [entry for row in at.jacobian for entry in row]
+    size = np.sqrt(dot(entries, entries))
+    roundoff = 8 * EPSILON * size * (size + np.sqrt(dot(at.x, at.x)))
+    agreement = dot(at.area_vector, [component[:1] for component in at.area_vector])
+    return {
+        "is mapped to NaN or infinity": ~np.isfinite(roundoff),
+        "is degenerate: it has no area": at.measure[:1] <= roundoff[:1],
+        "is folded over by its map": agreement <= 0,
+    }
+
+
 def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
     """Refuse triangles that are degenerate or fold over."""
-    samples = bernstein.nodes(0)
-    if geometry.curved:
-        # Not the boundary itself: polar maps and quarter-point elements are singular there.
-        samples = np.hstack([samples, 0.997 * bernstein.nodes(6) + 0.001])
+    samples = test_points(geometry)
     origin = [x[0, 0] for x in geometry.at(samples, slice(0, 1)).x]
 
     def inspect(chunk: slice) -> np.ndarray:
         at = geometry.at(samples, chunk)
-        entries = [entry for row in at.jacobian for entry in row]
-        size = np.sqrt(dot(entries, entries))
-        roundoff = 8 * EPSILON * size * (size + np.sqrt(dot(at.x, at.x)))
-        agreement = dot(at.area_vector, [component[:1] for component in at.area_vector])
-        for bad, problem in (
-            (~np.isfinite(roundoff), "is mapped to NaN or infinity"),
-            (at.measure[:1] <= roundoff[:1], "is degenerate: it has no area"),
-            (agreement <= 0, "is folded over by its map"),
-        ):
+        for problem, bad in flaws(at).items():
             if bad.any():
                 index = bad.any(axis=0).argmax()
                 place = ", ".join(f"{x[0, index]:.6g}" for x in at.x)
                 raise MeshError(f"triangle {chunk.start + index} at ({place}) {problem}")
+        entries = [entry for row in at.jacobian for entry in row]
+        size = np.sqrt(dot(entries, entries))
         changes = [entry - entry[:1] for entry in entries]
         bending = np.sqrt(dot(changes, changes)).max(axis=0) * size[0] / at.measure[0] / 2
         offsets = [x - start for x, start in zip(at.x, origin, strict=True)]

@@ -106,7 +106,7 @@ def eigs(
             if sample not in known:
                 known[sample] = pencils.solve(pencil, k, spare if sample else 0, method)
                 advance(1)
-            results.append(_modes(grid, pencil, known.pop(sample), tracker))
+            results.append(_modes(grid, sample, pencil, known.pop(sample), tracker))
     if batch is None:
         return results[0]
     return Modes(
@@ -114,7 +114,9 @@ def eigs(
     )
 
 
-def _modes(grid: Grid, pencil: Pencil, solved: Solved, tracker: Tracker | None) -> Modes:
+def _modes(
+    grid: Grid, sample: int, pencil: Pencil, solved: Solved, tracker: Tracker | None
+) -> Modes:
     pairs, fields = solved.pairs, []
     local = pencil.coordinates.expand(pairs.vectors)
     chosen = tracker.follow(pencil, pairs, local) if tracker else np.arange(len(pairs.values))
@@ -126,5 +128,5 @@ def _modes(grid: Grid, pencil: Pencil, solved: Solved, tracker: Tracker | None) 
             backward_error=float(pairs.backward_errors[i]),
             constraint_residual=constraint_residual(pencil.coordinates.constraints, own),
         )
-        fields.append(grid.fields(own, report))
+        fields.append(grid.fields(own, report, sample))
     return Modes(pairs.values[chosen], pairs.residuals[chosen], fields)

@@ -102,4 +102,4 @@ def factorize(a: Forms, bc: Conditions = None, *, method: str = "auto") -> Facto
     0.500000
     """
     check_choice(method, SOLVERS)
-    return Factorization(System(a, None, bc), method)
+    return Factorization(System.of(a, None, bc), method)

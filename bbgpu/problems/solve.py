@@ -106,7 +106,7 @@ def solve(
     for name, value in (("epsilon", epsilon), ("rtol", rtol), ("max_iterations", max_iterations)):
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be positive, not {value}")
-    system = System(a, f, bc)
+    system = System.of(a, f, bc)
     match solver := linear_solver(method, system):
         case Augmented():
             observe = (

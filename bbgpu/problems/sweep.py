@@ -89,7 +89,7 @@ def sweep(
         if parameters is None and all(np.isscalar(value) for value in values):
             parameters = {"parameter": values}
     else:
-        study = BatchStudy(System(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)
+        study = BatchStudy(System.of(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)
     return run(study, float(rtol), _labels(parameters or {}, study.n_samples), executor, checkpoint)
 
 

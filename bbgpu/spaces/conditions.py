@@ -4,19 +4,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
 
 from bbgpu.calculus import piola
+from bbgpu.calculus.batches import length_of, sample_of, split
 from bbgpu.calculus.coefficients import Coefficient, as_number, conformed
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.constraints.rows import Rows, row_norms
+from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Selection
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points, Vector, dot
 from bbgpu.mesh.straightening import Copies
+from bbgpu_backends import HOST, to_numpy
 
 from .element import Element
 from .functionals import normal_derivative, trace_rows
@@ -30,9 +33,19 @@ class Condition(ABC):
     @abstractmethod
     def rows(self, space: Element) -> Rows: ...
 
-    def samples(self) -> "list[Condition] | None":
-        """The conditions of a batch, or None for a single one."""
+    @property
+    def batch(self) -> int | None:
         return None
+
+    def sample(self, index: int, space: Element) -> "Condition":
+        """The condition for one sample of a batch."""
+        return self
+
+    def without_data(self) -> "Condition":
+        return self
+
+    def places(self) -> list[Selection | None]:
+        return []
 
     def copies(self, mesh: Mesh) -> tuple[Copies, ...]:
         """The edges that it joins."""
@@ -53,7 +66,11 @@ def as_conditions(bc: Conditions) -> list[Condition]:
 
 def homogeneous(bc: Conditions) -> list[Condition]:
     """The conditions without their data, for another space of the same de Rham sequence."""
-    return [Dirichlet(on=c.on) if isinstance(c, Dirichlet) else c for c in as_conditions(bc)]
+    return [condition.without_data() for condition in as_conditions(bc)]
+
+
+def conditions_batch(bc: Conditions) -> int | None:
+    return batch_length(condition.batch for condition in as_conditions(bc))
 
 
 def require_trace(space: Element, condition: Condition) -> None:
@@ -115,6 +132,40 @@ class Dirichlet(Condition):
         require_trace(space, self)
         return _value_rows(space, self.value, _edges(space, self.on))
 
+    @property
+    def batch(self) -> int | None:
+        return length_of(self.value)
+
+    def sample(self, index: int, space: Element) -> Condition:
+        value = sample_of(self.value, index, trace_shapes(space), space.mesh.n_triangles)
+        return Dirichlet(cast(Coefficient, value), self.on)
+
+    def without_data(self) -> Condition:
+        return Dirichlet(on=self.on)
+
+    def places(self) -> list[Selection | None]:
+        return [self.on]
+
+    def values(self, space: Element, samples: np.ndarray) -> np.ndarray:
+        """Those of `rows`, as a column for each sample. The mesh holds all of them, or just one."""
+        domain, shapes, total = _edges(space, self.on), trace_shapes(space), np.zeros((1, 1, 1))
+        assert domain.edges is not None
+        trace = partial(own_trace, space, domain, "the boundary value")
+        for value, scale in split(self.value, shapes, space.mesh.n_triangles, 0):
+            if len(domain.edges) and as_number(value) != 0:
+                fitted = fit_data(
+                    space, cast(Coefficient, value), shapes, domain, space.degree, trace
+                )
+                part = fitted.coefficients.reshape(
+                    len(domain.edges), space.mesh.geometry.samples, -1
+                )
+                factors = np.ones((1, 1)) if scale is None else to_numpy(scale.at(samples, HOST))
+                total = (
+                    total + part * factors[fitted.sides // 3 if len(factors) > 1 else 0, :, None]
+                )
+        shape = len(domain.edges), len(samples), space.layout.traces.shape[1]
+        return np.broadcast_to(total, shape).swapaxes(1, 2).reshape(-1, len(samples))
+
 
 @dataclass(frozen=True, eq=False)
 class Clamped(Condition):
@@ -143,6 +194,24 @@ class Clamped(Condition):
     value: Coefficient = 0
     normal_derivative: Coefficient = 0
     on: Selection | None = None
+
+    @property
+    def batch(self) -> int | None:
+        return length_of((self.value, self.normal_derivative))
+
+    def sample(self, index: int, space: Element) -> Condition:
+        shapes, n = (space.shape, (*space.shape, 2)), space.mesh.n_triangles
+        value, slope = (
+            cast(Coefficient, sample_of(x, index, shapes, n))
+            for x in (self.value, self.normal_derivative)
+        )
+        return Clamped(value, slope, self.on)
+
+    def without_data(self) -> Condition:
+        return Clamped(on=self.on)
+
+    def places(self) -> list[Selection | None]:
+        return [self.on]
 
     def rows(self, space: Element) -> Rows:
         if space.smoothness < 1:

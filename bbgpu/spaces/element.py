@@ -9,7 +9,7 @@ from bbgpu.calculus import piola
 from bbgpu.constraints.numbering import Numbering
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.caching import Cached
-from bbgpu.mesh import Mesh
+from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.mesh.straightening import Copies, Straightened, straightened
 from bbgpu_backends import Backend
 
@@ -111,6 +111,19 @@ class Element(Cached):
         tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
         return tangents, tangents[:, ::-1] * [-1, 1]
 
+    def on_mesh(self, mesh: Mesh) -> Self:
+        """The same space on a mesh that differs only in its points."""
+        return self if mesh is self.mesh else self.replaced(mesh=mesh)
+
+    def sample(self, index: int | slice) -> Self:
+        """The space of some samples, which differs only on a batch of meshes."""
+        return self.on_mesh(self.mesh[index]) if isinstance(self.mesh, MeshBatch) else self
+
+    @property
+    def first(self) -> Self:
+        """The space on one mesh, which on a batch stands for all in what they share."""
+        return self.on_mesh(self.mesh.first) if isinstance(self.mesh, MeshBatch) else self
+
     def on(self, backend: Backend) -> Self:
         return self if backend is self.backend else self.replaced(backend=backend)
 
@@ -141,7 +154,9 @@ class Element(Cached):
 
     def _smooth_weights(self) -> list[np.ndarray]:
         sides = self.mesh.topology.sides[:, 0]
-        return [self.smooth_components(order, *self.frames(sides)) for order in self.row_orders()]
+        return [
+            self.smooth_components(order, *self.first.frames(sides)) for order in self.row_orders()
+        ]
 
 
 def contrasted(first: Element, second: Element) -> tuple[str, str]:

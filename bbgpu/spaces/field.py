@@ -69,6 +69,8 @@ class Field(Evaluable):
         self.operand = as_operand(space)
         self.operand.require_orientation()
         self.space = self.operand.space
+        if self.space.mesh.batch:
+            raise ValueError(f"a field lives on one mesh: index the {self.space.mesh}")
         self.mesh, self.backend, self.report = self.space.mesh, self.space.backend, report
         self.shape, self.degree = self.operand.shape, self.operand.functions.degree
         backend, xp = self.backend, self.backend.xp
@@ -263,6 +265,11 @@ class Field(Evaluable):
 class _Normal(Evaluable):
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.degree = mesh, int(mesh.curved)
+
+    def moved_to(self, mesh: Mesh) -> Evaluable:
+        if mesh.topology is not self.mesh.topology:
+            raise ValueError("the normal of a batch of meshes is a coefficient on that batch only")
+        return _Normal(mesh)
 
     def values(self, at: Points) -> Tensor:
         return Tensor((3,), piola.unit_normal(self.mesh, at))

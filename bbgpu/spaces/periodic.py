@@ -7,6 +7,7 @@ import scipy.sparse
 
 from bbgpu.calculus import piola
 from bbgpu.constraints.rows import Rows
+from bbgpu.core.batch import Batch
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
@@ -26,7 +27,7 @@ class Periodic(Condition):
     source, target : selection
         The target must be a translated copy of the source, or in the plane a rotated one.
     phase : float or 1-D array
-        An array of phases makes a batch for `eigs`.
+        An array of phases makes a batch for `eigs` and `sweep`.
 
     Raises
     ------
@@ -43,12 +44,22 @@ class Periodic(Condition):
 
     source: Selection
     target: Selection
-    phase: Numbers = 0
+    phase: Numbers | Batch = 0
     has_data = False
 
-    def samples(self) -> list[Condition] | None:
-        phases = to_numpy(self.phase)
-        return [replace(self, phase=phase) for phase in phases] if phases.ndim else None
+    @property
+    def _phases(self) -> np.ndarray:
+        return to_numpy(self.phase.array if isinstance(self.phase, Batch) else self.phase)
+
+    @property
+    def batch(self) -> int | None:
+        return len(self._phases) if self._phases.ndim else None
+
+    def sample(self, index: int, space: Element) -> Condition:
+        return replace(self, phase=self._phases[index]) if self.batch else self
+
+    def places(self) -> list[Selection | None]:
+        return [self.source, self.target]
 
     def copies(self, mesh: Mesh) -> tuple[Copies, ...]:
         source, target, reverse, turn = _match(mesh, self.source, self.target)
@@ -57,9 +68,11 @@ class Periodic(Condition):
 
     def rows(self, space: Element) -> Rows:
         require_trace(space, self)
-        phase = to_numpy(self.phase)
+        phase = self._phases
         if phase.ndim or not np.isfinite(phase):
-            raise ValueError("the phase must be one finite number here; only eigs takes an array")
+            raise ValueError(
+                "the phase must be one finite number here; eigs and sweep take an array"
+            )
         factor = np.exp(1j * phase)
         if abs(factor.imag) <= 4e-16 * abs(phase):  # 0 and π keep the problem real
             factor = factor.real

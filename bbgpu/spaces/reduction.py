@@ -12,7 +12,7 @@ from bbgpu.constraints.null_space import NullSpace
 from bbgpu.constraints.reduction import Reduction
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.caching import Cached
-from bbgpu.mesh.straightening import straightened
+from bbgpu.mesh.straightening import Copies, straightened
 from bbgpu.mesh.topology import components
 from bbgpu_backends import HOST, warn
 
@@ -30,7 +30,7 @@ class Constraints(Cached):
     def __init__(self, space: Element, bc: Conditions = None) -> None:
         self.space, self.bc = space, as_conditions(bc)
         self.ruled = space  # on whose points the rows are built
-        if space.row_orders() and (copies := self._copies()):
+        if space.row_orders() and (copies := self.copies()):
             points = straightened(space.mesh, copies).points
             if not np.array_equal(points, space.straightened().points):
                 self.ruled = space.replaced(copies=copies)
@@ -59,7 +59,7 @@ class Constraints(Cached):
     def eliminate(self) -> Reduction:
         """All rows but the long ones, which are left for `border`."""
         with self._naming_the_place():
-            return self.cached("all", lambda: self._before_data().imposed(self.data))
+            return self.cached("all", lambda: self.before_data().imposed(self.data))
 
     def reduce(self) -> Reduction:
         """The same for a caller that will rely on it, and so must hear of doubts."""
@@ -96,7 +96,8 @@ class Constraints(Cached):
         kept = eliminate(matrix, values, history=history).independent
         return Rows(matrix[kept], values[kept]), kept
 
-    def _before_data(self) -> Reduction:
+    def before_data(self) -> Reduction:
+        """With the space's own rows and the exact conditions eliminated."""
         own = self.ruled.cached("own null space", self._own)
         return self.cached("exact", lambda: own.imposed(self.exact))
 
@@ -111,7 +112,7 @@ class Constraints(Cached):
 
     def _reconciled(self, parts: list[Rows]) -> Rows:
         """Edge by edge, interpolants are only C^0, and conditions may disagree where they meet."""
-        start = self._before_data()
+        start = self.before_data()
         try:
             fitted = start.fitted(self.data)
             return fitted if self.space.row_orders() else self.data
@@ -132,14 +133,14 @@ class Constraints(Cached):
     def _meets_a_later_one(self, owners: np.ndarray) -> np.ndarray:
         """The data rows on an edge that ends on a later condition, and has no other itself."""
         mesh, edges = self.space.mesh, self.data.edges
-        links = [np.stack([copy.sources, copy.targets]).reshape(2, -1) for copy in self._copies()]
+        links = [np.stack([copy.sources, copy.targets]).reshape(2, -1) for copy in self.copies()]
         same = components(mesh.n_vertices, *np.hstack([np.zeros((2, 0), int), *links]))[1]
         ends, latest = same[mesh.edges[edges]], np.full(mesh.n_vertices, -1)
         np.maximum.at(latest, ends, owners[:, None])
         n_owners = np.bincount(np.unique(np.stack([edges, owners]), axis=1)[0])
         return (latest[ends].max(axis=1) > owners) & (n_owners[edges] == 1)
 
-    def _copies(self) -> tuple:
+    def copies(self) -> tuple[Copies, ...]:
         return tuple(copy for condition in self.bc for copy in condition.copies(self.space.mesh))
 
     @contextmanager

@@ -9,7 +9,7 @@ from bbgpu.core.types import Numbers
 from bbgpu.solvers.eigen.pencil import Pairs, Pencil, Scales
 from bbgpu.solvers.eigen.search import Search
 from bbgpu.spaces import Conditions, Constraints, Report
-from bbgpu.spaces.conditions import as_conditions
+from bbgpu.spaces.conditions import as_conditions, conditions_batch
 from bbgpu.systems.coordinates import Coordinates
 from bbgpu.systems.factors import Factors
 from bbgpu.systems.parts import Local, apply_parts
@@ -23,35 +23,27 @@ class Solved(NamedTuple):
     scales: Scales
 
 
-def _bc_samples(bc: Conditions) -> list[Conditions] | None:
-    """One list of conditions for each sample, if a phase is an array."""
-    conditions = as_conditions(bc)
-    expanded = [condition.samples() for condition in conditions]
-    n = batch_length(len(samples) for samples in expanded if samples)
-    if n is None:
-        return None
-    return [[s[i] if s else c for c, s in zip(conditions, expanded, strict=True)] for i in range(n)]
-
-
 class Pencils:
     def __init__(self, K: Forms, M: Forms, bc: Conditions, sigma: Numbers | None) -> None:
         self.stiffness = Grid(K)
         self.mass = Grid(M, self.stiffness.spaces)
         self.backend, self.conditions = self.stiffness.backend, self.stiffness.conditions(bc)
-        self.varying = [_bc_samples(condition) for condition in self.conditions]
+        lengths = [self.stiffness.spaces[0].mesh.batch, conditions_batch(self.conditions)]
+        self.varying = any(lengths)  # whether each sample has coordinates of its own
         self.sigma = None if sigma is None else np.asarray(to_numpy(sigma) * 1.0)
         if self.sigma is not None and (self.sigma.ndim > 1 or not np.isfinite(self.sigma).all()):
             raise ValueError("sigma must be a finite number, or one for each sample")
-        lengths = [len(samples) for samples in self.varying if samples]
         lengths += [] if self.sigma is None else self.sigma.shape
         self.batch = batch_length([self.stiffness.batch, self.mass.batch, *lengths])
         self.chain = SolverChain(self.backend)
-        self._shared = None if any(self.varying) else self._coordinates(0)
+        self._shared = None if self.varying else self._coordinates(0)
         self._recycled: Factors | None = None
 
     def _coordinates(self, sample: int) -> Coordinates:
-        now = [s[sample] if s else c for c, s in zip(self.conditions, self.varying, strict=True)]
-        constraints = list(map(Constraints, self.stiffness.spaces, now))
+        constraints = [
+            Constraints(V.sample(sample), [c.sample(sample, V) for c in as_conditions(bc)])
+            for V, bc in zip(self.stiffness.spaces, self.conditions, strict=True)
+        ]
         if any(c.rows().values.any() for c in constraints):
             raise ValueError("an eigenproblem needs conditions whose data is zero")
         return Coordinates(constraints)

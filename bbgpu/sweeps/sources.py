@@ -21,9 +21,9 @@ from . import fingerprint
 from .reduced import dense
 from .reduced.sampler import Sampler
 from .study import Outcome, Output, Outputs, Study, check_outputs
+from .together import KEPT_BYTES, Together
 
 FEWEST_FOR_REDUCED = 24
-KEPT_BYTES = 1 << 30
 
 
 def _one_by_one(
@@ -32,47 +32,48 @@ def _one_by_one(
     for sample in samples.tolist():
         try:
             solution, outputs = solve(sample)
+            loads = outputs.of_loads(sample, solution)
         except FallbackError:
             raise
         except SolveError as error:
             yield Outcome.failure(sample, str(error))
         else:
-            yield outputs.outcome(sample, solution)
+            yield outputs.outcome(sample, solution, loads)
 
 
 class Single:
-    """Solves one sample of a batch at a time, as `solve` would, with one plan for all."""
+    """Solves one sample of a batch at a time, as `solve` would, with one plan for all if it can."""
 
     def __init__(self, system: System, chain: SolverChain, keep: bool) -> None:
         self.system, self.chain, self.solver = system, chain, linear_solver("auto", system)
-        self.plan = self.solver.plan(system.structure)
-        self.last: tuple[list[complex], Factors] | None = None
+        self.plan = None if system.data_varies else self.solver.plan(system.structure)
+        self.last: tuple[object, Factors] | None = None
         self.room = KEPT_BYTES // (16 * sum(V.n_broken for V in system.spaces)) if keep else 0
         self.kept: dict[int, tuple[Local, Report]] = {}
 
     def solve(self, sample: int) -> Fields:
-        system = self.system
-        if sample in self.kept:
-            local, report = self.kept[sample]
-        else:
-            local, report = solve_loads(
-                self._factors(sample), local_loads(system.loads, sample), system.structure
-            )
-            if len(self.kept) < self.room:
-                self.kept[sample] = local, report
-        return system.grid.fields({i: c * 1.0 for i, c in local.items()}, report)
+        local, report = self.kept.get(sample) or self._solve(sample)
+        if len(self.kept) < self.room:
+            self.kept[sample] = local, report
+        return self.system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
 
-    def _factors(self, sample: int) -> Factors:
-        weights = [
-            at_sample(w, sample) for a in self.system.grid.forms.values() for w, _ in a.terms
-        ]
-        if self.last is None or self.last[0] != weights:
-            spare, self.last = self.last and self.last[1], None
-            self.last = (
-                weights,
-                self.solver.factorize(self.plan, self.system, self.chain, sample, spare),
-            )
-        return self.last[1]
+    def _solve(self, sample: int) -> tuple[Local, Report]:
+        system, solver, plan, grid = self.system, self.solver, self.plan, self.system.grid
+        if not system.is_affine:
+            try:
+                system = system.sample(sample)
+            except ValueError as error:  # a folded triangle, a NaN or data that cannot be met
+                raise SolveError(str(error)) from None
+        matrix: object = sample  # what tells this sample's matrix from the last one's
+        if grid.is_affine and not self.system.rows_vary:
+            matrix = [at_sample(w, sample) for form in grid.forms.values() for w, _ in form.terms]
+        if self.last is None or self.last[0] != matrix:
+            if plan is None:
+                solver = linear_solver("auto", system)
+                plan = solver.plan(system.structure)
+            spare, self.last = self.last[1] if self.last else None, None
+            self.last = matrix, solver.factorize(plan, system, self.chain, sample, spare)
+        return solve_loads(self.last[1], local_loads(system.loads, sample), system.structure)
 
 
 class BatchStudy(Study):
@@ -86,6 +87,14 @@ class BatchStudy(Study):
         self.method = self._chosen(method)
 
     def _chosen(self, method: str) -> str:
+        outputs = [load for loads in self.outputs.loads.values() for load in loads.values()]
+        if not (self.system.is_affine and all(load.is_affine for load in outputs)):
+            if method not in ("auto", "direct"):
+                raise ValueError(
+                    f"method {method!r} needs samples that differ only by the weights of their "
+                    f"terms, and these differ in their meshes, triangles or conditions"
+                )
+            return "direct"
         if method == "direct" or (method == "auto" and not Direct().supports(self.system)):
             return "direct"
         size = self._coordinates().size
@@ -110,6 +119,16 @@ class BatchStudy(Study):
 
         return self.cached("sampler", make)
 
+    def _together(self) -> Together | None:
+        def make() -> Together | None:
+            if not Together.suits(self.system):
+                return None
+            return Together(
+                self.system, self._coordinates(), self.outputs, self._chain(), self.n_samples
+            )
+
+        return self.cached("together", make)
+
     def _single(self) -> Single:
         # Without outputs, the solutions are what the caller is after.
         return self.cached(
@@ -122,11 +141,15 @@ class BatchStudy(Study):
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
         if self.method != "direct":
             samples = yield from self._sampler().solve(samples)
+        if len(samples) > 1 and (together := self._together()):
+            samples = yield from together.solve(samples)
         yield from _one_by_one(samples, lambda sample: (self._single().solve(sample), self.outputs))
 
     def solution(self, sample: int, method: str) -> Fields:
         if method == self.method != "direct" and (found := self._sampler().solution(sample)):
             return found
+        if not self.names and (together := self._together()) and sample in together.kept:
+            return together.fields(*together.kept[sample])
         return self._single().solve(sample)
 
 
@@ -146,7 +169,7 @@ class BuiltStudy(Study):
         if not isinstance(built, tuple) or not 2 <= len(built) <= 4:
             raise TypeError("the function must return (a, f), (a, f, bc) or (a, f, bc, outputs)")
         a, f, bc, outputs = list(built) + [self.bc, None][len(built) - 2 :]
-        system = System(a, f, bc)
+        system = System.of(a, f, bc)
         return system, Outputs(self.outputs | check_outputs(outputs), system.grid)
 
     def _solve(self, sample: int) -> tuple[Fields, Outputs]:

@@ -11,9 +11,9 @@ from bbgpu.core.caching import Cached
 from bbgpu.forms import Load
 from bbgpu.spaces import Field
 from bbgpu.systems.system import Fields, Grid, Loads
-from bbgpu_backends import to_numpy
+from bbgpu_backends import Array, SolveError, to_numpy
 
-Output: TypeAlias = Loads | Callable[..., complex | np.ndarray]
+Output: TypeAlias = Loads | Callable[..., complex | Array]
 """A load, which is applied to the solution unconjugated, or a function from that to a number."""
 
 
@@ -83,16 +83,22 @@ class Outputs:
             for name, function in self.functions.items()
         }
 
-    def outcome(self, sample: int, solution: Fields) -> Outcome:
+    def of_loads(self, sample: int, solution: Fields) -> dict[str, np.ndarray]:
+        fields = (solution,) if isinstance(solution, Field) else solution
+        try:
+            own = {
+                name: {i: f.sample(sample) for i, f in x.items()} for name, x in self.loads.items()
+            }
+        except ValueError as error:
+            raise SolveError(f"in an output, {error}") from None
+        return {
+            name: _number(sum(f(fields[i]) for i, f in x.items()), name) for name, x in own.items()
+        }
+
+    def outcome(self, sample: int, solution: Fields, of_loads: dict[str, np.ndarray]) -> Outcome:
         """For one sample that was solved by itself."""
         fields = (solution,) if isinstance(solution, Field) else solution
-        values = {
-            name: _number(
-                sum((f if f.batch is None else f[sample])(fields[i]) for i, f in loads.items()),
-                name,
-            )
-            for name, loads in self.loads.items()
-        } | self.of_functions(solution)
+        values = of_loads | self.of_functions(solution)
         report = fields[0].report
         assert report is not None
         errors = np.array([report.residual]), np.array([report.backward_error])

@@ -186,6 +186,25 @@ class Factors:
             raise SingularError(f"or nearly so: rounding leaves a relative error of {error:.1e}")
 
 
+def solve_samples(equations: Equations, inverse: Inverse, rhs: Array) -> tuple[Solution, Array]:
+    """For a matrix and a load of each of many samples. Also says which of them are `ok`.
+
+    The others may be singular, or only need pivoting: `Factors` can tell, one at a time.
+    """
+    samples, sizes = rhs.shape[1], equations.sizes
+    with np.errstate(all="ignore"):
+        both = equations.backend.joined([rhs, probe(equations)], axis=1)
+        x, residual, errors, steps, _ = refine(equations, inverse, both, 0)
+        ok = (errors.reshape(2, samples) <= STABLE).all(axis=0) & (
+            growths(equations, x[:, samples:]) <= SUSPICIOUS
+        )
+        residual = residual[:, :samples]
+        ok &= relative(equations, residual * sizes.left, rhs * sizes.left) <= LARGEST_ERROR
+        return Solution(
+            x[:, :samples], relative(equations, residual, rhs), errors[:samples], steps
+        ), ok
+
+
 def probe(equations: Equations) -> Array:
     """A random load for each sample."""
     return equations.backend.noise(equations.size)[:, None] / equations.sizes.left

@@ -33,7 +33,7 @@ class Family(Cached):
         constant = np.ones(self.n_samples)
         groups: list[tuple[Array, dict]] = [(constant, {})] if self.coordinates.n_border else []
         for place, form in self.system.grid.forms.items():
-            for weight, term in form.terms:
+            for weight, term in form.fixed_terms():
                 weights = self._spread(weight)
                 for known, members in groups:
                     peak = abs(known).argmax()
@@ -59,7 +59,7 @@ class Family(Cached):
         terms = [
             (self._spread(weight), coordinates.restrict({i: vector[:, :, None]}))
             for i, load in self.system.loads.items()
-            for weight, vector in load.terms
+            for weight, vector in load.fixed_terms()
         ]
         if lifts(data):
             terms += [
@@ -103,7 +103,7 @@ class Family(Cached):
         backend, xp, lifted = self.backend, self.backend.xp, lifts(self.system.structure)
         weights, columns, offsets = [self._spread(0)], [backend.zeros((self.size, 1))], [0.0]
         for i, load in loads.items():
-            for weight, vector in load.terms:
+            for weight, vector in load.fixed_terms():
                 local = vector[:, :, None]
                 weights.append(self._spread(weight))
                 columns.append(backend.conj(self.coordinates.restrict({i: backend.conj(local)})))

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu.forms.restriction import reduced_matrix
+from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Sparse
 

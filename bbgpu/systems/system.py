@@ -1,16 +1,17 @@
 """What the user asked for: a grid of forms, their loads and conditions, checked and in order."""
 
+import copy
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from bbgpu.calculus.coefficients import as_number
+from bbgpu.core.batch import Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.forms import Form, Load
-from bbgpu.forms.algebra import at_sample
-from bbgpu.forms.terms import ElementMatrices
 from bbgpu.spaces import Conditions, Constraints, Element, Field, Report
+from bbgpu.spaces.conditions import as_conditions, conditions_batch
 from bbgpu.spaces.element import contrasted, require_one_mesh
 
 from .parts import Local, Parts
@@ -84,11 +85,20 @@ class Grid:
             )
         )
 
-    def parts(self, sample: int = 0) -> Parts:
-        return {
-            place: ElementMatrices(self.backend, [(at_sample(w, sample), t) for w, t in form.terms])
-            for place, form in self.forms.items()
-        }
+    @property
+    def is_affine(self) -> bool:
+        return all(form.is_affine for form in self.forms.values())
+
+    def sample(self, index: int) -> "Grid":
+        other = copy.copy(self)
+        other.forms = {place: form.sample(index) for place, form in self.forms.items()}
+        other.spaces, other.batch = [space.sample(index) for space in self.spaces], None
+        return other
+
+    def parts(self, samples: int | Chunk = 0) -> Parts:
+        if isinstance(samples, Chunk):
+            return {place: form.elements(samples) for place, form in self.forms.items()}
+        return {place: form.sample(samples).elements() for place, form in self.forms.items()}
 
     def _by_unknown(self, given: object, what: str) -> list:
         n = len(self.spaces)
@@ -116,20 +126,53 @@ class Grid:
                 raise ValueError(f"the form is on {form_space}, but the {what} on {load_space}")
         return loads
 
-    def fields(self, local: Local, report: Report | None, column: int = 0) -> Fields:
-        fields = tuple(Field(V, local[i][:, :, column], report) for i, V in enumerate(self.spaces))
+    def fields(self, local: Local, report: Report | None, sample: int = 0) -> Fields:
+        fields = tuple(
+            Field(V.sample(sample), local[i][:, :, 0], report) for i, V in enumerate(self.spaces)
+        )
         return fields if self.mixed else fields[0]
 
 
 class System:
     """Forms, loads and conditions, for one sample or for a batch."""
 
-    def __init__(self, a: Forms, f: Loads, bc: Conditions) -> None:
-        self.grid = grid = Grid(a)
-        self.spaces, self.backend, self.loads = grid.spaces, grid.backend, grid.loads(f)
-        self.batch = batch_length([grid.batch, *(load.batch for load in self.loads.values())])
+    def __init__(self, grid: Grid, loads: dict[int, Load], conditions: list[Conditions]) -> None:
+        self.grid, self.spaces, self.backend = grid, grid.spaces, grid.backend
+        self.loads, self.mesh = loads, grid.spaces[0].mesh
+        self.conditions = [as_conditions(bc) for bc in conditions]
+        every = [condition for bc in self.conditions for condition in bc]
+        lengths = [load.batch for load in loads.values()] + [conditions_batch(every)]
+        self.batch = batch_length([grid.batch, self.mesh.batch, *lengths])
+        for condition in every if self.mesh.batch else ():
+            for place in condition.places():
+                self.mesh.select_edges(place)  # which must be the same edges in all samples
+        # Whether the boundary values, or even the rows, differ from sample to sample.
+        self.data_varies = bool(self.mesh.batch or conditions_batch(every))
+        self.rows_vary = any(c.batch and not c.has_data for c in every) or bool(
+            self.mesh.batch and any(space.row_orders() for space in self.spaces)
+        )
         # What all samples share, and so all that a solver's plan may depend on.
-        self.structure = grid.constraints(bc)
+        self.structure = [
+            Constraints(
+                V.first, [c.without_data().sample(0, V) for c in bc] if self.data_varies else bc
+            )
+            for V, bc in zip(self.spaces, self.conditions, strict=True)
+        ]
+
+    @staticmethod
+    def of(a: Forms, f: Loads, bc: Conditions) -> "System":
+        grid = Grid(a)
+        return System(grid, grid.loads(f), grid.conditions(bc))
+
+    @property
+    def is_affine(self) -> bool:
+        loads_are = all(load.is_affine for load in self.loads.values())
+        return self.grid.is_affine and loads_are and not self.data_varies
+
+    def sample(self, index: int) -> "System":
+        grid, loads = self.grid.sample(index), {i: f.sample(index) for i, f in self.loads.items()}
+        pairs = zip(self.conditions, grid.spaces, strict=True)
+        return System(grid, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 
     def require_single(self) -> None:
         if self.batch is not None:
@@ -137,7 +180,4 @@ class System:
 
 
 def local_loads(loads: dict[int, Load], sample: int = 0) -> Local:
-    return {
-        i: (load if load.batch is None else load[sample]).blocks[:, :, None]
-        for i, load in loads.items()
-    }
+    return {i: load.sample(sample).blocks[:, :, None] for i, load in loads.items()}

@@ -74,6 +74,10 @@ class Schedule:
         visit(0, len(self.first_children) - 1, self.split)
 
 
+def _over_nodes(kernel: Callable[..., None], arguments: tuple, first: int, last: int) -> None:
+    kernel(first, last, *arguments)
+
+
 def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     result = np.zeros(groups.max() + 1, np.int64)
     np.maximum.at(result, groups, sizes)
@@ -147,10 +151,7 @@ class CompiledFactors:
                 m,
                 vectors,
             )
-            schedule.run(
-                lambda first, last: substitute(first, last, *arguments),
-                substitute is fronts.forward,
-            )  # noqa: B023
+            schedule.run(partial(_over_nodes, substitute, arguments), substitute is fronts.forward)
             if self.hermitian:  # the upper factor is the lower one's conjugate
                 np.conjugate(x, out=x)
         return x[:, :columns].conj() if transpose else x[:, :columns]

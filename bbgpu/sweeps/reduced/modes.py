@@ -44,8 +44,11 @@ def by_bisection(n: int) -> list[int]:
 
 class ReducedModes:
     def __init__(self, pencils: Pencils, k: int, spare: int) -> None:
-        if any(pencils.varying):
-            raise ValueError("method='reduced' needs one space for all samples, so one Bloch phase")
+        if pencils.varying or not (pencils.stiffness.is_affine and pencils.mass.is_affine):
+            raise ValueError(
+                "method='reduced' needs samples that differ only by the weights of their terms, so "
+                "one mesh and one Bloch phase"
+            )
         self.pencils, self.backend, self.counts = pencils, pencils.backend, (k, spare)
         self.n, self.grids = pencils.batch or 1, (pencils.stiffness, pencils.mass)
         weights = [w for grid in self.grids for a in grid.forms.values() for w, _ in a.terms]
@@ -89,7 +92,7 @@ class ReducedModes:
 
         terms: list[tuple[Weight, Array]] = []
         for (i, j), form in grid.forms.items():
-            for weights, term in form.terms:
+            for weights, term in form.fixed_terms():
                 images = ElementMatrices(backend, [(1, term)]).apply(local[j])
                 terms.append((weights, to_numpy(backend.conj(flat(local[i])).mT @ flat(images))))
         return terms

@@ -1,0 +1,148 @@
+"""Coefficients that hold batches, as sums of ordinary coefficients times a number for each sample.
+
+A tensor's components are summands of their own. So no integral is ever taken for each sample.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.core.batch import Batch
+from bbgpu.core.checks import batch_length
+from bbgpu_backends import HOST, Array, Backend, to_numpy
+
+from .coefficients import Shapes, inner_shapes
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One component of a batch: a number for each sample, or for each sample and triangle."""
+
+    batch: Batch
+    component: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def __getitem__(self, samples: slice) -> "Scale":
+        return Scale(Batch(self.batch.array[samples, ...]), self.component)
+
+    @property
+    def is_uniform(self) -> bool:
+        return len(self.batch.shape) == 1 + len(self.component)
+
+    def at(self, samples: np.ndarray, backend: Backend) -> Array:
+        """(n_triangles or 1, samples)."""
+        values = self.batch.take(samples, backend)[..., *self.component]
+        return values[None, :] if self.is_uniform else values.mT
+
+    def weights(self) -> np.ndarray | None:
+        """The numbers, if they can be the weights of a term."""
+        if not self.is_uniform:
+            return None
+        values = to_numpy(self.at(np.arange(len(self)), HOST))[0]
+        return values if np.isfinite(values).all() else None
+
+
+class Summand(NamedTuple):
+    coefficient: object
+    scale: Scale | None
+
+
+def batches_in(value: object) -> Iterator[Batch]:
+    if isinstance(value, Batch):
+        yield value
+    elif isinstance(value, Mapping | tuple | list):
+        for entry in value.values() if isinstance(value, Mapping) else value:
+            yield from batches_in(entry) if not isinstance(entry, int | float) else ()
+
+
+def length_of(value: object) -> int | None:
+    return batch_length(map(len, batches_in(value)))
+
+
+def replaced(value: object, change: Callable[[Batch], object]) -> object:
+    """The coefficient with something else for each of its batches."""
+    if isinstance(value, Batch):
+        return change(value)
+    if length_of(value) is None:
+        return value
+    if isinstance(value, Mapping):
+        return {name: replaced(entry, change) for name, entry in value.items()}
+    assert isinstance(value, tuple | list)
+    return tuple(replaced(entry, change) for entry in value)
+
+
+def shape_of(batch: Batch, shapes: Shapes, n: int) -> tuple[int, ...]:
+    """Of its values, on a mesh of n triangles."""
+    for shape in shapes:
+        if batch.shape[1:] in (shape, (n, *shape)):
+            return shape
+    options = [str((len(batch), *lead, *shape)) for shape in shapes for lead in ((), (n,))]
+    raise ValueError(
+        f"a batch of shape {batch.shape} does not fit here: on {n} triangles it must have shape "
+        f"{' or '.join(options)}, with samples first"
+    )
+
+
+def sample_of(value: object, sample: int, shapes: Shapes, n: int) -> object:
+    """An ordinary coefficient."""
+
+    def pick(batch: Batch) -> np.ndarray:
+        values = to_numpy(batch.take(np.array([sample]), HOST))[0]
+        anywhere = shapes + inner_shapes(shapes) + ((),)
+        return (
+            np.moveaxis(values, 0, -1)
+            if values.ndim > len(shape_of(batch, anywhere, n))
+            else values
+        )
+
+    return replaced(value, pick)
+
+
+def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summand]:
+    """`elsewhere` is a summand's value on the regions that others cover."""
+    if length_of(value) is None:
+        return [Summand(value, None)]
+    if isinstance(value, Batch):
+        return _components(value, shape_of(value, shapes, n))
+    if isinstance(value, Mapping):
+        pieces = {name: split(entry, shapes, n, elsewhere) for name, entry in value.items()}
+        blank = dict.fromkeys(value, elsewhere)
+        fixed = {name: c for name, parts in pieces.items() for c, scale in parts if scale is None}
+        varying = [
+            Summand(blank | {name: c}, s) for name, parts in pieces.items() for c, s in parts if s
+        ]
+        return [Summand(blank | fixed, None)] * bool(fixed) + varying
+    assert isinstance(value, tuple | list)
+    inner = inner_shapes(shapes)
+    entries = [split(entry, inner, n, elsewhere) for entry in value]
+    zero = np.zeros(inner[0]) if inner[0] else 0
+    rest = tuple(next((c for c, scale in parts if scale is None), zero) for parts in entries)
+    return [Summand(rest, None)] + [
+        Summand(tuple(c if j == i else zero for j in range(len(value))), scale)
+        for i, parts in enumerate(entries)
+        for c, scale in parts
+        if scale
+    ]
+
+
+def _components(batch: Batch, shape: tuple[int, ...]) -> list[Summand]:
+    """Those that are not zero. In a symmetric tensor, mirrored ones stay together."""
+    if not shape:
+        return [Summand(1, Scale(batch, ()))]
+    is_used, symmetric = np.zeros(shape, bool), len(shape) == 2 and shape[0] == shape[1]
+    for piece in batch.pieces():
+        is_used |= (piece != 0).reshape(-1, *shape).any(axis=0)
+        symmetric = symmetric and np.array_equal(piece, piece.mT, equal_nan=True)
+    summands = []
+    for component in map(
+        tuple,
+        np.argwhere(np.tril(is_used) if symmetric else is_used).tolist() or [[0] * len(shape)],
+    ):
+        unit = np.zeros(shape)
+        unit[component] = unit[component[::-1] if symmetric else component] = 1
+        summands.append(Summand(unit, Scale(batch, component)))
+    return summands

@@ -1,0 +1,94 @@
+"""Arrays whose first axis is samples."""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from bbgpu_backends import HOST, Array, Backend, to_numpy
+
+from .caching import Cached
+from .types import Numbers
+
+
+class Batch:
+    """It refers to the user's array, which is never read as a whole."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, array: Array) -> None:
+        self.array, self.shape = array, tuple(array.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<batch of {len(self)} samples of shape {self.shape[1:]}>"
+
+    def take(self, samples: np.ndarray, backend: Backend) -> Array:
+        """Some samples, in double precision."""
+        if isinstance(self.array, np.ndarray) or backend is HOST:
+            part = backend.asarray(np.asarray(to_numpy(self.array)[samples]))
+        else:
+            part = backend.take(self.array, backend.asarray(samples))
+        return backend.cast(
+            part, backend.xp.complex128 if backend.is_complex(part) else backend.xp.float64
+        )
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """All of it on the host, a few samples at a time."""
+        for chunk in HOST.chunks(len(self), 16 * int(np.prod(self.shape[1:]))):
+            yield to_numpy(self.array[chunk, ...])
+
+
+class Chunk(Cached):
+    """Samples that are worked on together, and what has been worked out for them."""
+
+    def __init__(self, samples: np.ndarray) -> None:
+        self.samples = samples
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+
+def batch(array: Numbers) -> Batch:
+    """Say that the first axis of an array is samples.
+
+    The array is not copied, and is read in chunks: it may be memory-mapped, but must not change
+    while it is in use.
+
+    Parameters
+    ----------
+    array : array
+        As a coefficient or boundary value, also in a tuple or a dict by region: `(samples,)` or
+        `(samples, n_triangles)`, each with tensor axes after it. For `mesh.moved`:
+        `(samples, n_vertices, dimension)`.
+
+    Returns
+    -------
+    Batch
+        What is made from it is a batch too, for `sweep` and `eigs`.
+
+    Raises
+    ------
+    ValueError
+        If the array has no first axis, no samples or no numbers.
+
+    Examples
+    --------
+    >>> V = bb.H1(bb.unit_square(2), 2)
+    >>> kappa = np.outer([1, 2, 4], np.ones(V.mesh.n_triangles))
+    >>> f, ends = bb.load(V, 1), bb.Dirichlet(on=["left", "right"])
+    >>> result = bb.sweep(bb.stiffness(V, bb.batch(kappa)), f, ends, outputs={"mean": f})
+    >>> (1 / result.outputs["mean"]).round(6).tolist()
+    [12.0, 24.0, 48.0]
+    """
+    if isinstance(array, Batch):
+        return array
+    given = cast(Array, array) if hasattr(array, "dtype") else np.asarray(array)
+    if not given.ndim or not given.shape[0] or getattr(given.dtype, "kind", "f") not in "biufc":
+        raise ValueError(
+            f"a batch is an array of numbers with one or more samples along its first axis, not "
+            f"one of shape {tuple(given.shape)} and type {given.dtype}"
+        )
+    return Batch(given)

@@ -1,0 +1,122 @@
+"""Terms that differ from sample to sample by more than a weight. They are made chunk by chunk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from bbgpu.calculus.batches import Scale
+from bbgpu.calculus.integration import Domain
+from bbgpu.core.batch import Chunk
+from bbgpu.mesh import Mesh, MeshBatch
+from bbgpu.spaces import Operand
+from bbgpu_backends import Array, Backend, to_numpy
+
+from .terms import Term
+
+Piece = TypeVar("Piece", Term, Array)  # of a form, or of a load
+
+
+@dataclass(frozen=True)
+class Integral(Generic[Piece]):
+    """The recipe for some pieces, which can be followed on any sample of the mesh."""
+
+    integrate: Callable[..., list[Piece]]  # takes the operands, a coefficient, a domain, an order
+    operands: tuple[Operand, ...]
+    coefficient: object
+    domain: Domain
+    order: int | None
+
+    def on(self, mesh: Mesh, chunk: Chunk | None = None) -> list[Piece]:
+        """With a chunk, terms share their spaces, and so the geometry that is cached on these."""
+        memo = Chunk(np.zeros(0)) if chunk is None else chunk
+        spaces = [
+            memo.cached((id(u.space), mesh), lambda u=u: u.space.on_mesh(mesh))
+            for u in self.operands
+        ]  # type: ignore[misc]
+        operands = [replace(u, space=V) for u, V in zip(self.operands, spaces, strict=True)]
+        return self.integrate(
+            *operands, self.coefficient, replace(self.domain, mesh=mesh), self.order
+        )
+
+
+def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> Piece:
+    """A piece for one sample or for each, times factors (n_triangles or 1, samples)."""
+    if isinstance(piece, Term):
+        return replace(
+            piece,
+            factors=scaled(backend, piece.factors, factors, n_triangles),
+            semidefinite=False,
+            mirror=None,
+        )
+    xp, width = backend.xp, piece.shape[1:]
+    if piece.dtype in (xp.float32, xp.complex64):
+        factors = backend.cast(factors, xp.complex64 if backend.is_complex(factors) else xp.float32)
+    if len(width) == 1:  # these are stored by column
+        return xp.reshape(
+            xp.reshape(piece.mT, (*width, n_triangles, -1)) * factors, (*width, -1)
+        ).mT
+    return xp.reshape(
+        xp.reshape(piece, (n_triangles, -1, *width)) * factors[:, :, None, None], (-1, *width)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Varying(Generic[Piece]):
+    """Pieces times a scale. On a batch of meshes, `examples` are those on its first mesh."""
+
+    examples: Sequence[Piece]
+    scale: Scale | None
+    integral: Integral[Piece] | None = None
+    mesh: MeshBatch | None = None
+    mirror: "Varying | None" = None  # of which this is the transpose
+
+    def __len__(self) -> int:
+        return len(self.scale or self.mesh or ())
+
+    @property
+    def symmetric(self) -> bool:
+        return all(isinstance(piece, Term) and piece.symmetric for piece in self.examples)
+
+    def transposed(self) -> "Varying":
+        flipped = [piece.transposed() for piece in self.examples if isinstance(piece, Term)]
+        integral = self.integral and replace(
+            self.integral, integrate=partial(_transposed, self.integral.integrate)
+        )
+        return Varying(flipped, self.scale, integral, self.mesh, self)
+
+    def sliced(self, samples: slice) -> "Varying[Piece]":
+        mesh = self.mesh and self.mesh[samples]
+        assert mesh is None or isinstance(mesh, MeshBatch)
+        return replace(self, scale=self.scale and self.scale[samples], mesh=mesh, mirror=None)
+
+    def one(self, sample: int, backend: Backend, n_triangles: int) -> Sequence[Piece]:
+        pieces = (
+            self.integral.on(self.mesh[sample]) if self.integral and self.mesh else self.examples
+        )
+        if self.scale is None:
+            return pieces
+        factors = self.scale.at(np.array([sample]), backend)
+        if not (finite := np.isfinite(to_numpy(factors)[:, 0])).all():
+            place = "" if self.scale.is_uniform else f" on triangle {finite.argmin()}"
+            raise ValueError(f"the coefficient is not finite{place}")
+        result = [scaled(backend, piece, factors, n_triangles) for piece in pieces]
+        if backend.is_complex(factors) or bool(backend.xp.any(factors < 0)):
+            return result
+        return [
+            replace(new, semidefinite=old.semidefinite)
+            if isinstance(new, Term) and isinstance(old, Term)
+            else new
+            for new, old in zip(result, pieces, strict=True)
+        ]
+
+    def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
+        if self.integral and self.mesh:
+            return self.integral.on(self.mesh.stack(chunk)[0], chunk)
+        return self.examples
+
+
+def _transposed(integrate: Callable[..., list[Term]], *arguments: object) -> list[Term]:
+    return [term.transposed() for term in integrate(*arguments)]

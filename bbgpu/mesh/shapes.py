@@ -1,0 +1,104 @@
+"""The geometries of a batch of meshes, made and checked a few samples at a time."""
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu.core.batch import Batch
+from bbgpu.core.types import Predicate
+from bbgpu_backends import HOST
+
+from . import validation
+from .errors import MeshError
+from .geometry import Deformed, Flat, Geometry, dot
+from .selection import ask
+from .topology import Topology
+
+
+class Shapes:
+    def __init__(self, base: Geometry, old: np.ndarray, topology: Topology, points: Batch) -> None:
+        n = topology.n_vertices
+        if (
+            points.shape[1:] not in ((n, 2), (n, 3))
+            or getattr(points.array.dtype, "kind", "f") == "c"
+        ):
+            raise MeshError(
+                f"a batch of points must be real and of shape (samples, {n}, 2) or "
+                f"(samples, {n}, 3), not {points.shape}"
+            )
+        self.base, self.old, self.topology, self.points = base, old, topology, points
+
+    def read(self, samples: np.ndarray) -> np.ndarray:
+        return np.asarray(self.points.take(samples, HOST))
+
+    def _geometry(self, points: np.ndarray) -> Geometry:
+        if self.base.curved:
+            return Deformed.fitted(self.base, self.old, points, self.topology.cells)
+        return Flat(points if len(points) > 1 else points[0], self.topology.cells)
+
+    def one(self, sample: int) -> Geometry:
+        return self._geometry(validation.as_points(self.read(np.array([sample]))[0])[None])
+
+    def several(
+        self, samples: np.ndarray, sound_points: np.ndarray, orientation: np.ndarray
+    ) -> tuple[Geometry, np.ndarray]:
+        """With `sound_points` in place of each sample that is not sound; and which ones are."""
+        points = self.read(samples)
+        with np.errstate(all="ignore"):
+            sound = (abs(points) < validation.FARTHEST).all(axis=(1, 2))
+            points[~sound] = sound_points
+            geometry = self._geometry(points)
+            sound &= self._are_sound(geometry, orientation)
+        if sound.all():
+            return geometry, sound
+        points[~sound] = sound_points
+        return self._geometry(points), sound
+
+    def _are_sound(self, geometry: Geometry, orientation: np.ndarray) -> np.ndarray:
+        n, samples = len(orientation), geometry.samples
+        at = geometry.at(validation.test_points(geometry), slice(0, n * samples))
+        sound = ~np.any([flaws.any(axis=0) for flaws in validation.flaws(at).values()], axis=0)
+        sound = sound.reshape(n, samples).all(axis=0)
+        if geometry.dimension == 2:
+            return sound & (at.area_vector[0][0].reshape(n, samples).T * orientation > 0).all(
+                axis=1
+            )
+        # A closed surface must still face outwards.
+        offsets = [x - np.tile(x[0, :samples], n) for x in at.x]
+        volumes = dot(offsets, at.area_vector)[0].reshape(n, samples) * orientation[:, None]
+        n_pieces, piece = self.topology.pieces()
+        enclosed = HOST.selection(piece, n_pieces).T @ volumes
+        return sound & (enclosed[self.topology.closed_pieces()] > 0).all(axis=0)
+
+    def require_same_answers(
+        self,
+        predicate: Predicate,
+        sound_points: np.ndarray,
+        orientation: np.ndarray,
+        on_edges: bool,
+    ) -> None:
+        """At the triangles' centres, or at the ends and midpoints of the boundary's edges."""
+        triangles, where = np.arange(len(orientation)), bernstein.nodes(0)
+        if on_edges:
+            triangles, local = np.divmod(self.topology.sides[self.topology.boundary_edges, 0], 3)
+            where = np.hstack(
+                [bernstein.edge_points(edge, np.linspace(0, 1, 3)) for edge in range(3)]
+            )
+
+        def answers(geometry: Geometry) -> np.ndarray:
+            rows = (triangles[:, None] * geometry.samples + np.arange(geometry.samples)).ravel()
+            x = np.stack(geometry.at(where, rows).x, axis=-1)
+            if on_edges:
+                own = 3 * np.repeat(local, geometry.samples) + np.arange(3)[:, None]
+                x = np.take_along_axis(x, own[:, :, None], axis=0)
+            return ask(predicate, x).reshape(-1, geometry.samples)
+
+        expected, samples = answers(self._geometry(sound_points[None])), np.arange(len(self.points))
+        for chunk in HOST.chunks(len(samples), 50 * len(orientation)):
+            differs = (
+                answers(self.several(samples[chunk], sound_points, orientation)[0]) != expected
+            ).any(axis=0)
+            if differs.any():
+                raise MeshError(
+                    f"a predicate selects other parts in sample {chunk.start + differs.argmax()} "
+                    f"than in the first: name the part before moving the mesh"
+                )

@@ -1,0 +1,103 @@
+"""Loads and boundary values of a system, for a chunk of its samples at once."""
+
+import numpy as np
+import scipy.sparse
+
+from bbgpu.constraints.elimination import CONSISTENT
+from bbgpu.core.batch import Chunk
+from bbgpu.forms import Load
+from bbgpu.forms.algebra import weights_at
+from bbgpu.mesh import MeshBatch
+from bbgpu.spaces import Constraints, Dirichlet, Element
+from bbgpu.spaces.conditions import Condition
+from bbgpu_backends import HOST, Array
+
+from .coordinates import Coordinates
+
+
+class ReducedLoads:
+    """Zᴴ f. The terms that only weights change are restricted once."""
+
+    def __init__(self, loads: dict[int, Load], coordinates: Coordinates) -> None:
+        self.loads, self.coordinates, self.backend = loads, coordinates, coordinates.backend
+        fixed = [(i, *term) for i, load in loads.items() for term in load.fixed_terms()]
+        self.weights = [weight for _, weight, _ in fixed]
+        columns = [coordinates.restrict({i: vector[:, :, None]}) for i, _, vector in fixed]
+        self.columns = self.backend.joined(
+            columns or [self.backend.zeros((coordinates.size, 0))], 1
+        )
+
+    def at(self, chunk: Chunk) -> Array:
+        weights = np.reshape([weights_at(w, chunk.samples) for w in self.weights], (-1, len(chunk)))
+        total = self.columns @ self.backend.asarray(weights)
+        local = {
+            i: x for i, load in self.loads.items() if (x := load.local(chunk, False)) is not None
+        }
+        return total + self.coordinates.restrict(local) if local else total
+
+
+class BoundaryValues:
+    """Lifts of Dirichlet data on a continuous space, where each row fixes one coordinate."""
+
+    def __init__(
+        self, space: Element, conditions: list[Condition], constraints: Constraints
+    ) -> None:
+        self.space, self.data = space, [c for c in conditions if isinstance(c, Dirichlet)]
+        start, edges = constraints.before_data(), constraints.data.edges
+        self.matrix = start.restricted(constraints.data)[0]
+        self.matrix.eliminate_zeros()
+        rows = np.flatnonzero(np.diff(self.matrix.indptr))
+        # The last row on each coordinate decides it, so that the later condition wins.
+        fixed, from_end = np.unique(self.matrix.indices[::-1], return_index=True)
+        last = len(rows) - 1 - from_end
+        self.pick = scipy.sparse.csr_array(
+            (1 / self.matrix.data[last], (fixed, rows[last])), shape=self.matrix.shape[::-1]
+        )
+        self.spread = space.backend.sparse(start.null_space.broken(HOST) @ self.pick)
+        sizes = [len(c.without_data().rows(constraints.space)) for c in self.data]
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        n_owners = np.bincount(np.unique(np.stack([edges, owners]), axis=1)[0])
+        self.must_hold = np.ones(len(edges), bool)
+        winners = owners[rows[last]][np.searchsorted(fixed, self.matrix.indices)]
+        self.must_hold[rows] = (winners == owners[rows]) | (n_owners[edges[rows]] > 1)
+
+    @staticmethod
+    def are_needed(conditions: list[Condition]) -> bool:
+        return any(
+            c.has_data and (not isinstance(c, Dirichlet) or not _is_zero(c.value))
+            for c in conditions
+        )
+
+    @staticmethod
+    def can_lift(space: Element, conditions: list[Condition]) -> bool:
+        return space.is_numbered and all(
+            isinstance(c, Dirichlet) or not c.has_data for c in conditions
+        )
+
+    def at(self, chunk: Chunk) -> tuple[Array, np.ndarray]:
+        """Coefficients (n_triangles, k, samples), and the samples whose data is consistent."""
+        space, backend = self.space, self.space.backend
+        if isinstance(space.mesh, MeshBatch):
+            space = space.on_mesh(space.mesh.stack(chunk)[0])
+        values = np.concatenate([condition.values(space, chunk.samples) for condition in self.data])
+        gaps = abs(self.matrix @ (self.pick @ values) - values)[self.must_hold]
+        consistent = gaps.max(axis=0, initial=0) <= CONSISTENT * abs(values).max(axis=0, initial=0)
+        lifts = backend.apply(self.spread, backend.asarray(values))
+        return backend.xp.reshape(lifts, (space.mesh.n_triangles, -1, len(chunk))), consistent
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def copies_hold(mesh: MeshBatch, chunk: Chunk, constraints: Constraints) -> np.ndarray:
+    """The samples in which periodic sides match as they do in the first."""
+    hold = np.ones(len(chunk), bool)
+    for sources, targets, turn in constraints.cached("copies", constraints.copies):
+        points = mesh.shapes.read(mesh.indices(chunk))
+        here, there = (points[:, ends[:, 1]] - points[:, ends[:, 0]] for ends in (sources, targets))
+        if turn != 1:
+            here = here @ np.array([[turn.real, turn.imag], [-turn.imag, turn.real]])
+        gaps, lengths = (np.linalg.norm(x, axis=2) for x in (here - there, here))
+        hold &= (gaps <= 1e-6 * lengths).all(axis=1)
+    return hold
