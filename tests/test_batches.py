@@ -88,9 +88,9 @@ def plate(of, mesh=MESH):
 
 
 def mean(of):
-    V = bb.H1(MESH, 2)
+    V = bb.H1(jiggled(5), 2)
     V = V.constrained(bb.load(V, 1), 2)
-    return bb.stiffness(V, of(kappa(MESH))), bb.load(V, lambda x, y: x), None
+    return bb.stiffness(V, of(kappa(V.mesh))), bb.load(V, lambda x, y: x), None
 
 
 def darcy(of, mesh=MESH):

@@ -1,6 +1,6 @@
 """Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
 
-from .backend import HOST, WORTH_COMPILING, Backend, to_numpy
+from .backend import HOST, WORTH_COMPILING, Backend, job_size, to_numpy
 from .chain import Origin, SolverChain, SparseInverse
 from .choice import availability, get_backend
 from .errors import FallbackError, FallbackWarning, SolveError, SolverFailure, warn
@@ -25,6 +25,7 @@ __all__ = [
     "Structure",
     "availability",
     "get_backend",
+    "job_size",
     "one_blas_thread",
     "to_numpy",
     "warn",

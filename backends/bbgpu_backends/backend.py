@@ -26,6 +26,11 @@ Result = TypeVar("Result")
 Item = TypeVar("Item")
 
 
+def job_size(n_triangles: int, k: int) -> int:
+    """In entries of element matrices, counting sixty for what a triangle costs in any case."""
+    return n_triangles * (k * k + 60)
+
+
 @overload
 def to_numpy(x: Sparse) -> Sparse: ...  # type: ignore[overload-overlap]
 @overload

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+SHARES = 18  # of the work, for each thread
 _worker, _limiting = threading.local(), threading.Lock()
 
 
@@ -47,7 +48,7 @@ def run_all(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Resul
     n_threads = min(thread_count(), len(items) // 2)
     if n_threads < 2 or getattr(_worker, "busy", False):
         return [work(item) for item in items]
-    n_shares = min(len(items), 6 * n_threads)
+    n_shares = min(len(items), SHARES * n_threads)
 
     def run_share(share: int) -> list[Result]:
         # Neighbouring items write neighbouring memory; a thread that owns a run of them does not

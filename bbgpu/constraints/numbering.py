@@ -39,8 +39,8 @@ class Numbering(Cached):
             backend, layout, n = self.backend, self.layout, self.topology.n_triangles
             starts = backend.zeros((n, N_ENTITIES), backend.xp.int32)
             if layout.vertex:
-                ranks = backend.take(self.on_device("vertex_rank"), self.on_device("cells"))
-                starts[:, :FIRST_EDGE] = ranks * layout.vertex
+                firsts = self.on_device("vertex_rank") * layout.vertex
+                starts[:, :FIRST_EDGE] = backend.take(firsts, self.on_device("cells"))
             if layout.edge:
                 starts[:, FIRST_EDGE:INTERIOR] = (
                     self.on_device("cell_edges") * layout.edge + self.first_edge

@@ -7,8 +7,9 @@ import numpy as np
 
 from bbgpu.bernstein import EDGES
 from bbgpu.constraints.numbering import Numbering
-from bbgpu_backends import Array, Sparse
+from bbgpu_backends import Array, Sparse, one_blas_thread
 
+from .compiled import CompiledSlabs, assembly_kernels
 from .pattern import Pattern, Task
 from .slabs import Side, Source, Writer
 from .terms import ElementMatrices
@@ -30,39 +31,68 @@ class Assembler:
         return numbering.cached("assembler", lambda: Assembler(numbering))
 
     def matrix(self, elements: ElementMatrices, out: Sparse | None = None) -> Sparse:
+        backend, pattern = self.backend, self.pattern
         if out is None:
-            out = self.backend.csr(self.values(elements), *self.pattern.arrays(), self.shape)
+            values, indices = (
+                backend.empty(pattern.nnz, x) for x in (elements.dtype, pattern.index_type)
+            )
+            self._fill(elements, values, indices)
+            out = backend.csr(values, indices, pattern.pointers(), self.shape)
         else:
-            values, indices, indptr = self.backend.parts(out)
+            values, indices, indptr = backend.parts(out)
             if (out.shape, values.shape, values.dtype) != (
                 self.shape,
-                (self.pattern.nnz,),
+                (pattern.nnz,),
                 elements.dtype,
             ):
                 raise ValueError(
                     "out must come from assemble() on the same space, with the same dtype"
                 )
-            self.values(elements, values)
             # Asked of a new view: sorting a transpose that shares the arrays leaves a stale flag.
-            is_sorted = self.backend.with_values(out, values).has_sorted_indices
-            if is_sorted or getattr(out, MARK, None) != (self.token, id(out.indices)):
-                indptr[...] = self.pattern.arrays(indices)[1]
+            is_sorted = backend.with_values(out, values).has_sorted_indices
+            is_intact = not is_sorted and getattr(out, MARK, None) == (self.token, id(out.indices))
+            self._fill(elements, values, indices[:0] if is_intact else indices)
+            if not is_intact:
+                indptr[...] = pattern.pointers()
                 out.has_canonical_format = out.has_sorted_indices = False
         # Only sorting reorders a matrix in place, so this mark tells whether the pattern is intact.
         setattr(out, MARK, (self.token, id(out.indices)))
         return out
 
-    def values(self, elements: ElementMatrices, out: Array | None = None) -> Array:
+    def values(self, elements: ElementMatrices) -> Array:
+        values = self.backend.empty(self.pattern.nnz, elements.dtype)
+        self._fill(elements, values, self.backend.empty(0, self.pattern.index_type))
+        return values
+
+    @one_blas_thread()
+    def _fill(self, elements: ElementMatrices, values: Array, indices: Array) -> None:
+        """`indices` is empty if they are in place already."""
         pattern, layout, source = self.pattern, self.layout, Source(elements)
-        values = self.backend.empty(pattern.nnz, elements.dtype) if out is None else out
-        vertex_views, edge_views, interior_view = pattern.views(values)
-        tasks = self._tasks(source, interior_view, None, [Side(layout.inside, np.eye(layout.size))])
-        for (edges, local), view in zip(pattern.topology.edge_groups, edge_views, strict=True):
-            tasks += self._tasks(source, view, edges, self._edge_sides(local, view.shape[2]))
+        topology, (vertex_views, edge_views, interior_view) = (
+            pattern.topology,
+            pattern.views(values),
+        )
+        inside = [Side(layout.inside, np.eye(layout.size))]
+        groups = [
+            (edges, self._edge_sides(local, view.shape[2]), view)
+            for (edges, local), view in zip(topology.edge_groups, edge_views, strict=True)
+        ]
+        kernels = assembly_kernels(self.backend, topology.n_triangles, layout.size)
+        if kernels and np.asarray(values).dtype.char in "dD":
+            slabs = CompiledSlabs(kernels, pattern, source, np.asarray(values), np.asarray(indices))
+            tasks = slabs.vertex_tasks()
+            for slab, (edges, sides, _) in enumerate(groups, len(vertex_views)):
+                tasks += slabs.tasks(slab, topology.neighbours[edges, : len(sides)], sides)
+            triangles = np.arange(topology.n_triangles, dtype=np.int32)[:, None]
+            return pattern.run(tasks + slabs.tasks(-1, triangles, inside))
+        tasks = self._tasks(source, interior_view, None, inside)
+        for edges, sides, view in groups:
+            tasks += self._tasks(source, view, edges, sides)
         pattern.run(tasks)
         if layout.vertex:
             pattern.fill_stars(vertex_views, *self._star_values(source))
-        return values
+        if indices.shape[0]:
+            pattern.write_indices(indices)
 
     def _edge_sides(self, local: tuple[int, ...], width: int) -> list[Side]:
         layout = self.layout

@@ -8,14 +8,19 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.calculus.coefficients import as_number, conformed
 from bbgpu.calculus.integration import Domain, Patch
-from bbgpu.mesh.geometry import Entry, Points, Vector, dot, is_zero, times, transposed
+from bbgpu.calculus.piola import CONTRAVARIANT, COVARIANT, DENSITY, SCALAR
+from bbgpu.mesh.geometry import Entry, Flat, Points, Vector, dot, is_zero, times, transposed
 from bbgpu.spaces import Element, Operand
 from bbgpu_backends import Array
 
 from . import reference
+from .compiled import assembly_kernels
 from .terms import Term
 
 LARGEST_REFERENCE = 1 << 22  # entries; beyond this the blocks are formed directly
+METRIC_ROWS = {SCALAR: slice(0, 1), DENSITY: slice(1, 2)} | dict.fromkeys(
+    [COVARIANT, CONTRAVARIANT, ("grad", SCALAR)], slice(2, 5)
+)
 
 
 def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]:
@@ -25,7 +30,7 @@ def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]
     def compute() -> tuple[Term, reference.Pairs]:
         (patch,) = Domain.of(space.mesh).patches(space.backend, 1, ((),))
         integrand = Integrand(trial, test, patch, Domain.of(space.mesh), reuse_geometry=False)
-        return integrand.term(None), integrand.pairs
+        return integrand.compiled_term() or integrand.term(None), integrand.pairs
 
     return space.cached((trial.functions, trial.mapping, test.functions, test.mapping), compute)
 
@@ -112,6 +117,23 @@ class Integrand:
                 [dot(value[i : i + n], column) for i in range(0, len(value), n)] for column in right
             ]
         return scale, [dot(left[a], right[b]) for a, b in self.pairs]
+
+    def compiled_term(self) -> Term | None:
+        """For coefficient one on flat triangles, if its factors are parts of the metric."""
+        space, geometry, mapping = self.space, self.patch.mesh.geometry, self.test.mapping
+        rows, n_pairs = METRIC_ROWS.get(mapping), len(self.pairs)
+        if not (isinstance(geometry, Flat) and rows and self.symmetric):
+            return None
+        n = geometry.corners.shape[2]
+        # One chunk stands for the many of a sweep.
+        kernels = assembly_kernels(space.backend, n * geometry.samples**2, space.layout.size)
+        if kernels is None or n_pairs != rows.stop - rows.start:
+            return None
+        metric = geometry.cached("metric", lambda: kernels.metric(geometry.corners))
+        tensor = reference.exact(self.test.functions, self.trial.functions, self.pairs, True)
+        if len(tensor) > tensor[0].size:
+            return None
+        return self._finished(in_precision(metric[rows].T, space), tensor)
 
     def term(self, order: int | None) -> Term:
         patch, backend, xp = self.patch, self.patch.backend, self.patch.backend.xp

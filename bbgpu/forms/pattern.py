@@ -123,10 +123,8 @@ class Pattern:
 
     # Column indices
 
-    def arrays(self, out: Array | None = None) -> tuple[Array, Array]:
-        """Column indices and row pointers. Each matrix gets its own, since SciPy sorts in place."""
-        backend = self.backend
-        indices = backend.empty(self.nnz, self.index_type) if out is None else out
+    def write_indices(self, indices: Array) -> None:
+        """Each matrix gets its own, since SciPy sorts in place."""
         vertex_views, edge_views, interior_view = self.views(indices)
         tasks = self._index_tasks(interior_view, None, (0,))
         for (edges, local), view in zip(self.topology.edge_groups, edge_views, strict=True):
@@ -134,12 +132,15 @@ class Pattern:
         self.run(tasks)
         if self.layout.vertex:
             self.fill_stars(vertex_views, *self._star_indices())
+
+    def pointers(self) -> Array:
+        backend = self.backend
         pointers = [
             backend.arange(slab.start, slab.stop, slab.width, dtype=self.index_type)
             for slab in self.slabs
             if slab.stop > slab.start
         ]
-        return indices, backend.xp.concat([*pointers, backend.asarray([self.nnz], self.index_type)])
+        return backend.xp.concat([*pointers, backend.asarray([self.nnz], self.index_type)])
 
     def _index_tasks(self, view: Array, edges: slice | None, local: tuple[int, ...]) -> list[Task]:
         if 0 in view.shape:

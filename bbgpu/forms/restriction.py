@@ -46,7 +46,9 @@ def reduced_matrix(
     def plan() -> tuple[Array, ...]:
         """Where each piece comes from. Later matrices are one gather."""
         coarse = Numbering.of(topology, layout.in_blocks(block), HOST)
-        columns, starts = Assembler.of(coarse).pattern.arrays()
+        pattern = Assembler.of(coarse).pattern
+        columns, starts = HOST.empty(pattern.nnz, pattern.index_type), pattern.pointers()
+        pattern.write_indices(columns)
         places = np.arange(len(columns), dtype=index)
         free = test.free[chosen][::block] // block
         kept = HOST.csr(places, columns, starts, (coarse.size, coarse.size))[free][:, free]

@@ -34,7 +34,7 @@ def orthonormalized(
     carried: Array = np.eye(width)
     for sweep in range(4):
         overlap = backend.conj(basis @ backend.conj(weighted))
-        block = block - (overlap.mT @ basis).mT
+        block = block - basis.mT @ overlap
         weighted = weigh(block) if weigh else block
         gram = to_numpy(backend.conj(block).mT @ weighted)
         whiten, back = whitening(gram)
@@ -42,6 +42,10 @@ def orthonormalized(
         weighted = weighted @ backend.asarray(whiten) if weigh else block
         overlaps, carried = overlaps + to_numpy(overlap) @ carried, back @ carried
         if sweep and abs(gram - np.eye(width)).max() < 0.1:
+            break
+        # One sweep is enough if it cancelled little.
+        lengths = np.sqrt(abs(gram.diagonal()) + np.sum(abs(overlaps) ** 2, axis=0))
+        if not sweep and lengths.all() and np.linalg.norm(lengths[:, None] * whiten, 2) < 8:
             break
     if drop:
         norms = np.linalg.norm(np.vstack([overlaps, carried]), axis=0)

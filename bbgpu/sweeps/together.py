@@ -22,7 +22,7 @@ from bbgpu_backends.threads import thread_count
 
 from .study import Outcome, Outputs
 
-CHUNKS_AT_ONCE = 4  # for each thread, between two chances to save and to report progress
+CHUNKS_AT_ONCE = 18  # for each thread, between two chances to save and to report progress
 HOST_CHUNK_BYTES = 1 << 25
 KEPT_BYTES = 1 << 30
 
@@ -110,7 +110,8 @@ class Together:
             return samples
         chunks, left = [samples[i : i + width] for i in range(0, len(samples), width)], []
         spares: SimpleQueue[Multifrontal] = SimpleQueue()
-        at_once = 1 if self.factors else CHUNKS_AT_ONCE * thread_count()
+        each = 2 if self.outputs.functions or self.room else CHUNKS_AT_ONCE  # solutions need room
+        at_once = 1 if self.factors or self.backend is not HOST else each * thread_count()
         for start in range(0, len(chunks), at_once):
             some = chunks[start : start + at_once]
             results = self.backend.run_all(
@@ -165,7 +166,7 @@ class Together:
         values = {}
         for name, functional in self.functionals.items():
             if is_plain:
-                values[name] = to_numpy(xp.sum(functional.at(chunk) * solution.x, axis=0))
+                values[name] = to_numpy(functional.of(chunk, solution.x))
             else:
                 shares = [
                     xp.sum(f.local(chunk) * local[i], axis=(0, 1))

@@ -27,13 +27,26 @@ class ReducedLoads:
             columns or [self.backend.zeros((coordinates.size, 0))], 1
         )
 
-    def at(self, chunk: Chunk) -> Array:
+    def _terms(self, chunk: Chunk) -> tuple[Array, Array | None]:
+        """The weights of the fixed columns, and the rest."""
         weights = np.reshape([weights_at(w, chunk.samples) for w in self.weights], (-1, len(chunk)))
-        total = self.columns @ self.backend.asarray(weights)
         local = {
             i: x for i, load in self.loads.items() if (x := load.local(chunk, False)) is not None
         }
-        return total + self.coordinates.restrict(local) if local else total
+        return self.backend.asarray(weights), self.coordinates.restrict(local) if local else None
+
+    def at(self, chunk: Chunk) -> Array:
+        weights, rest = self._terms(chunk)
+        if rest is not None and not self.weights:
+            return rest
+        total = self.columns * weights if len(self.weights) == 1 else self.columns @ weights
+        return total if rest is None else total + rest
+
+    def of(self, chunk: Chunk, x: Array) -> Array:
+        """Each sample's load, applied to its column."""
+        xp, (weights, rest) = self.backend.xp, self._terms(chunk)
+        total = xp.sum(weights * self.backend.matmul(self.columns.mT, x), axis=0)
+        return total if rest is None else total + xp.sum(rest * x, axis=0)
 
 
 class BoundaryValues:

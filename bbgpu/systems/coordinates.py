@@ -12,11 +12,9 @@ from bbgpu.constraints.rows import row_norms
 from bbgpu.core.caching import Cached
 from bbgpu.mesh.ordering import dissection_order
 from bbgpu.spaces import Constraints
-from bbgpu_backends import Array, Sparse
+from bbgpu_backends import Array, Sparse, job_size
 
 from .parts import Local
-
-OVERHEAD = 60  # of a triangle, in entries of its matrix
 
 
 class Coordinates(Cached):
@@ -30,9 +28,7 @@ class Coordinates(Cached):
         self.border_rows = [c.border()[0].matrix for c in constraints]
         self.n_border = sum(rows.shape[0] for rows in self.border_rows)
         self.size = self.offsets[-1] + self.n_border
-        self.work = self.mesh.n_triangles * (
-            sum(V.layout.size for V in self.spaces) ** 2 + OVERHEAD
-        )
+        self.work = job_size(self.mesh.n_triangles, sum(V.layout.size for V in self.spaces))
         bases = [n.basis for n in self.null_spaces if not n.is_selection]
         self.is_real = all(matrix.dtype.kind != "c" for matrix in self.border_rows + bases)
 

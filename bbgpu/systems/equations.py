@@ -30,6 +30,9 @@ class Equations(Cached, ABC):
     def sizes(self) -> Sizes:
         return self.cached("sizes", self.measure)
 
+    def noise(self) -> Array:
+        return self.backend.noise(self.size)[:, None]
+
     def residual(self, rhs: Array, x: Array) -> Array:
         return rhs - self.apply(x)
 

@@ -18,6 +18,7 @@ from bbgpu_backends import (
 )
 
 from .equations import Equations
+from .sizes import Misfit
 
 ROUNDOFF, STABLE = 1e-15, 1e-12  # backward errors: reached by a good solve, and still accepted
 # These are relative to the equilibrated matrix.
@@ -136,27 +137,28 @@ class Factors:
                 self._attempt(rhs[:, :0], False, False)
             equations = equations.cached("adjoint", equations.adjoint)
         columns = rhs if self._growth is not None else backend.joined([rhs, probe(equations)], 1)
-        x, residual, errors, steps, first = refine(equations, self.inverse, columns, m, adjoint)
+        x, misfit, steps, first = refine(equations, self.inverse, columns, m, adjoint)
+        errors = misfit.backward_errors
         if not np.isfinite(errors).all():
             raise SolverFailure("the answer holds NaN or infinity")
         if errors.max(initial=0) > STABLE:
             raise SolverFailure(f"its residual stalled at a backward error of {errors.max():.1e}")
         if self._growth is None:
             self._is_accurate = bool(first[m] <= 30 * ROUNDOFF)
-            self._growth = self._examined(x[:, m:])
-            x, residual = x[:, :m], residual[:, :m]
+            self._growth = self._examined(x[:, m:], growths(misfit)[m])
+            x = x[:, :m]
         if self._failures:
             failures = [(origin, str(failure)) for origin, failure in self._failures]
             self._failures = []
             self.chain.settle(failures, self.inverse.origin, self._growth <= SUSPICIOUS)
         if strict and m:
-            self._require_digits(equations, rhs, x, residual, adjoint)
-        return Solution(x, relative(equations, residual, rhs), errors[:m], steps)
+            self._require_digits(equations, rhs, x, misfit, adjoint)
+        return Solution(x, misfit.relative[:m], errors[:m], steps)
 
-    def _examined(self, x: Array) -> float:
+    def _examined(self, x: Array, growth: float) -> float:
         """The growth of the probe, whose solution is x. Raises if the matrix is singular."""
         equations, norm = self.equations, self.backend.norm
-        left, right, growth = equations.sizes.left, equations.sizes.right, growths(equations, x)[0]
+        left, right = equations.sizes.left, equations.sizes.right
         if growth > SUSPICIOUS and not self.allow_singular:
             for _ in range(2):  # inverse iteration; the product below bounds the singular value
                 rhs = x / (left * right * norm(x / right))
@@ -172,10 +174,10 @@ class Factors:
         return float(growth)
 
     def _require_digits(
-        self, equations: Equations, rhs: Array, x: Array, residual: Array, adjoint: bool
+        self, equations: Equations, rhs: Array, x: Array, misfit: Misfit, adjoint: bool
     ) -> None:
         backend, xp, sizes = self.backend, self.backend.xp, equations.sizes
-        error = relative(equations, residual * sizes.left, rhs * sizes.left).max()
+        residual, error = misfit.residual[:, : x.shape[1]], misfit.scaled[: x.shape[1]].max()
         if self._growth is not None and self._growth > SUSPICIOUS:
             # Then a small residual says little. One more correction shows the error, in energy.
             correction, weights = self.inverse.solve(residual, adjoint), sizes.left / sizes.right
@@ -191,28 +193,23 @@ def solve_samples(equations: Equations, inverse: Inverse, rhs: Array) -> tuple[S
 
     The others may be singular, or only need pivoting: `Factors` can tell, one at a time.
     """
-    samples, sizes = rhs.shape[1], equations.sizes
+    n = rhs.shape[1]
     with np.errstate(all="ignore"):
         both = equations.backend.joined([rhs, probe(equations)], axis=1)
-        x, residual, errors, steps, _ = refine(equations, inverse, both, 0)
-        ok = (errors.reshape(2, samples) <= STABLE).all(axis=0) & (
-            growths(equations, x[:, samples:]) <= SUSPICIOUS
-        )
-        residual = residual[:, :samples]
-        ok &= relative(equations, residual * sizes.left, rhs * sizes.left) <= LARGEST_ERROR
-        return Solution(
-            x[:, :samples], relative(equations, residual, rhs), errors[:samples], steps
-        ), ok
+        x, misfit, steps, _ = refine(equations, inverse, both, 0)
+    ok = (misfit.backward_errors.reshape(2, n) <= STABLE).all(axis=0)
+    ok &= (growths(misfit)[n:] <= SUSPICIOUS) & (misfit.scaled[:n] <= LARGEST_ERROR)
+    return Solution(x[:, :n], misfit.relative[:n], misfit.backward_errors[:n], steps), ok
 
 
 def probe(equations: Equations) -> Array:
     """A random load for each sample."""
-    return equations.backend.noise(equations.size)[:, None] / equations.sizes.left
+    return equations.noise() / equations.sizes.left
 
 
-def growths(equations: Equations, x: Array) -> Array:
+def growths(misfit: Misfit) -> np.ndarray:
     """From the solutions for `probe`, whose entries have a mean square of a third."""
-    return 3**0.5 * to_numpy(equations.backend.norm(x / equations.sizes.right, 0))
+    return 3**0.5 * misfit.lengths
 
 
 def relative(equations: Equations, residual: Array, rhs: Array) -> Array:
@@ -222,20 +219,20 @@ def relative(equations: Equations, residual: Array, rhs: Array) -> Array:
 
 def refine(
     equations: Equations, inverse: Inverse, rhs: Array, n_loads: int, adjoint: bool = False
-) -> tuple[Array, Array, Array, int, Array]:
-    """x, its residual and backward errors, the number of corrections, and the errors without them.
+) -> tuple[Array, Misfit, int, Array]:
+    """x, its misfit, the number of corrections, and the backward errors without them.
 
     Columns after the first `n_loads` are probes, which may be less exact.
     """
     x, previous = inverse.solve(rhs, adjoint), np.full(rhs.shape[1], np.inf)
     limits = np.where(np.arange(rhs.shape[1]) < n_loads, ROUNDOFF, 30 * ROUNDOFF)
     for step in range(MAX_REFINEMENTS + 1):
-        residual = equations.residual(rhs, x)
-        errors = equations.sizes.backward_errors(rhs, x, residual)
+        misfit = equations.sizes.misfit(rhs, x, equations.apply(x))
+        errors = misfit.backward_errors
         if not step:
             first = errors
         improving = (errors > limits) & (errors <= previous / 2) & np.isfinite(errors)
         if not improving.any() or step == MAX_REFINEMENTS:
             break
-        x, previous = x + inverse.solve(residual, adjoint), np.where(improving, errors, 0)
-    return x, residual, errors, step, first
+        x, previous = x + inverse.solve(misfit.residual, adjoint), np.where(improving, errors, 0)
+    return x, misfit, step, first

@@ -146,8 +146,30 @@ class Operator(FieldEquations):
 
     # Sizes
 
+    def noise(self) -> Array:
+        return self.coordinates.cached(("noise", self.size), super().noise)
+
+    def _compiled_sizes(self, kernels: "Kernels") -> Sizes:
+        """Row sums are a product too: with a column of ones."""
+        elements, expansion = self.parts[0, 0], self.coordinates.expansion(0)
+        factors, reference = elements.factored()
+        tables = expansion.table, np.zeros((factors.shape[1], 1), np.int32)
+        moduli, sums = (
+            np.abs(factors).astype(factors.dtype, copy=False),
+            abs(reference).sum(axis=2, keepdims=True),
+        )
+        ones = np.ones((1, factors.shape[2]))
+        bounds = np.ascontiguousarray(kernels.product(tables, self.size, moduli, sums, ones).real)
+        scale = np.sqrt(bounds)
+        scale[scale == 0] = 1
+        np.reciprocal(scale, out=scale)
+        return Sizes(self.backend, scale, scale, self.offsets, [bounds], kernels)
+
     def measure(self) -> Sizes:
         backend, coordinates = self.backend, self.coordinates
+        is_plain = len(self.offsets) == 2 and coordinates.null_spaces[0].is_selection
+        if self.kernels and is_plain and self.parts and self.parts[0, 0].n_factors <= MOST_FACTORS:
+            return self._compiled_sizes(self.kernels)
         local = {place: elements.row_bounds() for place, elements in self.parts.items()}
         factors = balance(backend, local, len(coordinates.spaces))
         pivots = {
@@ -165,7 +187,7 @@ class Operator(FieldEquations):
             moduli, start = backend.moduli(coordinates.border), coordinates.offsets[-1]
             sums = [backend.apply(moduli, scale)[start:, :] for scale in (left, right)]
             right[start:, :], left[start:, :] = 1.0 / sums[0], 1.0 / sums[1]
-        return Sizes(backend, left, right, self.offsets, self.bounds(local, pivots))
+        return Sizes(backend, left, right, self.offsets, self.bounds(local, pivots), self.kernels)
 
     @property
     def offsets(self) -> list[int]:

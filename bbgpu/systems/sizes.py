@@ -8,10 +8,14 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import add
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bbgpu_backends import Array, Backend, SolveError, Sparse, to_numpy
+
+if TYPE_CHECKING:
+    from bbgpu_backends.kernels.interface import Kernels
 
 Bounds = dict[tuple[int, int], Array]  # row sums (n_triangles, k, samples) of each part
 # An unknown that is zero in theory is noise in practice. It counts as this share of the largest.
@@ -21,6 +25,11 @@ NEGLIGIBLE = 1e-6
 def _ratio(top: Array, bottom: Array) -> Array:
     known = (top > 0) & (bottom > 0)
     return np.divide(top, bottom, out=np.ones(top.shape), where=np.asarray(known))
+
+
+def _ratios(norms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    loads = np.where(norms == 0, 1, norms)
+    return norms[0] / loads[1], norms[2] / loads[3], norms[4]
 
 
 def balance(backend: Backend, bounds: Bounds, n_unknowns: int) -> Array:
@@ -81,6 +90,16 @@ def equilibrate(backend: Backend, matrix: Sparse) -> Array:
     return xp.sqrt(scale * reciprocal(sums, scale))[:, None]
 
 
+class Misfit(NamedTuple):
+    """Columns b - Ax, and on the host an entry for each."""
+
+    residual: Array
+    backward_errors: np.ndarray
+    relative: np.ndarray  # ‖b - Ax‖ / ‖b‖
+    scaled: np.ndarray  # the same for the equilibrated matrix
+    lengths: np.ndarray  # of x, for that matrix
+
+
 @dataclass(frozen=True)
 class Sizes:
     """diag(left) A diag(right) has entries up to about one."""
@@ -90,6 +109,22 @@ class Sizes:
     right: Array
     offsets: list[int]  # where each unknown starts: a field of the problem, or its multipliers
     bounds: list[Array]  # for each unknown, the sums of |A| over its columns
+    kernels: "Kernels | None" = None
+
+    def misfit(self, rhs: Array, x: Array, image: Array) -> Misfit:
+        """`image` is A x, and may be overwritten."""
+        backend, samples = self.backend, self.right.shape[1]
+        if self.kernels and len(self.bounds) == 1 and x.shape[1]:
+            sizes = self.bounds[0], self.left, self.right
+            residual, errors, norms = self.kernels.misfit(rhs, x, image, *sizes)
+            return Misfit(residual, errors, *_ratios(norms))
+        xp, difference, copies = backend.xp, rhs - image, x.shape[1] // samples
+        left, right = (
+            xp.tile(v, (1, copies)) if samples > 1 else v for v in (self.left, self.right)
+        )
+        columns = difference, rhs, difference * left, rhs * left, x / right
+        norms = to_numpy(xp.stack([backend.norm(v, 0) for v in columns]))
+        return Misfit(difference, self.backward_errors(rhs, x, difference), *_ratios(norms))
 
     def peaks(self, x: Array) -> Array:
         """(unknowns, columns) on the host: the largest modulus of each unknown."""

@@ -5,6 +5,7 @@ each of several samples. Real and complex arrays both work, so one kernel serves
 loops along a column run by vectors in each: over the samples of a cell, or over several cells.
 """
 
+import sys
 from collections.abc import Callable
 from inspect import signature
 
@@ -34,7 +35,7 @@ class Cells:
     def cell(self, index: ir.Value, doubles: int | None = None) -> ir.Value:
         """One cell, repeated to fill so many doubles."""
         value = self.builder.load(self.pointer(index, self.doubles), align=8)
-        return _shuffled(
+        return shuffled(
             self.builder, value, [i % self.doubles for i in range(doubles or self.doubles)]
         )
 
@@ -59,7 +60,7 @@ class Cells:
             ir.Constant(kind, None), builder.trunc(cells, SHORT), SHORT(0)
         )
         places = ir.Constant(kind, [i // self.doubles for i in range(WIDTH)])
-        return builder.icmp_signed("<", places, _shuffled(builder, count, [0] * WIDTH))
+        return builder.icmp_signed("<", places, shuffled(builder, count, [0] * WIDTH))
 
     def _masked(self, action: str, result: ir.Type, arguments: list[ir.Value]) -> ir.Value:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
@@ -73,18 +74,37 @@ def _zeros(doubles: int) -> ir.Constant:
     return ir.Constant(ir.VectorType(DOUBLE, doubles), None)
 
 
-def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+def shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(
         vector, vector, ir.Constant(ir.VectorType(SHORT, len(order)), order)
     )
 
 
 def _swapped(builder: ir.IRBuilder, z: ir.Value) -> ir.Value:
-    return _shuffled(builder, z, [i ^ 1 for i in range(z.type.count)])
+    return shuffled(builder, z, [i ^ 1 for i in range(z.type.count)])
 
 
 def _conjugate(builder: ir.IRBuilder, z: ir.Value) -> ir.Value:
     return builder.fmul(z, ir.Constant(z.type, [1.0, -1.0] * (z.type.count // 2)))
+
+
+def _apply(builder: ir.IRBuilder, name: str, x: ir.Value) -> ir.Value:
+    kind, name = ir.FunctionType(x.type, [x.type]), f"llvm.{name}.v{x.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
+
+
+def modulus(builder: ir.IRBuilder, z: ir.Value, is_complex: bool) -> ir.Value:
+    """In both parts of a complex number, and without squares that could underflow."""
+    sizes = _apply(builder, "fabs", z)
+    if not is_complex:
+        return sizes
+    total = builder.fadd(sizes, _swapped(builder, sizes))
+    tiny = ir.Constant(z.type, [sys.float_info.min] * z.type.count)
+    shares = builder.fdiv(sizes, builder.fadd(total, tiny))
+    squares = builder.fmul(shares, shares)
+    return builder.fmul(
+        total, _apply(builder, "sqrt", builder.fadd(squares, _swapped(builder, squares)))
+    )
 
 
 def _less_product(
@@ -94,7 +114,7 @@ def _less_product(
     pairs = [(a, b)]
     if is_complex:
         real, imaginary = (
-            _shuffled(builder, a, [i & ~1 | part for i in range(a.type.count)]) for part in (0, 1)
+            shuffled(builder, a, [i & ~1 | part for i in range(a.type.count)]) for part in (0, 1)
         )
         pairs = [(real, b), (imaginary, _swapped(builder, _conjugate(builder, b)))]
     for left, right in pairs:
@@ -207,7 +227,7 @@ def subtract_dot(
         step(sums[0], r, None if x.is_wide else x.mask(builder.sub(count, r)))
     total = builder.fadd(*map(builder.load, sums))
     while (n := total.type.count) > x.doubles:
-        halves = (_shuffled(builder, total, list(range(s, s + n // 2))) for s in (0, n // 2))
+        halves = (shuffled(builder, total, list(range(s, s + n // 2))) for s in (0, n // 2))
         total = builder.fadd(*halves)
     x.put(i, builder.fadd(x.cell(i), total))
 

@@ -8,21 +8,41 @@ from .compiler import kernel
 
 
 @kernel
-def _spans(table: np.ndarray, leaves: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+def _order(
+    table: np.ndarray,
+    leaves: np.ndarray,
+    parents: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    starts: np.ndarray,
+    result: np.ndarray,
+) -> None:
     for t in range(table.shape[0]):
-        for a in range(table.shape[1]):
-            unknown = entry(table, t * table.shape[1] + a)
-            low[unknown], high[unknown] = (
-                min(low[unknown], leaves[t]),
-                max(high[unknown], leaves[t]),
-            )
+        for a in range(t * table.shape[1], (t + 1) * table.shape[1]):
+            unknown = np.uintp(entry(table, a))
+            low[unknown] = min(low[unknown], leaves[t])
+            high[unknown] = max(high[unknown], leaves[t])
+    for i in range(len(result)):
+        node = entry(low, i)
+        while node < high[i]:
+            node = entry(parents, node)
+        low[i] = node
+        starts[node + 2] += 1
+    for node in range(2, len(starts)):
+        starts[node] += starts[node - 1]
+    for i in range(len(result)):
+        result[starts[low[i] + 1]] = i
+        starts[low[i] + 1] += 1
 
 
-def spans(table: np.ndarray, leaves: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest of `leaves` on which each unknown lives."""
-    low, high = np.full(size + 1, leaves.max()), np.zeros(size + 1, np.int64)
-    _spans(table, leaves, low, high)
-    return low[:size], high[:size]
+def order(
+    table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Tree`'s order and inner_starts, from the leaf of each element."""
+    low, high = np.full(size + 1, len(parents) - 1, np.int32), np.zeros(size + 1, np.int32)
+    starts, result = np.zeros(len(parents) + 2, np.int64), np.empty(size, np.int32)
+    _order(table, leaves, parents, low, high, starts, result)
+    return result, starts[:-1]
 
 
 @kernel

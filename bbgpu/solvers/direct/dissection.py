@@ -31,8 +31,8 @@ def _leaves(codes: np.ndarray, leaf_size: int) -> tuple[np.ndarray, np.ndarray]:
     return elements, codes[is_new][np.cumsum(is_new) - 1]
 
 
-def _nodes(elements: np.ndarray, codes: np.ndarray) -> tuple[Nodes, np.ndarray]:
-    """The tree, and its nodes' keys. An inner node lies between each leaf and the next."""
+def _nodes(elements: np.ndarray, codes: np.ndarray) -> Nodes:
+    """An inner node lies between each leaf and the next."""
     leaves = codes[np.diff(codes, prepend=-1) > 0]
     between = cluster_keys(leaves[:-1], leaves[1:])
     keys = np.sort(np.concatenate([64 * leaves, between]))
@@ -49,22 +49,33 @@ def _nodes(elements: np.ndarray, codes: np.ndarray) -> tuple[Nodes, np.ndarray]:
     while (ancestors < n - 1).any():
         depths, ancestors = depths + depths[ancestors], ancestors[ancestors]
     element_starts = _starts(np.searchsorted(keys, 64 * codes), n)
-    return Nodes(parents, first_children, depths, elements, element_starts), keys
+    return Nodes(parents, first_children, depths, elements, element_starts)
 
 
-def _spans(table: np.ndarray, codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.full(size + 1, codes.max()), np.zeros(size + 1, np.int64)
-    repeated = np.repeat(codes, table.shape[1])
+def _leaf_of_each(nodes: Nodes) -> np.ndarray:
+    leaves = np.empty(len(nodes.elements), np.int64)
+    leaves[nodes.elements] = np.repeat(np.arange(len(nodes.parents)), np.diff(nodes.element_starts))
+    return leaves
+
+
+def _order(
+    table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """In postorder, the first ancestor of one leaf that is not before another is theirs in common."""
+    low, high = np.full(size + 1, len(parents) - 1), np.zeros(size + 1, np.int64)
+    repeated = np.repeat(leaves, table.shape[1])
     np.minimum.at(low, table.ravel(), repeated)
     np.maximum.at(high, table.ravel(), repeated)
-    return low[:size], high[:size]
+    rising = np.arange(size)
+    while len(rising := rising[low[rising] < high[rising]]):
+        low[rising] = parents[low[rising]]
+    return np.argsort(low[:size], kind="stable").astype(np.int32), _starts(low[:size], len(parents))
 
 
 def _fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """Level by level. A key is a node and one unknown of its front."""
     size, n_nodes = int(inner_starts[-1]) + 1, len(nodes.parents)
-    leaves = np.empty(len(table), np.int64)
-    leaves[nodes.elements] = np.repeat(np.arange(n_nodes), np.diff(nodes.element_starts))
+    leaves = _leaf_of_each(nodes)
     places, kept = np.empty(table.shape, np.int32), np.zeros(0, np.int64)
     all_kept, all_slots = [], []
     for depth in range(nodes.depths.max(), -1, -1):
@@ -102,19 +113,14 @@ def plan_tree(
 
     An unknown is eliminated by the first cluster that holds all of its elements.
     """
-    elements, ascending = _leaves(codes, leaf_size)
-    nodes, keys = _nodes(elements, ascending)
-    leaves = np.empty_like(ascending)
-    leaves[elements] = ascending
-    owners = np.searchsorted(
-        keys, cluster_keys(*(kernels.spans if kernels else _spans)(table, leaves, size))
-    )
-    order, inner_starts = np.argsort(owners, kind="stable"), _starts(owners, len(keys))
+    nodes = _nodes(*_leaves(codes, leaf_size))
+    find_order = kernels.order if kernels else _order
+    order, inner_starts = find_order(table, _leaf_of_each(nodes), nodes.parents, size)
     if n_border:
         # Without its border the matrix may be singular. Then a few unknowns must come after that.
         last = order[max(inner_starts[-2], size - 4 * n_border) :]
         last[...] = np.roll(last, n_border)
     numbers = np.full(size + 1, size, np.int32)
     numbers[order] = np.arange(size)
-    kept, *rest = (kernels.fronts if kernels else _fronts)(numbers[table], nodes, inner_starts)
-    return Tree(nodes, order, inner_starts, order.astype(np.int32)[kept], *rest)
+    kept, *rest = (kernels.fronts if kernels else _fronts)(numbers.take(table), nodes, inner_starts)
+    return Tree(nodes, order, inner_starts, order.take(kept), *rest)

@@ -114,9 +114,7 @@ def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
 def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
     n, samples, k, _ = blocks.shape
     result = backend.zeros((n, samples, k + border.shape[1], k + border.shape[1]), blocks.dtype)
-    # The border is what makes such a matrix regular, and its pivots come last.
-    stiffer = 1 + REGULARIZATION / 100 * backend.eye(k, blocks.dtype)
-    result[..., :k, :k], result[..., k:, :k] = blocks * stiffer, border[:, None, ...]
+    result[..., :k, :k], result[..., k:, :k] = blocks, border[:, None, ...]
     result[..., :k, k:] = backend.conj(border).mT[:, None, ...]
     return result
 

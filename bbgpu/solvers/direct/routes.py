@@ -10,7 +10,15 @@ from bbgpu.systems.coordinates import Coordinates
 from bbgpu.systems.factors import Factors, Inverse
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
-from bbgpu_backends import WORTH_COMPILING, Array, Origin, SolverChain, SparseInverse, Structure
+from bbgpu_backends import (
+    HOST,
+    WORTH_COMPILING,
+    Array,
+    Origin,
+    SolverChain,
+    SparseInverse,
+    Structure,
+)
 
 from ..base import LinearSolver
 from .condensation import Condensation, can_condense, condense
@@ -79,8 +87,10 @@ class Direct(LinearSolver[Coordinates]):
 
 
 def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
-    """A small job goes to a sparse solver, which has less to set up."""
+    """For one matrix, the array path is slower than a sparse solver on a CPU, or if it is small."""
     if operator.kernels is None:
+        if operator.backend is HOST:
+            return False
         shared = sum(null_space.n_shared for null_space in operator.coordinates.null_spaces)
         is_tuned = chain.suited(Structure(True, True))[0].is_tuned
         if shared < FEWEST_FOR_FRONTS or (is_tuned and operator.work < WORTH_COMPILING):

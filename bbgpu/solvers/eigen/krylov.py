@@ -86,12 +86,18 @@ def _iterate(
         return coordinates, (vectors, weighted)
 
     start = backend.cast(backend.random((n, width)), dtype)
-    latest = extend(backend.cast(operator(start, weigh(start)), dtype), 0)[1]
+    recent = [extend(backend.cast(operator(start, weigh(start)), dtype), 0)[1]]
     done = 0
     for step in range(2, MAX_STEPS):
         top = done + width
-        projected[: top + width, done:top], latest = extend(operator(*latest), top)
-        done = top
+        # Most of the image lies along the last two blocks. Without that, one sweep often does.
+        image, near = operator(*recent[-1]), []
+        for vectors, weighted in recent:
+            near.append(backend.conj(weighted).mT @ image)
+            image = image - vectors @ near[-1]
+        projected[: top + width, done:top], latest = extend(image, top)
+        projected[top - width * len(near) : top, done:top] += to_numpy(backend.joined(near))
+        done, recent = top, [recent[-1], latest]
         if done < k:
             continue
         values, vectors = _ritz(projected[:done, :done], hermitian)
@@ -114,6 +120,7 @@ def _iterate(
             basis[m : m + width, :] = backend.xp.asarray(basis[done : done + width, :], copy=True)
             basis[:m, :], projected[:] = restarted, 0
             projected[:m, :m], projected[m : m + width, :m], done = square, coupling, m
+            recent = [latest]
     raise SolveError(
         f"the eigenvalues did not converge in {MAX_STEPS} steps; try a sigma near them"
     )

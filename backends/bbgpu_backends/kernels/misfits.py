@@ -1,0 +1,95 @@
+"""All that is asked of a residual, in one pass over the vectors."""
+
+import numpy as np
+from llvmlite import ir
+
+from ..types import Array
+from .cells import INTEGER, Cells, instruction, modulus, shuffled
+from .compiler import kernel
+from .storage import as_cells, lanes, room
+
+# What is gathered for each cell of a row. The last five are sums of squares.
+PEAK, ERROR, CHECK, RESIDUAL, LOAD, SCALED_RESIDUAL, SCALED_LOAD, SCALED_X = range(8)
+FIELDS = 8
+
+
+def _raise(builder: ir.IRBuilder, totals: Cells, at: ir.Value, value: ir.Value) -> None:
+    old = totals.cell(at)
+    totals.put(at, builder.select(builder.fcmp_ordered(">", value, old), value, old))
+
+
+@instruction
+def _peak(builder: ir.IRBuilder, totals: Cells, at: ir.Value, x: Cells, i: ir.Value) -> None:
+    _raise(builder, totals, at, modulus(builder, x.cell(i), x.is_complex))
+
+
+@instruction
+def _gather(
+    builder: ir.IRBuilder,
+    totals: Cells,
+    at: ir.Value,
+    rhs: Cells,
+    x: Cells,
+    image: Cells,
+    i: ir.Value,
+    bounds: Cells,
+    left: Cells,
+    right: Cells,
+    row: ir.Value,
+) -> None:
+    """`image` becomes the residual. A complex sample's real numbers stand twice."""
+    parts = 1 + x.is_complex
+    samples, times = x.doubles // parts, builder.fmul
+    bound, row_size, column_size = (
+        shuffled(
+            builder,
+            builder.load(sizes.pointer(builder.mul(row, INTEGER(samples)), samples), align=8),
+            [lane // parts for lane in range(x.doubles)],
+        )
+        for sizes in (bounds, left, right)
+    )
+    b = rhs.cell(i)
+    image.put(i, r := builder.fsub(b, image.cell(i)))
+    allowed = builder.fadd(times(bound, totals.cell(at)), modulus(builder, b, x.is_complex))
+    allowed = builder.fadd(allowed, ir.Constant(b.type, [np.finfo(float).tiny] * x.doubles))
+    error = builder.fdiv(modulus(builder, r, x.is_complex), allowed)
+    _raise(builder, totals, builder.add(at, INTEGER(ERROR)), error)
+    scaled = times(r, row_size), times(b, row_size), builder.fdiv(x.cell(i), column_size)
+    # A maximum would lose a NaN, which this sum keeps.
+    for field, term in enumerate([error, *(times(z, z) for z in (r, b, *scaled))], CHECK):
+        place = builder.add(at, INTEGER(field))
+        totals.put(place, builder.fadd(totals.cell(place), term))
+
+
+@kernel
+def _measure(
+    rhs: np.ndarray,
+    x: np.ndarray,
+    image: np.ndarray,
+    bounds: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    m = len(totals) // FIELDS
+    for row in range(len(x) // m):
+        for c in range(m):
+            _peak(totals, FIELDS * c, x, row * m + c)
+    for row in range(len(x) // m):
+        for c in range(m):
+            _gather(totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, row)
+
+
+def misfit(
+    rhs: Array, x: Array, image: Array, bounds: Array, left: Array, right: Array
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """r = b - Ax in place of `image`, backward errors, and norms of r, b, left r, left b, x / right."""
+    dtype, wide = np.result_type(rhs, x, image), bounds.shape[1] > 1
+    vectors = [as_cells(v, dtype, wide) for v in (rhs, x, image)]
+    totals = room(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
+    totals[...] = 0
+    _measure(*vectors, *(as_cells(v, float, False) for v in (bounds, left, right)), totals)
+    by_field = totals.reshape(-1, FIELDS, bounds.shape[1]).swapaxes(0, 1).reshape(FIELDS, -1)
+    is_finite = np.isfinite(by_field[CHECK] + by_field[PEAK])
+    norms = np.sqrt(by_field[RESIDUAL:].real + by_field[RESIDUAL:].imag)
+    return vectors[2].reshape(x.shape), np.where(is_finite, by_field[ERROR].real, np.inf), norms

@@ -1,0 +1,138 @@
+"""The passes of assembly that NumPy makes slow: geometry factors, and the rows of a CSR matrix."""
+
+import numpy as np
+
+from .cells import add, clear, copy, entry, subtract_column
+from .compiler import kernel
+
+index = np.uintp  # spares Numba the test for a negative one
+
+
+@kernel
+def _metric(corners: np.ndarray, out: np.ndarray) -> None:
+    x, y, z, depth = corners[0], corners[1], corners[-1], len(corners) - 2.0
+    for t in range(corners.shape[2]):
+        ax, ay, az = x[1, t] - x[0, t], y[1, t] - y[0, t], depth * (z[1, t] - z[0, t])
+        bx, by, bz = x[2, t] - x[0, t], y[2, t] - y[0, t], depth * (z[2, t] - z[0, t])
+        measure = abs(ax * by - ay * bx)
+        if depth:
+            measure = np.sqrt(measure**2 + (ay * bz - az * by) ** 2 + (az * bx - ax * bz) ** 2)
+        inverse = 1 / measure
+        out[0, t], out[1, t] = measure, inverse
+        out[2, t] = (bx * bx + by * by + bz * bz) * inverse
+        out[3, t] = -(ax * bx + ay * by + az * bz) * inverse
+        out[4, t] = (ax * ax + ay * ay + az * az) * inverse
+
+
+def metric(corners: np.ndarray) -> np.ndarray:
+    """From (dimension, 3, n): |J|, 1 / |J|, and the upper triangle of |J| (JᵀJ)⁻¹."""
+    out = np.empty((5, corners.shape[2]))
+    _metric(np.require(corners, float, ["C", "W"]), out)
+    return out
+
+
+@kernel
+def slab_values(
+    triangles: np.ndarray,
+    table: np.ndarray,
+    stride: int,
+    placed: np.ndarray,
+    items: np.ndarray,
+    targets: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each entity gets a share of `out` from its one or two triangles, which have rows in `table`.
+
+    The share is minus these rows times `placed`. Without that, entry j is item items[0, j] of
+    triangle items[1, j], and to entry targets[1, j] the second triangle adds item targets[0, j].
+    """
+    (n, sides), size = triangles.shape, len(out) // len(triangles)
+    for e in range(n):
+        first, last = entry(triangles, e * sides), entry(triangles, e * sides + sides - 1)
+        if len(placed):
+            for s in range(sides):
+                row = (last if s else first) * stride
+                subtract_column(
+                    out, e * size, 0, placed, s * stride * size, size, table, row, 1, size, stride, s
+                )  # fmt: skip
+            continue
+        for j in range(size):
+            row = (last if entry(items, size + j) else first) * stride
+            copy(out, e * size + j, table, row + entry(items, j))
+        for j in range(targets.shape[1]):
+            to = e * size + entry(targets, targets.shape[1] + j)
+            add(out, to, table, last * stride + entry(targets, j))
+
+
+@kernel
+def slab_indices(
+    triangles: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    """Column j is unknown columns[2, j] of entity columns[1, j] of triangle columns[0, j]."""
+    (n, sides), width = triangles.shape, columns.shape[1]
+    height = len(out) // (n * width)
+    for e in range(n):
+        row = e * height * width
+        for j in range(width):
+            t = entry(triangles, e * sides + entry(columns, j))
+            start = entry(starts, t * starts.shape[1] + entry(columns, width + j))
+            out[index(row + j)] = start + entry(columns, 2 * width + j)
+        for j in range(row, row + (height - 1) * width):
+            out[index(j + width)] = out[index(j)]
+
+
+@kernel
+def vertex_rows(
+    spokes: np.ndarray,
+    corners: np.ndarray,
+    cell_edges: np.ndarray,
+    starts: np.ndarray,
+    widths: tuple[int, int, int],
+    columns: np.ndarray,
+    table: np.ndarray,
+    stride: int,
+    placed: np.ndarray,
+    items: np.ndarray,
+    values: np.ndarray,
+    indices: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """`widths` are those of a vertex, a spoke and a corner. `indices` may be empty.
+
+    At corner v, entry (r, j) is minus the triangle's row of `table` times placed[v, :, r, j],
+    or without that its item items[v, r, j]. Its column is unknown columns[1, v, j] of entity
+    columns[0, v, j]. Here j runs over the vertex, two spokes and the corner.
+    """
+    (own, along, beyond), (n, n_spokes), n_corners = widths, spokes.shape, corners.shape[1]
+    k, is_factored, has_indices = own + 2 * along + beyond, len(placed) > 0, len(indices) > 0
+    size, n_entities = own * k, starts.shape[1]
+    width = own + n_spokes * along + n_corners * beyond
+    clear(values, 0, len(values))
+    for e in range(n):
+        for c in range(n_corners):
+            corner = index(entry(corners, e * n_corners + c))
+            t, v = np.intp(corner // index(3)), np.intp(corner % index(3))
+            # Edge i lies opposite vertex i, and runs from its lower vertex to its higher one.
+            one = 2 * entry(cell_edges, 3 * t + (v == 0)) + (v == 2)
+            other = 2 * entry(cell_edges, 3 * t + 2 - (v == 2)) + (v > 0)
+            shift_one, shift_other = 0, -along
+            for s in range(e * n_spokes, (e + 1) * n_spokes):
+                shift_one += along * (entry(spokes, s) < one)
+                shift_other += along * (entry(spokes, s) < other)
+            if is_factored:
+                subtract_column(
+                    scratch, 0, 0, placed, v * stride * size, size, table, t * stride, 1, size, stride, 0
+                )  # fmt: skip
+            shift_corner = (n_spokes - 2) * along + c * beyond
+            for r in range(own):
+                for j in range(k):
+                    shift = shift_one if j < own + along else shift_other
+                    shift = (j >= own) * (shift if j < k - beyond else shift_corner)
+                    to = (e * own + r) * width + j + shift
+                    if is_factored:
+                        add(values, to, scratch, r * k + j)
+                    else:
+                        add(values, to, table, t * stride + entry(items, v * size + r * k + j))
+                    if has_indices:
+                        start = entry(starts, t * n_entities + entry(columns, v * k + j))
+                        indices[index(to)] = start + entry(columns, (3 + v) * k + j)

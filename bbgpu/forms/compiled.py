@@ -1,0 +1,117 @@
+"""The slabs of `pattern.py`, written by compiled kernels."""
+
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bbgpu.bernstein import EDGES
+from bbgpu_backends import Backend, job_size
+
+from .pattern import Pattern, Star, Task
+from .slabs import FromFactors, Side, Source
+
+if TYPE_CHECKING:
+    from bbgpu_backends.kernels.interface import Kernels
+
+ENTRIES_AT_ONCE = 1 << 19
+
+
+def assembly_kernels(backend: Backend, n_triangles: int, k: int) -> "Kernels | None":
+    """Assembling is about a tenth of the work of solving, so it must be larger to be compiled."""
+    return backend.kernels(job_size(n_triangles, k) // 10)
+
+
+class CompiledSlabs:
+    """`indices` is empty if they are in place already."""
+
+    def __init__(
+        self,
+        kernels: "Kernels",
+        pattern: Pattern,
+        source: Source,
+        values: np.ndarray,
+        indices: np.ndarray,
+    ) -> None:
+        self.kernels, self.pattern, self.source = kernels, pattern, source
+        self.values, self.indices, k = values, indices, pattern.layout.size
+        self.table = np.require(source.table, requirements=["C", "W"]).reshape(-1)
+        self.stride = len(self.table) // pattern.topology.n_triangles
+        self.starts = kernels.integers(pattern.numbering.starts)
+        self.places = np.arange(k * k).reshape(k, k) if source.places is None else source.places
+
+    def _pieces(self, slab: int) -> list[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some of a slab's entities, with their values and their indices."""
+        start, n, height, width = self.pattern.slabs[slab]
+        if not (size := height * width):
+            return []
+        bounds = [*range(0, n, max(1, ENTRIES_AT_ONCE // size)), n]
+        spans = [slice(start + a * size, start + b * size) for a, b in pairwise(bounds)]
+        return [
+            (slice(*ends), self.values[span], self.indices[span])
+            for ends, span in zip(pairwise(bounds), spans, strict=True)
+        ]
+
+    def tasks(self, slab: int, triangles: np.ndarray, sides: list[Side]) -> list[Task]:
+        """For a slab of edges or of interiors, whose entities lie on `triangles`."""
+        if not (pieces := self._pieces(slab)):
+            return []
+        kernels, integers = self.kernels, self.kernels.integers
+        given = [side.placement.any(axis=0) for side in sides]
+        local = [side.placement.argmax(axis=0) for side in sides]
+        items = [self.places[side.rows][:, x] for side, x in zip(sides, local, strict=True)]
+        owners = np.broadcast_to(~given[0], items[0].shape)
+        both = np.broadcast_to(given[0] & given[-1] & (len(sides) > 1), owners.shape)
+        own = np.where(given[0], local[0], local[-1])
+        columns = integers(np.stack([~given[0], *self.pattern.numbering.columns(own)]))
+        placed = (
+            -FromFactors(self.source, sides).placed if self.source.is_factored else self.table[:0]
+        )
+        recipe = (
+            placed.ravel(),
+            integers(np.stack([np.where(owners, items[-1], items[0]).ravel(), owners.ravel()])),
+            integers(np.stack([items[-1][both], np.flatnonzero(both)])),
+        )
+
+        def write(chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
+            some = integers(triangles[chunk, :])
+            kernels.slab_values(some, self.table, self.stride, *recipe, values)
+            if len(indices):
+                kernels.slab_indices(some, self.starts, columns, indices)
+
+        return [partial(write, *piece) for piece in pieces]
+
+    def vertex_tasks(self) -> list[Task]:
+        pattern, layout, integers = self.pattern, self.pattern.layout, self.kernels.integers
+        if not layout.vertex:
+            return []
+        rows = np.stack([layout.on_vertex(v) for v in range(3)])[:, :, None]
+        local = np.stack([self._around(v) for v in range(3)])
+        items = self.places[rows, local[:, None, :]]
+        placed = self.table[:0]
+        if (reference := self.source.elements.reference) is not None and self.source.is_factored:
+            placed = (
+                -reference[:, rows, local[:, None, :]].swapaxes(0, 1).astype(placed.dtype).ravel()
+            )
+        recipe = (
+            integers(pattern.topology.cell_edges), self.starts,
+            (layout.vertex, pattern.spoke_width, pattern.corner_width),
+            integers(np.stack(pattern.numbering.columns(local))),
+            self.table, self.stride, placed, integers(items),
+        )  # fmt: skip
+
+        def write(star: Star, chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
+            members = integers(star.spokes[chunk, :]), integers(star.corners[chunk, :])
+            scratch = np.empty(items.size + 8, values.dtype)
+            self.kernels.vertex_rows(*members, *recipe, values, indices, scratch)
+
+        stars = enumerate(pattern.stars())
+        return [partial(write, star, *piece) for i, star in stars for piece in self._pieces(i)]
+
+    def _around(self, vertex: int) -> np.ndarray:
+        """The local functions in the order of a vertex's row."""
+        pattern = self.pattern
+        spokes = [pattern.along_spoke(*spoke) for spoke in np.argwhere(vertex == EDGES).tolist()]
+        own, beyond = pattern.layout.on_vertex(vertex), pattern.beyond_corner(vertex)
+        return np.concatenate([own, *spokes, beyond])

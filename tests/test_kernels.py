@@ -1,0 +1,171 @@
+"""Compiled kernels and the array path, held to each other and to dense algebra."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bbgpu as bb
+from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
+from bbgpu.spaces import Constraints
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.sizes import Sizes
+from bbgpu_backends import HOST
+from helpers import close, jiggled
+
+KERNELS, WALL = HOST.kernels(1 << 40), bb.Dirichlet()
+pytestmark = pytest.mark.skipif(KERNELS is None, reason="the kernels are turned off")
+SPACES = {
+    "H1 1": lambda mesh: bb.H1(mesh, 1),
+    "H1 4": lambda mesh: bb.H1(mesh, 4),
+    "vector H1": lambda mesh: bb.H1(mesh, 2, components=2),
+    "HCurl": lambda mesh: bb.HCurl(mesh, 3),
+    "HDiv": lambda mesh: bb.HDiv(mesh, 1, trimmed=True),
+    "L2": lambda mesh: bb.L2(mesh, 2),
+}
+
+
+@pytest.mark.parametrize(
+    "mesh", [lambda: jiggled(3), lambda: bb.sphere(1)], ids=["plane", "sphere"]
+)
+@pytest.mark.parametrize("coefficient", [1, 2 - 1j, lambda *x: 2 + x[0] * x[1]])
+@pytest.mark.parametrize("space", SPACES)
+def test_assembly(monkeypatch, space, coefficient, mesh):
+    monkeypatch.setattr("bbgpu.forms.compiled.ENTRIES_AT_ONCE", 200)
+    matrices = []
+    for wish in "0", "always":
+        monkeypatch.setenv("BBGPU_KERNELS", wish)
+        V = SPACES[space](mesh())
+        a = bb.mass(V, coefficient)
+        a = a if space == "L2" else a + 3 * bb.stiffness(V, coefficient)
+        matrices.append(a.assemble())
+    expected, found = matrices
+    assert np.array_equal(found.indices, expected.indices)
+    assert np.array_equal(found.indptr, expected.indptr)
+    close(found.data, expected.data, 1e-13)
+    close((2 * a).assemble(out=found).data, 2 * expected.data, 1e-13)
+    found.sort_indices()
+    close(a.assemble(out=found), expected, 1e-13)
+
+
+def test_assembly_of_a_general_form_on_a_flat_surface(monkeypatch):
+    matrices = []
+    for wish in "0", "always":
+        monkeypatch.setenv("BBGPU_KERNELS", wish)
+        ball = bb.sphere(2)
+        V = bb.H1(bb.Mesh(ball.points, ball.triangles), 3)
+        drift = bb.form(bb.grad(V), V, lambda x, y, z: (y, x * z, 1 + x))
+        matrices += [
+            (drift + bb.stiffness(V)).assemble(),
+            (bb.mass(V) + bb.stiffness(V)).assemble(),
+        ]
+    close(matrices[2], matrices[0], 1e-13)
+    close(matrices[3], matrices[1], 1e-13)
+
+
+@given(st.integers(1, 9), st.sampled_from(list(SPACES)), st.integers(1, 9))
+def test_plans(n, space, leaf_size):
+    V = SPACES[space](jiggled(n + 1))
+    fronts = Fronts(Coordinates([Constraints(V, [] if space == "L2" else [WALL])]))
+    expected, found = fronts.tree(leaf_size, None), fronts.tree(leaf_size, KERNELS)
+    for ours, theirs in zip(found[1:], expected[1:], strict=True):
+        assert np.array_equal(ours, theirs)
+
+
+def operator(kind):
+    mesh = bb.unit_square(7)
+    V, bc = bb.H1(mesh, 3), [WALL]
+    a = bb.stiffness(V) - (30 + 5j * kind.startswith("complex")) * bb.mass(V)
+    if kind.endswith("general"):
+        a = a + bb.form(bb.grad(V), V, (3.0, 1.0))
+    if kind == "Hermitian":
+        bc = [bb.Periodic("left", "right", phase=np.exp(0.7j))]
+    return Operator(
+        Coordinates([Constraints(V, bc)]), {(0, 0): a.elements()}, a.elements().symmetric
+    )
+
+
+@pytest.mark.parametrize("columns", [1, 11])
+@pytest.mark.parametrize("kind", ["real", "general", "complex", "complex general", "Hermitian"])
+def test_factors_and_products(path, monkeypatch, kind, columns):
+    for module in "factors", "products":
+        monkeypatch.setattr(f"bbgpu_backends.kernels.{module}.FEWEST_TO_SPLIT", 100)
+    monkeypatch.setattr("bbgpu_backends.kernels.factors.BAND_BYTES", 1)
+    monkeypatch.setenv("BBGPU_THREADS", "4")
+    a = operator(kind)
+    dense, inverse = a.matrix().toarray(), Multifrontal(a)
+    x = HOST.random((a.size, columns)) + 1j * HOST.random((a.size, columns), 1)
+    close(a.apply(x), dense @ x, 1e-13)
+    close(inverse.solve(dense @ x), x, 1e-8)
+    close(inverse.solve(dense.conj().T @ x, adjoint=True), x, 1e-8)
+    assert (a.sizes.bounds[0][:, 0] >= (1 - 1e-12) * abs(dense).sum(axis=1)).all()
+
+
+@given(st.sampled_from([0, 1j]), st.booleans(), st.integers(-100, 100), st.integers(0, 99))
+def test_misfits(imaginary, wide, exponent, seed):
+    random = np.random.default_rng(seed)
+    samples = KERNELS.lanes(type(imaginary + 0.0)) if wide else 1
+    parts = random.normal(size=(2, 3, 37, 3 * samples)) * 10.0**exponent
+    rhs, x, image = parts[0] + imaginary * parts[1]
+    image[5, 1], x[:, 2], rhs[:, 2], image[:, 2] = np.nan, 0, 0, 0
+    left, right, bounds = random.lognormal(size=(3, 37, samples))
+    with np.errstate(invalid="ignore"):
+        expected, found = (
+            Sizes(HOST, left, right, [0, 37], [bounds], kernels).misfit(rhs, x, image.copy())
+            for kernels in (None, KERNELS)
+        )
+    assert found.backward_errors[1:3].tolist() == [np.inf, 0]
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13)
+
+
+def run(code, **environment):
+    job = (
+        "import sys, bbgpu as bb, numpy as np\n"
+        "def job(n):\n"
+        "    V = bb.H1(bb.unit_square(n), 2)\n"
+        "    f = bb.load(V, 1)\n"
+        "    u = bb.solve(bb.stiffness(V), f, bb.Dirichlet())\n"
+        "    assert abs(f(u) / 0.0351442537 - 1) < 1e-3\n"
+        "    return u.report.solver\n"
+    )
+    variables = {k: v for k, v in os.environ.items() if k != "BBGPU_KERNELS"} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", job + code], env=variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def test_small_jobs_do_not_load_numba():
+    run("job(16); assert 'numba' not in sys.modules")
+
+
+def test_large_jobs_run_without_numba():
+    run("assert job(80) == 'multifrontal'")
+    run("assert job(80) != 'multifrontal' and 'numba' not in sys.modules", BBGPU_KERNELS="0")
+    run("sys.modules['numba'] = None; assert job(80) != 'multifrontal'")
+
+
+def test_compiling_is_announced_and_cached_also_for_a_read_only_installation(tmp_path):
+    code = (
+        "import numba.core.caching as caching\n"
+        "def check(locator, check=caching._CacheLocator.ensure_cache_path):\n"
+        "    if 'bbgpu_backends' in locator.get_cache_path().split('/'): raise PermissionError\n"
+        "    check(locator)\n"
+        "caching._CacheLocator.ensure_cache_path = check\n"
+        "bb.mass(bb.H1(bb.unit_square(2), 1))\n"
+    )
+    environment = {
+        "BBGPU_KERNELS": "always",
+        "NUMBA_CACHE_DIR": "",
+        "XDG_CACHE_HOME": str(tmp_path),
+    }
+    environment["HOME"] = str(tmp_path)
+    assert run(code, **environment).count("compiling") == 1
+    assert list(tmp_path.rglob("*.nbc")) and not run(code, **environment)
