@@ -76,8 +76,8 @@ def _materials(options, is_complex):
         mesh = bb.unit_square(cells_for(n_triangles * options.scale))
         values = lognormal(SAMPLES, mesh.n_triangles, is_complex)
 
-        def ours(mesh, problem=(family, degree, bb.batch(values), options.backend)):
-            return swept(mesh, *problem)
+        def ours(mesh, values=values, space=(family, degree)):
+            return swept(mesh, *space, bb.batch(values), options.backend)
 
         peers = {"splu": splu_loop(mesh, family, degree)}
         if ng:

@@ -169,3 +169,11 @@ def test_compiling_is_announced_and_cached_also_for_a_read_only_installation(tmp
     environment["HOME"] = str(tmp_path)
     assert run(code, **environment).count("compiling") == 1
     assert list(tmp_path.rglob("*.nbc")) and not run(code, **environment)
+
+
+def test_the_waveguide_pencil_needs_no_sparse_solver(monkeypatch):
+    monkeypatch.setenv("BBGPU_KERNELS", "always")
+    guide = bb.rectangle(np.linspace(0, 2, 7), np.linspace(0, 0.8, 4))
+    modes = bb.waveguide_modes(guide, 2.25, 1.0, k=2, degree=3)
+    close(modes.n_eff, np.sqrt(2.25 - np.array([1, 4]) / 16), 1e-5)
+    assert modes[0].report.solver == "multifrontal"

@@ -45,7 +45,7 @@ class Patch:
         return self.mesh.geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
 
     def rows(self) -> tuple[np.ndarray | None, int]:
-        """The triangles, and the number of all, as the geometry counts them: once for each sample."""
+        """The triangles and the number of all, each counted once for each sample."""
         samples, rows = self.mesh.geometry.samples, self.triangles
         if rows is not None and samples > 1:
             rows = (rows[:, None] * samples + np.arange(samples)).ravel()

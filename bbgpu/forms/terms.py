@@ -180,7 +180,7 @@ class ElementMatrices:
         return images if self.samples == 1 else self._by_sample(images)
 
     def row_bounds(self) -> Array:
-        """(n_triangles, k, samples): sums of absolute values along rows, before any terms cancel."""
+        """(n_triangles, k, samples): sums of moduli along rows, before any terms cancel."""
         backend, xp = self.backend, self.backend.xp
         total = backend.zeros((self.n_triangles, self.shape[0]))
         for weight, term in self.terms:

@@ -1,4 +1,4 @@
-"""Direct solves of many samples at once, in chunks that fill the processor's vectors or a device."""
+"""Direct solves of many samples at once, in chunks that fill a vector or a device."""
 
 from collections.abc import Generator
 from queue import Empty, SimpleQueue
@@ -78,7 +78,7 @@ class Together:
         )
 
     def _width(self, samples: np.ndarray) -> tuple[int, bool]:
-        """The samples in a chunk, or zero if it is better to go one by one; and if it must be full."""
+        """The samples in a chunk, or zero to go one by one; and whether it must be full."""
         backend, size, fronts = self.backend, self.coordinates.size, Fronts.of(self.coordinates)
         budget = HOST_CHUNK_BYTES if backend is HOST else backend.chunk_bytes()
         if self.system.grid.batch is None:

@@ -94,7 +94,7 @@ class Misfit(NamedTuple):
     """Columns b - Ax, and on the host an entry for each."""
 
     residual: Array
-    backward_errors: np.ndarray
+    backward_errors: Array
     relative: np.ndarray  # ‖b - Ax‖ / ‖b‖
     scaled: np.ndarray  # the same for the equilibrated matrix
     lengths: np.ndarray  # of x, for that matrix

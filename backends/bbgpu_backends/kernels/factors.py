@@ -35,7 +35,7 @@ class Schedule:
         self.split = int(np.ceil(np.log2(max(n_threads, 1))))
         # At any time, a subtree needs the updates of at most two nodes of each depth.
         is_top = nodes.depths <= self.split
-        task = np.cumsum(is_top) - is_top
+        task: np.ndarray = np.cumsum(is_top) - is_top
         is_second = nodes.parents == np.arange(1, len(i) + 1)
         shelf = 2 * (task * (nodes.depths.max() + 1) + nodes.depths) + is_second
         updates, vectors = (_starts(_largest(shelf, sizes)) for sizes in (k * k, i + k))
@@ -87,6 +87,8 @@ def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 class CompiledFactors:
     """Of one sample, or of as many as fill a vector."""
 
+    work: np.ndarray
+
     def __init__(
         self, schedule: Schedule, matrix: Elemental, spare: "CompiledFactors | None"
     ) -> None:
@@ -104,7 +106,7 @@ class CompiledFactors:
         ):
             self.work, spare.work = spare.work, spare.work[:0]
         else:
-            self.work: np.ndarray = room(size, self.dtype, self.wide)
+            self.work = room(size, self.dtype, self.wide)
         pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
         reference = -matrix.reference[:, pairs[:, 0], pairs[:, 1]]
         arguments = (

@@ -83,12 +83,13 @@ def _measure(
 def misfit(
     rhs: Array, x: Array, image: Array, bounds: Array, left: Array, right: Array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """r = b - Ax in place of `image`, backward errors, and norms of r, b, left r, left b, x / right."""
+    """r = b - Ax over `image`, backward errors, and norms of r, b, left r, left b, x / right."""
     dtype, wide = np.result_type(rhs, x, image), bounds.shape[1] > 1
     vectors = [as_cells(v, dtype, wide) for v in (rhs, x, image)]
     totals = room(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
     totals[...] = 0
-    _measure(*vectors, *(as_cells(v, float, False) for v in (bounds, left, right)), totals)
+    arguments = [*vectors, *(as_cells(v, float, False) for v in (bounds, left, right)), totals]
+    _measure(*arguments)
     by_field = totals.reshape(-1, FIELDS, bounds.shape[1]).swapaxes(0, 1).reshape(FIELDS, -1)
     is_finite = np.isfinite(by_field[CHECK] + by_field[PEAK])
     norms = np.sqrt(by_field[RESIDUAL:].real + by_field[RESIDUAL:].imag)

@@ -105,7 +105,7 @@ def _merge(
 
 
 def fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as they are eliminated."""
+    """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as eliminated."""
     room, kept_starts = 8 * table.size, np.zeros(len(inner_starts), np.int64)
     places = np.empty(table.size, np.int32)
     while True:

@@ -59,7 +59,8 @@ def product(
     (_, n, samples), dtype = factors.shape, factors.dtype
     wide, m = samples > 1, x.shape[1] // samples
     arguments = (
-        *map(integers, tables),
+        integers(tables[0]),
+        integers(tables[1]),
         as_cells(factors, dtype, wide),
         as_cells(reference.mT, float if wide else dtype, False),
         as_cells(x, dtype, wide),

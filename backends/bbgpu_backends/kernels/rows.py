@@ -52,9 +52,8 @@ def slab_values(
         if len(placed):
             for s in range(sides):
                 row = (last if s else first) * stride
-                subtract_column(
-                    out, e * size, 0, placed, s * stride * size, size, table, row, 1, size, stride, s
-                )  # fmt: skip
+                to, at = e * size, s * stride * size
+                subtract_column(out, to, 0, placed, at, size, table, row, 1, size, stride, s)
             continue
         for j in range(size):
             row = (last if entry(items, size + j) else first) * stride
@@ -120,9 +119,8 @@ def vertex_rows(
                 shift_one += along * (entry(spokes, s) < one)
                 shift_other += along * (entry(spokes, s) < other)
             if is_factored:
-                subtract_column(
-                    scratch, 0, 0, placed, v * stride * size, size, table, t * stride, 1, size, stride, 0
-                )  # fmt: skip
+                at, row = v * stride * size, t * stride
+                subtract_column(scratch, 0, 0, placed, at, size, table, row, 1, size, stride, 0)
             shift_corner = (n_spokes - 2) * along + c * beyond
             for r in range(own):
                 for j in range(k):

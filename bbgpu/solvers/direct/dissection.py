@@ -61,7 +61,7 @@ def _leaf_of_each(nodes: Nodes) -> np.ndarray:
 def _order(
     table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In postorder, the first ancestor of one leaf that is not before another is theirs in common."""
+    """In postorder, two leaves share the first one's lowest ancestor from the second on."""
     low, high = np.full(size + 1, len(parents) - 1), np.zeros(size + 1, np.int64)
     repeated = np.repeat(leaves, table.shape[1])
     np.minimum.at(low, table.ravel(), repeated)
