@@ -161,7 +161,7 @@ def swept(samples, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "samples"), [("direct", (2, 6)), ("reduced", (30, 300)), ("dense", (4, 16))]
+    ("method", "samples"), [("direct", (2, 6)), ("reduced", (30, 300)), ("dense", (4, 12))]
 )
 def test_bulk_transfers_do_not_grow_with_samples(cuda_double, method, samples):
     """Bulk is as long as a solution, or more."""

@@ -58,6 +58,7 @@ def test_realizations_agree(xp, name):
 
 @pytest.mark.parametrize("name", ["H1", "HCurl"])
 def test_large_enough_for_fronts(host_solver, monkeypatch, name):
+    monkeypatch.setenv("BBGPU_KERNELS", "always")
     for mesh in random_mesh(0, 20), graded(bb.unit_square(18), [0, 0], 12):
         problem = problems(mesh.named(boundaries={"left": lambda x, y: x == 0}))[name]
         u = bb.solve(*problem)

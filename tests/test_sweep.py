@@ -259,14 +259,10 @@ def test_a_killed_sweep_resumes(tmp_path, monkeypatch, how):
     left = np.flatnonzero(~bb.load_sweep(path).ok).tolist()
     assert 0 < len(left) <= 17
     a, f, bc = cavity(3, 20)
-    expected, solved, direct = (
-        bb.sweep(a, f, bc, outputs={"f": f}, method="direct"),
-        [],
-        Single.solve,
-    )
-    monkeypatch.setattr(Single, "solve", lambda state, i: solved.append(i) or direct(state, i))
-    resumed = bb.sweep(a, f, bc, outputs={"f": lambda u: f(u)}, method="direct", checkpoint=path)
-    assert solved == left
+    expected, seen = bb.sweep(a, f, bc, outputs={"f": f}, method="direct"), []
+    watched = {"f": lambda u: seen.append(f(u)) or f(u)}
+    resumed = bb.sweep(a, f, bc, outputs=watched, method="direct", checkpoint=path)
+    close(np.array(seen), expected.outputs["f"][left])
     close(resumed.outputs["f"], expected.outputs["f"])
 
 

@@ -35,7 +35,9 @@ class Scale:
 
     def at(self, samples: np.ndarray, backend: Backend) -> Array:
         """(n_triangles or 1, samples)."""
-        values = self.batch.take(samples, backend)[..., *self.component]
+        values = self.batch.take(samples, backend)
+        for index in reversed(self.component):
+            values = values[..., index]
         return values[None, :] if self.is_uniform else values.mT
 
     def weights(self) -> np.ndarray | None:

@@ -128,8 +128,8 @@ class Affine(Generic[Piece]):
                     "that is meant".format(*contrasted(mine, theirs))
                 )
         batch_length([self.batch, other.batch])
-        merged: dict[int, tuple[Weight, Piece | Varying[Piece]]] = {}
-        for weight, x in *self.terms, *other.terms:
+        merged = {id(x): (weight, x) for weight, x in self.terms}
+        for weight, x in other.terms:
             merged[id(x)] = (weight + merged[id(x)][0] if id(x) in merged else weight, x)
         return self._with(list(merged.values()))
 

@@ -94,17 +94,15 @@ class CompiledSlabs:
             placed = (
                 -reference[:, rows, local[:, None, :]].swapaxes(0, 1).astype(placed.dtype).ravel()
             )
-        recipe = (
-            integers(pattern.topology.cell_edges), self.starts,
-            (layout.vertex, pattern.spoke_width, pattern.corner_width),
-            integers(np.stack(pattern.numbering.columns(local))),
-            self.table, self.stride, placed, integers(items),
-        )  # fmt: skip
+        edges, columns = pattern.topology.cell_edges, np.stack(pattern.numbering.columns(local))
+        widths = layout.vertex, pattern.spoke_width, pattern.corner_width
+        numbering = integers(edges), self.starts, widths, integers(columns)
+        recipe = (*numbering, self.table, self.stride, placed, integers(items))
 
         def write(star: Star, chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
-            members = integers(star.spokes[chunk, :]), integers(star.corners[chunk, :])
+            spokes, corners = integers(star.spokes[chunk, :]), integers(star.corners[chunk, :])
             scratch = np.empty(items.size + 8, values.dtype)
-            self.kernels.vertex_rows(*members, *recipe, values, indices, scratch)
+            self.kernels.vertex_rows(spokes, corners, *recipe, values, indices, scratch)
 
         stars = enumerate(pattern.stars())
         return [partial(write, star, *piece) for i, star in stars for piece in self._pieces(i)]

@@ -33,9 +33,8 @@ class Integral(Generic[Piece]):
         """With a chunk, terms share their spaces, and so the geometry that is cached on these."""
         memo = Chunk(np.zeros(0)) if chunk is None else chunk
         spaces = [
-            memo.cached((id(u.space), mesh), lambda u=u: u.space.on_mesh(mesh))
-            for u in self.operands
-        ]  # type: ignore[misc]
+            memo.cached((id(u.space), mesh), partial(u.space.on_mesh, mesh)) for u in self.operands
+        ]
         operands = [replace(u, space=V) for u, V in zip(self.operands, spaces, strict=True)]
         return self.integrate(
             *operands, self.coefficient, replace(self.domain, mesh=mesh), self.order
@@ -51,7 +50,8 @@ def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> 
             semidefinite=False,
             mirror=None,
         )
-    xp, width = backend.xp, piece.shape[1:]
+    xp = backend.xp
+    width: tuple[int, ...] = piece.shape[1:]
     if piece.dtype in (xp.float32, xp.complex64):
         factors = backend.cast(factors, xp.complex64 if backend.is_complex(factors) else xp.float32)
     if len(width) == 1:  # these are stored by column
@@ -80,8 +80,8 @@ class Varying(Generic[Piece]):
     def symmetric(self) -> bool:
         return all(isinstance(piece, Term) and piece.symmetric for piece in self.examples)
 
-    def transposed(self) -> "Varying":
-        flipped = [piece.transposed() for piece in self.examples if isinstance(piece, Term)]
+    def transposed(self: "Varying[Term]") -> "Varying[Term]":
+        flipped = [piece.transposed() for piece in self.examples]
         integral = self.integral and replace(
             self.integral, integrate=partial(_transposed, self.integral.integrate)
         )

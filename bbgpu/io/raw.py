@@ -175,11 +175,9 @@ class RawMesh:
             raise MeshError("the file holds no triangles")
         check_size(sum(len(numbers) for numbers, *_ in self.faces))
         points = as_points(self.points)
-        for numbers, nodes, *_ in [*self.faces, *self.lines]:
-            if (outside := np.asarray(((nodes < 0) | (nodes >= len(points))).any(axis=1))).any():
-                raise MeshError(
-                    f"cell {numbers[outside.argmax()]} refers to a point that does not exist"
-                )
+        for numbers, nodes in [face[:2] for face in self.faces] + self.lines:
+            if len(outside := np.nonzero((nodes < 0) | (nodes >= len(points)))[0]):
+                raise MeshError(f"cell {numbers[outside[0]]} refers to a point that does not exist")
         points, cells, sources, degree = self._triangles(points)
         renumber, same_as = np.arange(len(points)), np.arange(self.n_cells)
         if weld:

@@ -161,8 +161,8 @@ class Field(Evaluable):
         backend, xp = self.backend, self.backend.xp
 
         def total(patch: Patch) -> Array:
-            points, weights = patch.rule(order + self.mesh.extra_order)
-            weights = backend.asarray(weights[:, None])
+            points, on_host = patch.rule(order + self.mesh.extra_order)
+            weights = backend.asarray(on_host[:, None])
 
             def on_triangles(at: Points) -> Array:
                 scale = weights * patch.measure(at)

@@ -59,7 +59,7 @@ def _of_batch(batch: Batch) -> list[complex]:
     """Every bit counts, since these are the user's own numbers."""
     hashed = hashlib.sha256(str(batch.shape).encode())
     for piece in batch.pieces():
-        hashed.update(np.ascontiguousarray(piece))
+        hashed.update(np.ascontiguousarray(piece).data)
     return [int.from_bytes(hashed.digest()[:4]), 2**32]
 
 

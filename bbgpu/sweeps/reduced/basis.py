@@ -144,7 +144,7 @@ class ReducedBasis:
 
     # Growth
 
-    def train(self, samples: Array, rtol: float) -> None:
+    def train(self, samples: np.ndarray, rtol: float) -> None:
         """Grow until these samples meet a tolerance, or until direct solves would be cheaper."""
         limit = min(MAX_RANK, self.family.size, self.rank + 20 * len(samples))
         failing, training = samples, samples[:0]
@@ -157,7 +157,7 @@ class ReducedBasis:
             scores = np.concatenate([self._scores(x, x.residuals) for x in readings])
             failing = samples[scores > 0.7 * rtol]
 
-    def _fit(self, training: Array, limit: int, rtol: float) -> bool:
+    def _fit(self, training: np.ndarray, limit: int, rtol: float) -> bool:
         history: list[float] = []
         since_anchor = refusals = 0
         while len(training := training[~self.excluded[training]]):
