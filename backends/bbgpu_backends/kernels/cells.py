@@ -150,6 +150,21 @@ def clear(builder: ir.IRBuilder, a: Cells, start: ir.Value, count: ir.Value) -> 
     cgutils.memset(builder, a.pointer(start, 1), size, 0)
 
 
+@intrinsic
+def prefetch(_, array, index):  # type: ignore[no-untyped-def]
+    """Start to load an entry, by its flat index. It need not exist."""
+
+    def generate(context, builder, called, arguments):  # type: ignore[no-untyped-def]
+        data = context.make_array(called.args[0])(context, builder, arguments[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, SHORT, SHORT, SHORT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        builder.call(function, [pointer, SHORT(0), SHORT(3), SHORT(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
 @instruction
 def copy(builder: ir.IRBuilder, to: Cells, i: ir.Value, a: Cells, j: ir.Value) -> None:
     to.put(i, a.cell(j))
@@ -288,9 +303,12 @@ def _product(columns: int) -> Callable:
             for (v, c), place in places.items():
                 to.put(place, builder.load(sums[v, c]), masks[v])
 
-        whole = builder.and_(rows, INTEGER(-TILE * per))
-        with cgutils.for_range_slice(builder, INTEGER(0), whole, INTEGER(TILE * per)) as (row, _):
-            tile(row, TILE, False)
+        # One column needs taller tiles to keep as many sums under way.
+        whole = INTEGER(0)
+        for height in [8, 4, 2][: 3 - (TILE == 4)] if columns == 1 else [TILE]:
+            first, whole = whole, builder.and_(rows, INTEGER(-height * per))
+            with cgutils.for_range_slice(builder, first, whole, INTEGER(height * per)) as (row, _):
+                tile(row, height, False)
         left_over = builder.udiv(plus(builder.sub(rows, whole), INTEGER(per - 1)), INTEGER(per))
         for height in range(1, TILE + (not to.is_wide)):
             with builder.if_then(builder.icmp_signed("==", left_over, INTEGER(height))):

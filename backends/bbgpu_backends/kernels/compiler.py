@@ -1,7 +1,9 @@
 """How kernels are compiled and cached, and the width of this processor's vectors."""
 
 import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numba
@@ -13,11 +15,16 @@ _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 # Doubles in a vector, and vectors in a column of the register tile. On narrower processors the
 # compiler uses two registers for a vector.
 WIDTH, TILE = (8, 4) if "+avx512f" in _FEATURES else (4, 2)
+# Numba notices a change only in a kernel's own file.
+_VERSION = zlib.crc32(
+    b"".join(Path(__file__).with_name(f"{x}.py").read_bytes() for x in ("cells", "compiler"))
+)
 
 
 def kernel(function: Function) -> Function:
     """It may not allocate, which spares it reference counts, and runs without the GIL."""
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    function.__qualname__ += f"_{_VERSION:x}"
     try:
         # Beside the source, or in the user's cache folder if the installation is read-only.
         return numba.njit(cache=True, **options)(function)

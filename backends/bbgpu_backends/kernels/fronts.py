@@ -16,6 +16,7 @@ from .cells import (
     entry,
     invert,
     multiply,
+    prefetch,
     subtract,
     subtract_block,
     subtract_column,
@@ -166,6 +167,33 @@ def _add_child(
                     add(work, to + entry(slots, first + a), work, source + b * k + a)
 
 
+@helper
+def _add_element(
+    work: np.ndarray,
+    lower: np.ndarray,
+    places: np.ndarray,
+    t: int,
+    panel: int,
+    step: int,
+    i: int,
+    corner: int,
+    k: int,
+) -> None:
+    """The usual case, a symmetric one, with few decisions. The next panel is fetched meanwhile."""
+    width, per_cell = places.shape[1], work.size // len(work)
+    for a in range(width):
+        r, p = entry(places, t * width + a), a * (a + 1) // 2
+        if r < 0:
+            continue
+        own = panel + r * step if r < i else corner + r * k
+        for b in range(a + 1):
+            prefetch(work, (panel + step * i + p + b) * per_cell)
+            c = entry(places, t * width + b)
+            other = panel + c * step if c < i else corner + c * k
+            if c >= 0:
+                add(work, own + c if r < c else other + r, lower, p + b)
+
+
 @kernel
 def factorize(
     first: int,
@@ -215,7 +243,10 @@ def factorize(
                     len(reference) // n_pairs,
                     0,
                 )
-            for p in range(n_pairs):
+            is_plain = block < 0 and sides == 1 and not hermitian
+            if is_plain:
+                _add_element(work, scratch, places, t, panel, step, i, corner, k)
+            for p in range(0 if is_plain else n_pairs):
                 a, b = entry(pairs, 2 * p), entry(pairs, 2 * p + 1)
                 r, c = entry(places, t * width + a), entry(places, t * width + b)
                 low, high = min(r, c), max(r, c)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .cells import add, clear, copy, entry, subtract_column
+from .cells import add, clear, copy, entry, prefetch, subtract_column
 from .compiler import kernel
 
+AHEAD = 16  # triangles that are fetched before their turn, as they may lie anywhere
 index = np.uintp  # spares Numba the test for a negative one
 
 
@@ -49,6 +50,8 @@ def slab_values(
     (n, sides), size = triangles.shape, len(out) // len(triangles)
     for e in range(n):
         first, last = entry(triangles, e * sides), entry(triangles, e * sides + sides - 1)
+        for s in range(sides):
+            prefetch(table, entry(triangles, min(e + AHEAD, n - 1) * sides + s) * stride)
         if len(placed):
             for s in range(sides):
                 row = (last if s else first) * stride
@@ -72,6 +75,8 @@ def slab_indices(
     height = len(out) // (n * width)
     for e in range(n):
         row = e * height * width
+        for s in range(sides):
+            prefetch(starts, entry(triangles, min(e + AHEAD, n - 1) * sides + s) * starts.shape[1])
         for j in range(width):
             t = entry(triangles, e * sides + entry(columns, j))
             start = entry(starts, t * starts.shape[1] + entry(columns, width + j))
@@ -111,6 +116,10 @@ def vertex_rows(
         for c in range(n_corners):
             corner = index(entry(corners, e * n_corners + c))
             t, v = np.intp(corner // index(3)), np.intp(corner % index(3))
+            later = entry(corners, min(e * n_corners + c + AHEAD, corners.size - 1)) // 3
+            prefetch(cell_edges, 3 * later)
+            prefetch(table, later * stride)
+            prefetch(starts, later * n_entities)
             # Edge i lies opposite vertex i, and runs from its lower vertex to its higher one.
             one = 2 * entry(cell_edges, 3 * t + (v == 0)) + (v == 2)
             other = 2 * entry(cell_edges, 3 * t + 2 - (v == 2)) + (v > 0)
