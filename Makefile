@@ -20,7 +20,9 @@ lint: $(ENVIRONMENT)/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# femwell's mode solver needs none of its meshing dependencies.
 bench: $(ENVIRONMENT)/has-bench
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps femwell
 	$(BIN)/python -m bench $(ARGS)
 
 paper: $(ENVIRONMENT)/has-plot

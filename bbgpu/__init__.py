@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from .problems.eigs import eigs
     from .problems.hodge import harmonic_fields, hodge
     from .problems.sweep import sweep
-    from .sweeps.result import load_sweep
+    from .sweeps.store.result import load_sweep
 
 # The top layers are imported when first used, which keeps `import bbgpu` quick.
 _LATER = {
@@ -47,7 +47,7 @@ _LATER = {
     "problems.eigs": ("eigs",),
     "problems.hodge": ("harmonic_fields", "hodge"),
     "problems.sweep": ("sweep",),
-    "sweeps.result": ("load_sweep",),
+    "sweeps.store.result": ("load_sweep",),
 }
 
 __version__ = "0.1.0"

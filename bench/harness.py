@@ -140,6 +140,7 @@ def machine(backend):
         "mkl",
         "ngsolve",
         "scikit-fem",
+        "femwell",
         "meshio",
         "cupy",
         "nvmath",

@@ -128,6 +128,40 @@ class NGSolveSamples(NGSolveSystem):
         return self.solve()
 
 
+class NGSolveBands:
+    """Shift-and-invert Arnoldi on a quasi-periodic space, with the fewest vectors that converge."""
+
+    # Its sparse Cholesky is wrong for a Hermitian matrix, and PARDISO slower than UMFPACK here.
+    VECTORS = 14
+
+    def __init__(self, mesh, permittivity, phases):
+        from netgen.meshing import IdentificationType, Mesh
+
+        own, self.phases = Mesh(dim=2), phases
+        own.AddPoints(np.pad(mesh.points, ((0, 0), (0, 1))))
+        own.AddElements(2, own.AddRegion("all", dim=2), np.array(mesh.triangles, np.int32))
+        own.AddElements(1, own.AddRegion("wall", dim=1), np.array(mesh.edges[mesh.select_edges()]))
+        for axis in 0, 1:
+            sides = [np.flatnonzero(mesh.points[:, axis] == end) for end in (0, 1)]
+            sides = [x[np.argsort(mesh.points[x, 1 - axis])] + 1 for x in sides]
+            for first, second in np.transpose(sides).tolist():
+                own.AddPointIdentification(first, second, axis + 1, IdentificationType.PERIODIC)
+        self.mesh = ng.Mesh(own)
+        self.permittivity = ng.GridFunction(ng.L2(self.mesh, order=0))
+        self.permittivity.vec.FV().NumPy()[:] = permittivity
+
+    def at(self, sample):
+        with ng.TaskManager():
+            factors = np.exp(1j * self.phases[sample]).tolist()
+            V = ng.Periodic(ng.H1(self.mesh, order=4, complex=True), phase=factors)
+            u, v = V.TnT()
+            K = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx).Assemble()
+            M = ng.BilinearForm(self.permittivity * u * v * ng.dx).Assemble()
+            modes = ng.GridFunction(V, multidim=self.VECTORS)
+            values = ng.ArnoldiSolver(K.mat, M.mat, V.FreeDofs(), list(modes.vecs), -1.0, "umfpack")
+        return np.sort(np.array(values).real)[:6]
+
+
 def skfem_element(family, degree):
     """Its BDM element is the rotation of full H(curl) of degree 1, and has the same matrices."""
     name = {

@@ -1,17 +1,20 @@
 """Sweeps beside a loop that solves each sample. Loops are timed on a subset, and scaled."""
 
+from functools import partial
+
 import numpy as np
 
 import bbgpu as bb
 
 from . import rivals
-from .harness import cells_for, fresh, in_fresh_process, race, require_same
+from .harness import cells_for, fresh, in_fresh_process, race, require_same, required_only
 from .rivals import ng
 from .solves import source
 
 SUBSET = 6
 
 
+@required_only
 def frequency_sweep(mesh, weights, backend):
     V = bb.HCurl(mesh, 3, backend=backend)
     f = bb.load(V, source)
@@ -65,7 +68,6 @@ def sweep(options):
             "NGSolve",
         )
     yield _materials(mesh, subset, backend)
-    yield _dispersion(options)
     peaks = [
         in_fresh_process(lossy_sweep, n, samples, backend.name)[1] for samples in (1000, 10_000)
     ]
@@ -100,32 +102,101 @@ def _materials(mesh, subset, backend):
     return _row("four materials", 1000, seconds, results["sweep"].residuals.max(), "solve")
 
 
-def _dispersion(options):
-    def lines(half):
-        outer = half + 1.2 * np.linspace(0, 1, max(3, round(8 * options.scale**0.5)))[1:] ** 2
-        return np.concatenate([-outer[::-1], np.linspace(-half, half, 5), outer])
+def deformed(mesh, amounts):
+    """The unit square with its sides bent by up to 12%, for rows of one or two amounts."""
+    x, y = mesh.points.T
+    motions = np.array([[x * np.sin(np.pi * y), 0 * x], [0 * y, y * np.sin(np.pi * x)]])
+    return mesh.points + 0.12 * np.einsum("...p,pdv->...vd", amounts, motions[: amounts.shape[-1]])
 
-    mesh = bb.rectangle(lines(0.25), lines(0.11))
-    core = np.isin(
-        np.arange(mesh.n_triangles),
-        mesh.select_triangles(lambda x, y: (abs(x) < 0.25) & (abs(y) < 0.11)),
-    )
-    mesh, wavelengths, results = (
-        mesh.named(regions={"core": core, "oxide": ~core}),
-        np.linspace(1.4, 1.7, 100),
-        {},
-    )
-    media = {"core": lambda w: 12.11 - 0.55 * (w - 1.55), "oxide": 2.085}
 
-    subset = np.linspace(1, 98, SUBSET).astype(int)
+def shaped(mesh, backend):
+    V = bb.HCurl(mesh, 3, backend=backend)
+    f = bb.load(V, (1, 0.5))
+    return bb.stiffness(V) + bb.mass(V), f, bb.Dirichlet(), {"f": f}
 
-    def modes(wavelength, **method):
-        return bb.waveguide_modes(mesh, media, wavelength, 2, backend=options.backend, **method)
 
-    seconds = race({
-        "sweep": lambda: results.update(sweep=modes(wavelengths, method="reduced")),
-        "loop": lambda: results.update(loop=[modes(w).n_eff for w in wavelengths[subset]]),
-    }, 1, options.backend)  # fmt: skip
-    require_same("dispersion", results["sweep"].n_eff[subset], results["loop"], 1e-8)
-    residual = max(mode.report.residual for row in results["sweep"] for mode in row)
-    return _row("waveguide, reduced", len(wavelengths), seconds, residual, "waveguide_modes")
+@required_only
+def shape_sweep(mesh, points, backend, method="auto"):
+    *problem, outputs = shaped(mesh.moved(bb.batch(points)), backend)
+    return bb.sweep(*problem, outputs=outputs, method=method)
+
+
+@required_only
+def built_sweep(mesh, points, backend):
+    return bb.sweep(lambda i: shaped(mesh.moved(points[i]), backend), range(len(points)))
+
+
+def families(options):
+    """1,000 shapes of a few parameters, which the sweep is not told."""
+    mesh, backend = bb.unit_square(cells_for(4608 * options.scale)), options.backend
+    n = round(1000 * min(1, 10 * options.scale))
+    one = deformed(mesh, np.linspace(-1, 1, n)[:, None])
+    two = deformed(mesh, np.random.default_rng(0).uniform(-1, 1, (n, 2)))
+    theirs = ng and rivals.NGSolveSamples(mesh, "HCurl", 3, (1, 0.5), moves=True)
+    subset = np.linspace(0, n - 1, SUBSET).astype(int)
+    for case, run, points in (
+        ("one parameter", shape_sweep, one),
+        ("two parameters", shape_sweep, two),
+        ("one parameter, by a function", built_sweep, one),
+    ):
+        result = run(mesh, points, backend)
+        contenders = {"sweep": (lambda: fresh(mesh), lambda m, f=run, x=points: f(m, x, backend))}
+        if ng:
+            contenders["loop"] = lambda x=points: [
+                theirs.with_shift(x[i] - mesh.points) for i in subset
+            ]
+            require_same(case, result.outputs["f"][subset], contenders["loop"](), 1e-8)
+        row = _row(
+            case, n, race(contenders, options.repeats, backend), result.residuals.max(), "NGSolve"
+        )
+        yield row | {"reduced": int((result.methods == "reduced").sum())}
+
+
+def _choices(mesh, scale):
+    """Problems on either side of where reducing pays: each gives stiffness for a space."""
+    random, x = np.random.default_rng(0), mesh.points[mesh.triangles].mean(axis=1)
+
+    def field(n, parameters):
+        waves = np.sin(np.outer(np.arange(1, parameters + 1), 3 * x[:, 0] + x[:, 1] ** 2))
+        values = np.exp(random.uniform(-0.3, 0.3, (n, parameters)) @ waves)
+        return lambda V: bb.stiffness(V, bb.batch(values))
+
+    def regions(n, count):
+        values, owners = random.uniform(1, 10, (count, n)), (x[:, 0] * count).astype(int)
+        return lambda V: sum(c * bb.stiffness(V, region=owners == i) for i, c in enumerate(values))
+
+    def frequencies(n):
+        return lambda V: bb.stiffness(V) - np.linspace(2, 12, n) ** 2 * bb.mass(V)
+
+    for degree in 1, 3:
+        for n in (round(size * min(1, 10 * scale)) for size in (60, 400)):
+            for name, form in {
+                "frequencies": frequencies(n),
+                "3 regions": regions(n, 3),
+                "12 regions": regions(n, 12),
+                "a field of 1 parameter": field(n, 1),
+                "a field of 5 parameters": field(n, 5),
+            }.items():
+                yield f"degree {degree}, {n:,} samples, {name}", degree, form
+
+
+def choice(options):
+    """The default method beside each of the two that it chooses between."""
+    mesh = bb.unit_square(cells_for(4608 * options.scale))
+    for case, degree, form in _choices(mesh, options.scale):
+
+        @required_only
+        def run(method, mesh, degree=degree, form=form):
+            V = bb.H1(mesh, degree, backend=options.backend)
+            f = bb.load(V, 1)
+            return bb.sweep(form(V), f, bb.Dirichlet(), outputs={"f": f}, method=method)
+
+        result, methods = run("auto", mesh), ("auto", "direct", "reduced")
+        contenders = {x: (lambda: fresh(mesh), partial(run, x)) for x in methods}
+        seconds = race(contenders, options.repeats + 3 * (len(result) < 100), options.backend)
+        yield {
+            "case": case,
+            **{f"{name}, s": x for name, x in seconds.items()},
+            "reduced": int((result.methods == "reduced").sum()),
+            "over the better": seconds["auto"] / min(seconds["direct"], seconds["reduced"]),
+        }

@@ -25,7 +25,7 @@ mesh = bb.rectangle(lines(0.25), lines(0.11))
 mesh = mesh.named(regions={"core": in_core, "oxide": lambda x, y: ~in_core(x, y)})
 wavelengths = np.linspace(1.45, 1.65, 33)
 media = {"core": silicon, "oxide": 1.444**2}
-modes = bb.waveguide_modes(mesh, media, wavelengths, k=2, method="reduced")
+modes = bb.waveguide_modes(mesh, media, wavelengths, k=2)
 te, tm = modes[16]
 print(f"at 1.55: n_eff {te.n_eff:.4f}, n_group {te.n_group:.3f}, TE fraction {te.te_fraction:.3f}")
 assert abs(te.n_eff - 2.445) < 2e-3 and te.te_fraction > 0.95 and tm.te_fraction < 0.1

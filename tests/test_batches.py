@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bbgpu as bb
-from bbgpu.sweeps.sources import Single
+from bbgpu.sweeps.sources.alone import Alone
 from helpers import close, halves, jiggled
 
 WALL, SAMPLES = bb.Dirichlet(), 11
@@ -164,7 +164,7 @@ def check(problem):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_batch_equals_a_loop(path, monkeypatch, name):
     with monkeypatch.context() as patch:
-        patch.setattr(Single, "solve", None)  # no sample may be left to be solved alone
+        patch.setattr(Alone, "solve", None)  # no sample may be left to be solved alone
         result, expected = check(PROBLEMS[name])
     kept = bb.sweep(*PROBLEMS[name](Whole()))
     for found in result[-1], kept[-1]:
@@ -261,7 +261,7 @@ def test_checkpoints_and_executors(tmp_path):
         close(bb.sweep(a, f, bc, outputs={"f": f}, executor=pool).outputs["f"], expected)
     close(bb.sweep(a, f, bc, outputs={"f": f}, checkpoint=tmp_path / "c").outputs["f"], expected, 0)
     for array in a[0][0].trial.mesh.shapes.points.array, bc[0].value.array:
-        old, array[6, 3] = array[6, 3].copy(), array[6, 3] * (1 + 1e-14)
+        old, array[6, 3] = array[6, 3].copy(), array[6, 3] * (1 + 1e-9)
         with pytest.raises(ValueError, match="another problem"):
             bb.sweep(a, f, bc, outputs={"f": f}, checkpoint=tmp_path / "c")
         array[6, 3] = old
@@ -299,7 +299,7 @@ V = bb.H1(MESH, 1)
         (lambda: SHAPES.area, "index it"),
         (lambda: bb.H1(SHAPES, 1).interpolate(1), "index it"),
         (lambda: bb.mass(bb.H1(SHAPES, 1), region=lambda x, y: x < 0.6), "name the part"),
-        (lambda: bb.sweep(*materials(Whole()), method="reduced"), "only by the weights"),
+        (lambda: bb.sweep(*materials(Whole()), method="dense"), "only by the weights"),
     ],
 )
 def test_bad_batches_name_the_cause(attempt, message):

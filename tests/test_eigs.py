@@ -196,11 +196,6 @@ def test_reduced_modes_of_short_or_constant_batches(ratio):
     close(bb.eigs(*pencil, 2, WALL, method="reduced").values, bb.eigs(*pencil, 2, WALL).values)
 
 
-def test_reduced_modes_refuse_a_batch_of_phases():
-    with pytest.raises(ValueError, match="one Bloch phase"):
-        bb.eigs(*_anisotropic(1), 2, bb.Periodic("left", "right", np.ones(3)), method="reduced")
-
-
 def test_a_sector_is_periodic_under_a_rotation():
     def ring(angle, n):
         return bb.rectangle(np.linspace(1, 2, 3), np.linspace(0, angle, n + 1)).mapped(

@@ -176,7 +176,7 @@ def test_bulk_transfers_do_not_grow_with_samples(cuda_double, method, samples):
 def test_samples_alone_plan_once_and_give_up_a_broken_solver_once(cuda_double, monkeypatch):
     together = swept(4, "direct")[0]
     assert not {"plan", "factorize"} & set(cuda_double.calls)
-    monkeypatch.setattr("bbgpu.sweeps.together.Together.suits", lambda system: False)
+    monkeypatch.setattr("bbgpu.sweeps.sources.together.Together.suits", lambda *_: False)
     monkeypatch.setattr("bbgpu.solvers.direct.routes.FEWEST_FOR_FRONTS", 10**9)
     expected = swept(4, "direct")[0]
     close(together.outputs["f"], expected.outputs["f"], 1e-9)

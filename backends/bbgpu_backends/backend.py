@@ -175,6 +175,12 @@ class Backend:
             return self.xp.sqrt(self.real(self.xp.linalg.diagonal(self.conj(x).mT @ x)))
         return self.xp.sqrt(self.xp.sum(self.real(self.conj(x) * x), axis=axis))
 
+    def dots(self, a: Array, b: Array) -> Array:
+        """Σ a b over the rows, for each column."""
+        if a.shape[1] <= 8:  # too short an inner loop for a sum
+            return self.xp.linalg.diagonal(self.matmul(a.mT, b))
+        return self.xp.sum(a * b, axis=0)
+
     def take(self, x: Array, indices: Array | slice) -> Array:
         """x[indices] along the first axis, for a slice or indices of any shape."""
         if isinstance(indices, slice):
@@ -211,7 +217,12 @@ class Backend:
 
     def triangular_factor(self, a: Array) -> Array:
         """R of a = QR."""
-        return np.asarray(np.linalg.qr(a, mode="r"))
+        from scipy.linalg import get_lapack_funcs
+
+        if not (size := min(a.shape)):
+            return a[:size, :]
+        # The recursive routine is several times faster on a tall matrix.
+        return np.triu(get_lapack_funcs("geqrt", (a,))(min(size, 32), a)[0][:size])
 
     # Work in pieces
 
@@ -228,9 +239,11 @@ class Backend:
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
         return [slice(start, min(start + step, n)) for start in range(0, n, step)]
 
-    def run_all(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def run_all(
+        self, work: Callable[[Item], Result], items: Sequence[Item], are_long: bool = False
+    ) -> list[Result]:
         """Do independent pieces of work, in any order."""
-        return threads.run_all(work, items)
+        return threads.run_all(work, items, are_long)
 
     def fill(
         self, compute: Callable[[slice], Array], n: int, bytes_each: int, by_column: bool = False

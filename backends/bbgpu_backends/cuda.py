@@ -40,7 +40,9 @@ class CudaBackend(Backend):
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
         return min(free // 8, 1 << 30)
 
-    def run_all(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def run_all(
+        self, work: Callable[[Item], Result], items: Sequence[Item], are_long: bool = False
+    ) -> list[Result]:
         return [work(item) for item in items]
 
     def take(self, x: Array, indices: Array | slice) -> Array:

@@ -44,8 +44,11 @@ def one_blas_thread() -> Iterator[None]:
         _limiting.release()
 
 
-def run_all(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    n_threads = min(thread_count(), len(items) // 2)
+def run_all(
+    work: Callable[[Item], Result], items: Sequence[Item], are_long: bool = False
+) -> list[Result]:
+    """`are_long` says that even one item is worth a thread."""
+    n_threads = min(thread_count(), len(items) // (1 if are_long else 2))
     if n_threads < 2 or getattr(_worker, "busy", False):
         return [work(item) for item in items]
     n_shares = min(len(items), SHARES * n_threads)

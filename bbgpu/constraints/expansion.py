@@ -1,5 +1,7 @@
 """Z and Zᴴ as operations between columns of coordinates and the triangles' coefficients."""
 
+import copy
+
 import numpy as np
 
 from bbgpu_backends import Array, Sparse
@@ -19,6 +21,7 @@ class Expansion:
         # `table` lists, for each local function, one of `n_listed` unknowns.
         self.size = self.n_listed = len(free)
         self.basis: Sparse | None = None
+        self.turns: Array | None = None  # (n_listed, samples): a phase factor on each row of Z
         if not null_space.is_selection:
             self.basis = null_space.on(backend, order)
             self.table, self.n_listed = numbering.unknowns, numbering.size
@@ -29,10 +32,23 @@ class Expansion:
         spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
         self.summation = backend.adjoint(spread)
 
+    def turned(self, turns: Array) -> "Expansion":
+        other = copy.copy(self)
+        other.turns = turns
+        return other
+
+    def _turn(self, columns: Array, turns: Array) -> Array:
+        """Column c belongs to sample c modulo their number."""
+        xp = self.backend.xp
+        by_sample = xp.reshape(columns, (columns.shape[0], -1, turns.shape[1]))
+        return xp.reshape(by_sample * turns[:, None, :], columns.shape)
+
     def to_table(self, x: Array) -> Array:
-        return x if self.basis is None else self.backend.apply(self.basis, x)
+        listed = x if self.basis is None else self.backend.apply(self.basis, x)
+        return listed if self.turns is None else self._turn(listed, self.turns)
 
     def from_table(self, b: Array) -> Array:
+        b = b if self.turns is None else self._turn(b, self.backend.conj(self.turns))
         return b if self.basis is None else self.backend.apply(self.backend.adjoint(self.basis), b)
 
     def gather(self, x: Array) -> Array:

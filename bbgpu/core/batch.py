@@ -8,11 +8,12 @@ import numpy as np
 from bbgpu_backends import HOST, Array, Backend, to_numpy
 
 from .caching import Cached
+from .closures import detached
 from .types import Numbers
 
 
 class Batch:
-    """It refers to the user's array, which is never read as a whole."""
+    """It may refer to the user's array, which is then never read as a whole."""
 
     __array_ufunc__ = None
 
@@ -35,6 +36,18 @@ class Batch:
             part, backend.xp.complex128 if backend.is_complex(part) else backend.xp.float64
         )
 
+    def checksums(self, samples: np.ndarray) -> np.ndarray:
+        """A number for each sample, which any change of its bits changes."""
+        values = np.ascontiguousarray(self.take(samples, HOST)).reshape(len(samples), -1)
+        words = values.view(np.uint32)
+        return words @ (np.arange(words.shape[1], dtype=np.uint32) * np.uint32(2654435762) + 1)
+
+    def glance(self, n_entries: int) -> np.ndarray:
+        """(samples, at most n_entries) on the host: the same few entries of every sample."""
+        size = int(np.prod(self.shape[1:]))
+        chosen = np.sort(np.random.default_rng(0).choice(size, min(size, n_entries), replace=False))
+        return np.vstack([piece.reshape(len(piece), -1)[:, chosen] for piece in self.pieces()])
+
     def pieces(self) -> Iterator[np.ndarray]:
         """All of it on the host, a few samples at a time."""
         for chunk in HOST.chunks(len(self), 16 * int(np.prod(self.shape[1:]))):
@@ -54,8 +67,8 @@ class Chunk(Cached):
 def batch(array: Numbers) -> Batch:
     """Say that the first axis of an array is samples.
 
-    The array is not copied, and is read in chunks: it may be memory-mapped, but must not change
-    while it is in use.
+    An array of up to 16 MB is copied. A larger or memory-mapped one is read in chunks, and must
+    not change while a sweep runs.
 
     Parameters
     ----------
@@ -91,4 +104,4 @@ def batch(array: Numbers) -> Batch:
             f"a batch is an array of numbers with one or more samples along its first axis, not "
             f"one of shape {tuple(given.shape)} and type {given.dtype}"
         )
-    return Batch(given)
+    return Batch(detached(given))

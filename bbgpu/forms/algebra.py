@@ -97,7 +97,9 @@ class Affine(Generic[Piece]):
         backend, n, result = self.spaces[0].backend, self.spaces[0].mesh.n_triangles, list[Piece]()
         for weight, x in self.terms:
             factors = backend.asarray(weights_at(weight, chunk.samples)[None])
-            if isinstance(x, Varying):
+            if isinstance(x, Varying) and x.scale is None and np.ndim(weight) == 0 and weight == 1:
+                result += x.unscaled(chunk)
+            elif isinstance(x, Varying):
                 factors = factors * x.scale.at(chunk.samples, backend) if x.scale else factors
                 result += [scaled(backend, piece, factors, n) for piece in x.unscaled(chunk)]
             elif fixed_too:
@@ -253,6 +255,20 @@ class Form(Affine[Term]):
     def T(self) -> "Form":
         """With trial and test exchanged."""
         return Form(self.test, self.trial, [(w, term.transposed()) for w, term in self.terms])
+
+    def has_semidefinite_terms(self, chunk: Chunk) -> bool:
+        """If so, its Hermitian part is semidefinite in all these samples."""
+        backend = self.test.backend
+        for weight, x in self.terms:
+            factors = backend.asarray(weights_at(weight, chunk.samples)[None])
+            if isinstance(x, Varying) and x.scale:
+                factors = factors * x.scale.at(chunk.samples, backend)
+            pieces = x.unscaled(chunk) if isinstance(x, Varying) else [x]
+            if not all(piece.semidefinite for piece in pieces):
+                return False
+            if not bool(backend.xp.all(backend.real(factors) >= 0)):
+                return False
+        return True
 
     def elements(self, chunk: Chunk | None = None) -> ElementMatrices:
         if chunk is not None:

@@ -11,6 +11,7 @@ from bbgpu.calculus.batches import length_of, split
 from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
 from bbgpu.calculus.integration import Domain, require_one_value
 from bbgpu.core.checks import batch_length
+from bbgpu.core.closures import detached
 from bbgpu.core.types import Selection
 from bbgpu.mesh import MeshBatch
 from bbgpu.spaces import Constraints, Element, Operand, curl, div, grad
@@ -92,7 +93,8 @@ def _weighted(
             raise ValueError("a value for each triangle has two on an interior line: give region=")
         weight, own = 1 if weight is None else weight, replace(integral, coefficient=coefficient)
         if isinstance(mesh, MeshBatch):
-            terms.append((weight, Varying(own.on(mesh.first), scale, own, mesh)))
+            later = replace(own, coefficient=detached(coefficient))
+            terms.append((weight, Varying(own.on(mesh.first), scale, later, mesh)))
         elif scale:
             terms.append((weight, Varying(own.on(mesh), scale)))
         else:

@@ -237,6 +237,9 @@ def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -
             dot([times(x, scale) for x in column], value)
             for column in transposed(test.push_forward(at))
         ]
+        if is_uniform:
+            return backend.joined([at.spread(x)[:1, :] for x in pulled]).mT @ sums
         return reduce(add, (at.spread(x).mT @ table[a, ...] for a, x in enumerate(pulled)))
 
-    return patch.evaluate(integrate, points, 8 * len(weights))
+    is_uniform, sums = not (coefficient.degree or patch.mesh.curved), backend.xp.sum(table, axis=1)
+    return patch.evaluate(integrate, points, 16 if is_uniform else 8 * len(weights))

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -60,6 +62,7 @@ class ElementMatrices:
         self.reference = np.concatenate([w * r for w, _, r in factored]) if factored else None
         self._blocks: Array | None = None
         self._n_products = 0
+        self._widths: list[int] | None = None
         self._factored: tuple[Array, np.ndarray] | None = None
         if len(terms) == 1 and self.dense and terms[0][0] == 1:
             self._blocks = backend.cast(self.dense[0][1], self.dtype)
@@ -83,25 +86,42 @@ class ElementMatrices:
     def derivatives(self) -> int:
         return max(term.derivatives for _, term in self.terms)
 
+    def _groups(self) -> list[tuple[np.ndarray, list[tuple[complex, Array]]]]:
+        """The factored terms by their reference, which those of different regions share."""
+        groups: list[tuple[np.ndarray, list[tuple[complex, Array]]]] = []
+        for weight, term in self.terms:
+            if (reference := term.reference) is None:
+                continue
+            for known, members in groups:
+                if known is reference or np.array_equal(known, reference):
+                    members.append((weight, term.factors))
+                    break
+            else:
+                groups.append((np.asarray(reference), [(weight, term.factors)]))
+        return groups
+
+    @property
+    def widths(self) -> list[int]:
+        """The numbers of factors in `factored` that belong to one term after another."""
+        if self._widths is None:
+            self._widths = [len(reference) for reference, _ in self._groups()]
+        return self._widths
+
     @property
     def n_factors(self) -> float:
-        return np.inf if self.dense or self.reference is None else len(self.reference)
+        return np.inf if self.dense else sum(self.widths)
 
     def factored(self) -> tuple[Array, np.ndarray]:
         """Weighted factors (m, n_triangles, samples) and a real reference, if no term is dense."""
         if self._factored is None:
-            backend, start = self.backend, 0
-            reference = np.concatenate(
-                [term.reference for _, term in self.terms if term.reference is not None]
-            )
+            backend, start, groups = self.backend, 0, self._groups()
+            reference = np.concatenate([reference for reference, _ in groups])
             factors = backend.empty((len(reference), self.n_triangles), self.dtype)
-            for weight, term in self.terms:
-                rows = slice(start, start := start + term.factors.shape[1])
-                factors[rows, :] = term.factors.mT if weight == 1 else term.factors.mT * weight
-            self._factored = (
-                backend.xp.reshape(factors, (len(reference), -1, self.samples)),
-                reference,
-            )
+            for own, members in groups:
+                rows = slice(start, start := start + len(own))
+                factors[rows, :] = reduce(add, (x.mT if w == 1 else x.mT * w for w, x in members))
+            shape = len(reference), -1, self.samples
+            self._factored = backend.xp.reshape(factors, shape), reference
         return self._factored
 
     def _by_sample(self, x: Array) -> Array:
@@ -178,6 +198,18 @@ class ElementMatrices:
             32 * self.shape[0] * self.shape[1],
         )
         return images if self.samples == 1 else self._by_sample(images)
+
+    def totals(self) -> Array:
+        """(n_triangles, samples): the sums of `row_bounds`."""
+        backend, xp = self.backend, self.backend.xp
+        total = backend.zeros(self.n_triangles)
+        for weight, term in self.terms:
+            if term.reference is None:
+                total += abs(weight) * xp.sum(xp.abs(term.factors), axis=(1, 2))
+            else:
+                sums = backend.asarray(abs(weight) * abs(term.reference).sum(axis=(1, 2)))
+                total += xp.abs(term.factors) @ sums
+        return xp.reshape(total, (-1, self.samples))
 
     def row_bounds(self) -> Array:
         """(n_triangles, k, samples): sums of moduli along rows, before any terms cancel."""

@@ -1,11 +1,13 @@
 """Terms that differ from sample to sample by more than a weight. They are made chunk by chunk."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from bbgpu.calculus.batches import Scale
 from bbgpu.calculus.integration import Domain
@@ -114,8 +116,48 @@ class Varying(Generic[Piece]):
 
     def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
         if self.integral and self.mesh:
-            return self.integral.on(self.mesh.stack(chunk)[0], chunk)
+            return chunk.cached(self, partial(self.integral.on, self.mesh.stack(chunk)[0], chunk))
         return self.examples
+
+    def glances(self, n_entries: int) -> list[np.ndarray]:
+        """Arrays (samples, a few) that tell the samples apart."""
+        glances = [self.scale.batch.glance(n_entries)] if self.scale else []
+        return glances + ([self.mesh.glance(n_entries)] if self.mesh else [])
+
+
+@dataclass(frozen=True, eq=False)
+class Listed(Varying[Piece]):
+    """A piece that has been made for each sample. All have one shape, and one reference."""
+
+    pieces: Sequence[Piece] = ()
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def one(self, sample: int, backend: Backend, n_triangles: int) -> Sequence[Piece]:
+        return [self.pieces[sample]]
+
+    def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
+        first, arrays = self.pieces[0], [numbers_of(self.pieces[i]) for i in chunk.samples.tolist()]
+        xp = array_namespace(*arrays)
+        width: tuple[int, ...] = arrays[0].shape[1:]
+        dtype = xp.result_type(*arrays)
+        arrays = [xp.astype(x, dtype, copy=False) for x in arrays]
+        if len(width) == 1:  # these are stored by column
+            stack = xp.reshape(xp.stack([x.mT for x in arrays], axis=2), (*width, -1)).mT
+        else:
+            stack = xp.reshape(xp.stack(arrays, axis=1), (-1, *width))
+        if isinstance(first, Term):
+            return [replace(first, factors=stack, semidefinite=False, mirror=None)]
+        return [stack]
+
+    def glances(self, n_entries: int) -> list[np.ndarray]:
+        step = max(1, math.prod(numbers_of(self.pieces[0]).shape) // n_entries) | 1
+        return [np.stack([to_numpy(numbers_of(x)[::step, ...]).ravel() for x in self.pieces])]
+
+
+def numbers_of(piece: Term | Array) -> Array:
+    return piece.factors if isinstance(piece, Term) else piece
 
 
 def _transposed(integrate: Callable[..., list[Term]], *arguments: object) -> list[Term]:

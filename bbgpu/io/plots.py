@@ -11,7 +11,7 @@ from bbgpu.mesh import Mesh
 from bbgpu.physics import WaveguideMode, WaveguideModes
 from bbgpu.problems.eigs import Modes
 from bbgpu.spaces import Field
-from bbgpu.sweeps.result import Sweep
+from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import to_numpy
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def plot(
         raise ValueError(f"part must be one of {list(PARTS)}, not {part!r}")
     if isinstance(item, WaveguideMode):
         title, item = title or f"n_eff = {item.n_eff:.6g}", item.E_t
-    if isinstance(item, Modes | WaveguideModes) and not isinstance(item[0], Modes | WaveguideModes):
+    if isinstance(item, Modes | WaveguideModes) and not item.is_batch:
         return _gallery(plt, item, ax, part, title)
     if not isinstance(item, Mesh | Field | Sweep | Modes | WaveguideModes):
         raise TypeError(f"cannot plot a {type(item).__name__}")
@@ -266,20 +266,20 @@ def _gallery(
 
 
 def _curves(ax: Canvas, item: Sweep | Modes | WaveguideModes, part: str | None) -> None:
-    label, x = "sample", np.arange(len(item))
+    varying = {name: x for name, x in item.parameters.items() if (x != x[0]).any()}
+    label, x = next(iter(varying.items()), ("sample", np.arange(len(item))))
+    x = x if x.dtype.kind == "U" else x.real
     if isinstance(item, WaveguideModes):
-        ax.plot(item.wavelength, PARTS[part or "real"](item.n_eff))
-        ax.set(xlabel="wavelength", ylabel="effective index")
+        ax.plot(x, PARTS[part or "real"](item.n_eff))
+        ax.set(xlabel=_literal(label), ylabel="effective index")
     elif isinstance(item, Modes):
         ax.plot(x, PARTS[part or "real"](item.values))
-        ax.set(xlabel=label, ylabel="eigenvalue")
+        ax.set(xlabel=_literal(label), ylabel="eigenvalue")
     else:
-        label, x = next(iter(item.parameters.items()), (label, x))
-        for name, values in (item.outputs or {"residual": item.residuals}).items():
+        numbers = {name: values for name, values in item.outputs.items() if values.ndim == 1}
+        for name, values in (numbers or {"residual": item.residuals}).items():
             shown = _literal(name) if part in ("real", "imag") else f"|{_literal(name)}|"
-            ax.plot(
-                np.real(x), np.where(item.ok, PARTS[part or "abs"](values), np.nan), label=shown
-            )
+            ax.plot(x, np.where(item.ok, PARTS[part or "abs"](values), np.nan), label=shown)
         ax.set(xlabel=_literal(label), yscale="linear" if part in ("real", "imag") else "log")
         ax.legend(frameon=False)
     ax.grid(alpha=0.3)

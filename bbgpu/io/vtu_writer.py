@@ -18,7 +18,7 @@ from bbgpu.mesh.parts import Parts
 from bbgpu.physics import WaveguideMode, WaveguideModes
 from bbgpu.problems.eigs import Modes
 from bbgpu.spaces import Field
-from bbgpu.sweeps.result import Sweep
+from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import to_numpy, warn
 
 from .cells import lagrange_triangle

@@ -4,6 +4,7 @@ Vectors and matrices are nested lists of arrays (points, triangles), so that eve
 along the long axis. What is constant on a triangle has shape (1, triangles).
 """
 
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from functools import reduce
@@ -14,6 +15,7 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.core.caching import Cached
+from bbgpu.core.closures import detached
 from bbgpu_backends import HOST, Array, Backend
 
 from .errors import MeshError
@@ -255,12 +257,23 @@ class Mapped(Geometry):
     """An analytic map applied after another geometry."""
 
     def __init__(self, base: Geometry, phi: Map, derivative: Map) -> None:
-        self.base, self.phi, self.derivative = base, phi, derivative
+        self.base, (self.phi, self.derivative) = base, detached((phi, derivative))
         image = phi(*base.at(bernstein.nodes(0), slice(0, 1)).x)
         if not hasattr(image, "__len__") or not base.dimension <= len(image) <= 3:
             wanted = "two or three" if base.dimension == 2 else "three"
             raise MeshError(f"phi must return {wanted} components")
         self.dimension = len(image)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Unlike pickle, cloudpickle takes lambdas."""
+        import cloudpickle
+
+        functions = cloudpickle.dumps((self.phi, self.derivative))
+        return {"base": self.base, "dimension": self.dimension, "functions": functions}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.base, self.dimension = state["base"], state["dimension"]
+        self.phi, self.derivative = pickle.loads(state["functions"])
 
     def _inner(self, at: Points) -> Points:
         same = at.backend, at.triangles, at.barycentric, at.bases

@@ -477,6 +477,18 @@ class MeshBatch(Mesh):
         """Of some samples, in the batch of points."""
         return self._indices.start + self._indices.step * chunk.samples
 
+    def own_points(self) -> Batch:
+        """The batch of points, or of a slice its part."""
+        points, own = self.shapes.points, self._indices
+        if own == range(len(points)):
+            return points
+        return Batch(points.array[own.start : None if own.stop < 0 else own.stop : own.step, ...])
+
+    def glance(self, n_entries: int) -> np.ndarray:
+        """The same few coordinates of every sample."""
+        rows = self.shapes.cached(n_entries, lambda: self.shapes.points.glance(n_entries))
+        return rows[np.asarray(self._indices)]
+
     def stack(self, chunk: Chunk) -> tuple[Mesh, np.ndarray]:
         """Some samples as one mesh for integration, and which of them are what they should be.
 

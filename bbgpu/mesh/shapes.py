@@ -4,6 +4,7 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.core.batch import Batch
+from bbgpu.core.caching import Cached
 from bbgpu.core.types import Predicate
 from bbgpu_backends import HOST
 
@@ -14,7 +15,7 @@ from .selection import ask
 from .topology import Topology
 
 
-class Shapes:
+class Shapes(Cached):
     def __init__(self, base: Geometry, old: np.ndarray, topology: Topology, points: Batch) -> None:
         n = topology.n_vertices
         if (

@@ -156,6 +156,16 @@ class Topology(Cached):
         """+1 where a side runs counterclockwise around its oriented triangle."""
         return orientation[sides // 3] * EDGE_SENSE[sides % 3]
 
+    def folds(self, orientation: np.ndarray) -> np.ndarray:
+        """The interior edges along which both triangles run the same way."""
+
+        def compute() -> tuple[np.ndarray, ...]:
+            sides = self.sides[: self.n_interior_edges].T
+            return *(sides // 3).astype(np.intp), EDGE_SENSE[sides % 3].prod(axis=0).astype(np.int8)
+
+        first, second, signs = self.cached("folds", compute)
+        return orientation[first] * orientation[second] * signs > 0
+
     def consistent_orientation(self) -> np.ndarray:
         """±1 for each triangle so that neighbours agree; 0 on a piece where they cannot."""
         n, sides = self.n_triangles, self.sides[: self.n_interior_edges]

@@ -159,10 +159,8 @@ def orient(topology: Topology, dimension: int, shape: Shape, given: np.ndarray) 
     """
     if dimension == 2:
         orientation = np.sign(shape.turning).astype(np.int8)
-        sides = topology.sides[: topology.n_interior_edges]
-        folded = topology.senses(orientation, sides).sum(axis=1) != 0
-        if folded.any():
-            first, second = sides[folded.argmax()] // 3
+        if (folded := topology.folds(orientation)).any():
+            first, second = topology.sides[folded.argmax()] // 3
             raise MeshError(f"triangles {first} and {second} overlap: the mesh folds at their edge")
         return orientation
     orientation = topology.consistent_orientation()

@@ -1,18 +1,26 @@
 """Waveguide modes that know their physics."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.constants
 
 from bbgpu.core.types import Numbers
 from bbgpu.forms import load, mass
+from bbgpu.solvers.eigen.pairs import peak_phases
 from bbgpu.spaces import Field, HDiv, curl, grad
+from bbgpu.sweeps.modes.result import ModeResults
+from bbgpu.sweeps.store.result import Sweep
+from bbgpu.sweeps.store.table import Table
 from bbgpu_backends import Array
 
 IMPEDANCE = scipy.constants.mu_0 * scipy.constants.c  # of free space, in ohms
+
+
+def _loss(beta: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(beta), 20 / np.log(10) * beta.imag, np.nan)
 
 
 class WaveguideMode:
@@ -28,7 +36,9 @@ class WaveguideMode:
         wavelength: float,
         n_eff: complex,
         group_index: Callable[[], float],
+        keeps_phase: bool = False,
     ) -> None:
+        self._keeps_phase = keeps_phase
         self._w, self._phi, self._group_index = w, phi, group_index
         self.wavelength, self.n_eff, self.report = wavelength, n_eff, w.report
         self.beta = 2 * np.pi / wavelength * n_eff
@@ -36,10 +46,14 @@ class WaveguideMode:
     def __repr__(self) -> str:
         return f"<WaveguideMode: n_eff {self.n_eff:.8g} at wavelength {self.wavelength:g}>"
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the whole problem, which only the group index needs."""
+        return self.__dict__ | {"n_group": self.n_group, "_group_index": None}
+
     @property
     def loss(self) -> float:
         """In dB for each unit of length."""
-        return float(20 / np.log(10) * np.imag(self.beta)) if np.isfinite(self.beta) else np.nan
+        return float(_loss(np.asarray(self.beta)))
 
     @cached_property
     def n_group(self) -> float:
@@ -54,15 +68,29 @@ class WaveguideMode:
         return float(mass(E.space, ((1, 0), (0, 0)))(E, E.conj()).real / E.norm() ** 2)
 
     @cached_property
+    def _transverse(self) -> Field:
+        w, phi, backend = self._w, self._phi, self._w.backend
+        flat = backend.xp.reshape(phi.coefficients, (-1,))
+        return w - Field(w.space, backend.apply(grad(phi.space).broken(w.space), flat))
+
+    @property
+    def phase(self) -> complex:
+        """Of the largest coefficient of E_t as it was found, which only a tracked mode keeps."""
+        backend = self._w.backend
+        column = backend.xp.reshape(self._transverse.coefficients, (-1, 1))
+        return peak_phases(backend, column)[0].item()
+
+    @cached_property
     def _normalized(self) -> tuple[Field, Field, Field]:
-        """E_t, w and φ, with the largest coefficient of E_t real and positive."""
+        """E_t, w and φ."""
         if not np.isfinite(self.n_eff):
             raise ValueError("this mode does not propagate")
-        w, phi, backend, xp = self._w, self._phi, self._w.backend, self._w.backend.xp
-        slope = backend.apply(grad(phi.space).broken(w.space), xp.reshape(phi.coefficients, (-1,)))
-        E = w - Field(w.space, slope)
-        flat = xp.reshape(E.coefficients, (-1,))
-        phase = np.sign(complex(flat[int(xp.argmax(xp.abs(flat)))]))
+        E, w, phi, phase = (
+            self._transverse,
+            self._w,
+            self._phi,
+            1 if self._keeps_phase else self.phase,
+        )
         power = mass(w.space)(E, (w * (self.n_eff / IMPEDANCE)).conj()).real / 2
         scale = (phase.conjugate() if phase.imag else phase.real) / abs(power) ** 0.5
         return E * scale, w * scale, phi * scale
@@ -118,32 +146,46 @@ def _three(transverse: Field, axial: Field, x: Numbers, y: Numbers) -> Array:
     return xp.concat([backend.cast(part, xp.complex128) for part in parts])
 
 
-class WaveguideModes(Sequence):
-    """`[i]` is a mode, or for an array of wavelengths the modes at one. Arrays are on the host."""
+class WaveguideModes(ModeResults):
+    """`[i]` is a mode, or in a batch the modes of one sample. Arrays are on the host."""
 
-    def __init__(self, items: list[Any]) -> None:
-        self._items = items
+    quantities = ("n_eff",)
 
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._items[index[0]][index[1]] if isinstance(index, tuple) else self._items[index]
+    def __init__(
+        self, items: list[WaveguideMode] | Sweep, wavelengths: np.ndarray | None = None
+    ) -> None:
+        super().__init__(items)
+        self.wavelength = self[0].wavelength if wavelengths is None else wavelengths
+        self._found: dict[str, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"<WaveguideModes: n_eff {np.array2string(self.n_eff, precision=8, threshold=12)}>"
 
     def _gathered(self, name: str) -> np.ndarray:
-        return np.array([getattr(item, name) for item in self._items])
+        """What takes the fields is found when it is first asked for."""
+        if not self.is_batch:
+            return np.array([getattr(mode, name) for mode in self])
+        if name not in self._found:
+            values = np.full(self.n_eff.shape, np.nan)
+            for sample in np.flatnonzero(self.ok).tolist():
+                values[sample] = getattr(self[sample], name)
+            self._found[name] = values
+        return self._found[name].copy()
 
-    @property
-    def wavelength(self) -> Any:
-        single = isinstance(self._items[0], WaveguideMode)
-        return self._items[0].wavelength if single else self._gathered("wavelength")
+    def exported(self) -> Table:
+        table, names = self.table, ("n_group", "loss", "te_fraction")
+        outputs = {name: column.array for name, column in table.columns.items()}
+        more = {name: getattr(self, name).reshape(len(table), -1) for name in names}
+        table = table.with_outputs(outputs | {k: x for k, x in more.items() if k not in outputs})
+        dimensions = {name: ["mode"] for name in more if name not in outputs}
+        table.labels = replace(table.labels, dimensions=table.labels.dimensions | dimensions)
+        return table
 
     @property
     def n_eff(self) -> np.ndarray:
-        return self._gathered("n_eff")
+        return (
+            self.table.columns["n_eff"].array.copy() if self.is_batch else self._gathered("n_eff")
+        )
 
     @property
     def n_group(self) -> np.ndarray:
@@ -151,7 +193,7 @@ class WaveguideModes(Sequence):
 
     @property
     def loss(self) -> np.ndarray:
-        return self._gathered("loss")
+        return _loss(2 * np.pi * self.n_eff / np.asarray(self.wavelength)[..., None])
 
     @property
     def te_fraction(self) -> np.ndarray:

@@ -1,105 +1,123 @@
-"""Full-vector modes E(x, y) exp(i(βz - ωt)) of a waveguide's cross-section.
+"""The modes of a waveguide's cross-section, alone or in a sweep."""
 
-With E_z = -iβφ and w = E_t + grad φ, Maxwell's equations are the symmetric pencil
-
-    (curl w, curl w') - k²(ε_t (w - grad φ), w' - grad φ') = -β² [(w, w') - k²(ε_z φ, φ')].
-
-Shifted beyond the largest β², it is definite in w and in φ, and factorizes without pivoting.
-"""
-
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from bbgpu.calculus.batches import length_of, sample_of
 from bbgpu.calculus.coefficients import Coefficient
-from bbgpu.core.checks import check_choice
-from bbgpu.core.types import Numbers, Selection
-from bbgpu.forms import Form, form, mass, stiffness
-from bbgpu.mesh import Mesh, MeshError
-from bbgpu.problems.eigs import eigs
-from bbgpu.spaces import H1, Dirichlet, HCurl, grad
-from bbgpu_backends import Array, Backend, to_numpy, warn
+from bbgpu.core.batch import Batch
+from bbgpu.core.checks import batch_length, check_choice, check_integer
+from bbgpu.core.closures import detached
+from bbgpu.core.types import FilePath, Numbers, Selection
+from bbgpu.mesh import Mesh, MeshBatch, MeshError
+from bbgpu.sweeps.executors import Executor
+from bbgpu.sweeps.labels import labelled
+from bbgpu.sweeps.modes.pencils import Spectrum
+from bbgpu.sweeps.modes.result import swept
+from bbgpu.sweeps.modes.study import ModeStudy
+from bbgpu.sweeps.modes.tracking import mixed
+from bbgpu.sweeps.outputs import Output, check_outputs
+from bbgpu.sweeps.store.result import Sweep
+from bbgpu_backends import Backend, to_numpy, warn
 
-from .materials import Layers, Material, materials, stretching
+from .guide import Guide
+from .materials import Layers
 from .modes import WaveguideMode, WaveguideModes
 
-STEP = 1e-5  # relative, for the derivative of a dispersive permittivity
 
+class GuideStudy(ModeStudy[WaveguideModes]):
+    quantities = WaveguideModes.quantities
+    wavelengths: np.ndarray
 
-class _Terms:
-    """The forms that multiply k² ε, for each material and each direction that needs its own."""
+    # On unrelated meshes, each sample has a guide of its own.
+    meshes: Sequence[Mesh] | MeshBatch
+    permittivity: Coefficient
+    make: Callable[[Mesh, Coefficient, np.ndarray], Guide]
 
-    def __init__(
-        self, V: HCurl, W: H1, media: list[Material], wavelengths: Array, pml: Layers | None
-    ) -> None:
-        self.wavelengths, stretch = wavelengths, None if pml is None else stretching(V.mesh, pml)
-        self.transverse: list[tuple[Material, int, tuple]] = []
-        self.axial: list[tuple[Material, Form]] = []
+    def problem(self, sample: int) -> tuple[Guide, int]:
+        if isinstance(self.pencils, Guide):
+            return self.pencils, sample
+        recent = self.cached("guides", dict[int, Guide])
+        if sample not in recent:
+            mesh = self.meshes[sample]
+            own = sample_of(self.permittivity, sample, ((), (3,)), mesh.n_triangles)
+            guide = self.make(mesh, own, self.wavelengths[sample : sample + 1])  # type: ignore[arg-type]
+            if len(recent) > 1:
+                del recent[next(iter(recent))]
+            recent[sample] = guide
+        return recent[sample], 0
 
-        def in_plane(profile: Any, x_on: int, y_on: int) -> Coefficient:
-            if stretch is None:
-                return profile if x_on == y_on else ((x_on * profile, 0), (0, y_on * profile))
-
-            def tensor(x: Array, y: Array) -> tuple:
-                sx, sy = stretch(x, y)
-                value = profile(x, y) if callable(profile) else profile
-                return (value * sy / sx if x_on else 0, 0), (0, value * sx / sy if y_on else 0)
-
-            return tensor
-
-        def along_axis(profile: Any, power: int = 1) -> Coefficient:
-            if stretch is None:
-                return profile
-            return lambda x, y: (
-                (profile(x, y) if callable(profile) else profile)
-                * (stretch(x, y)[0] * stretch(x, y)[1]) ** power
-            )
-
-        self.curl, self.metric = stiffness(V, along_axis(1, -1)), mass(V, in_plane(1, 1, 1))
-        for medium in media:
-            if stretch and not (np.isscalar(medium.profile) or callable(medium.profile)):
-                raise ValueError("with a PML, give the permittivity by region or as a function")
-            values = medium.diagonal(wavelengths)
-            directions = (
-                [(0, 1, 1)] if (values[:, 0] == values[:, 1]).all() else [(0, 1, 0), (1, 0, 1)]
-            )
-            for axis, *on in directions:
-                pairs = (V, V), (grad(W), V), (grad(W), grad(W))
-                forms = tuple(
-                    form(u, v, in_plane(medium.profile, *on), region=medium.region)
-                    for u, v in pairs
-                )
-                self.transverse.append((medium, axis, forms))
-            self.axial.append((medium, mass(W, along_axis(medium.profile), region=medium.region)))
-
-    def pencil(self, weights: Callable[[Material], Array], constant: int) -> tuple[list, list]:
-        """K and M, for weights (samples, 3) in place of k² ε."""
-        wp: Any
-        ww, wp, pp = (
-            sum(weights(m)[:, axis] * forms[i] for m, axis, forms in self.transverse)
-            for i in range(3)
+    def functions(self) -> dict[str, object]:
+        if self.pencils is not None:
+            return super().functions()
+        given = self.meshes, self.permittivity, self.wavelengths, self.make
+        return super().functions() | dict(
+            zip(("mesh", "permittivity", "wavelength", "options"), given, strict=True)
         )
-        axial = sum(weights(medium)[:, 2] * term for medium, term in self.axial)
-        return [[constant * self.curl - ww, wp], [wp.T, -pp]], [
-            [constant * self.metric, None],
-            [None, -axial],
+
+    def measured(self, spectrum: Spectrum) -> dict[str, np.ndarray]:
+        guide, index = self.problem(spectrum.sample)
+        return {"n_eff": guide.indices(index, spectrum.values)}
+
+    def are_modes(self, spectrum: Spectrum) -> np.ndarray:
+        guide, index = self.problem(spectrum.sample)
+        return guide.are_modes(index, spectrum.values)
+
+    def oriented(self, spectrum: Spectrum) -> Spectrum:
+        phases = [mode.phase if np.isfinite(mode.n_eff) else 1 for mode in self.presented(spectrum)]
+        return mixed(self.problem(spectrum.sample)[0].backend, spectrum, np.diag(np.conj(phases)))
+
+    def presented(self, spectrum: Spectrum) -> WaveguideModes:
+        (guide, index), wavelength = (
+            self.problem(spectrum.sample),
+            self.wavelengths[spectrum.sample],
+        )
+        modes, indices = [], guide.indices(index, spectrum.values)
+        for fields, value, n_eff in zip(
+            self.fields(spectrum), spectrum.values, indices, strict=True
+        ):
+            assert isinstance(fields, tuple)
+            group_index = partial(guide.group_index, index, fields, value)
+            w, phi = fields
+            modes.append(WaveguideMode(w, phi, float(wavelength), n_eff, group_index, self.track))
+        return WaveguideModes(modes)
+
+
+def _as_batch(meshes: Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
+    """If they differ only in their points."""
+    if not meshes or not all(isinstance(x, Mesh) and not x.batch for x in meshes):
+        raise TypeError("expected a mesh, a batch of meshes or a list of meshes")
+
+    def are_alike(a: Mesh, b: Mesh) -> bool:
+        own, other = (
+            [x.cells, x.orientation, *x.regions.values(), *x.boundaries.values()] for x in (a, b)
+        )
+        names = [
+            [*x.regions, *x.boundaries, x.regions.tags, x.boundaries.tags, x.dimension]
+            for x in (a, b)
         ]
+        return not b.curved and names[0] == names[1] and all(map(np.array_equal, own, other))
 
-    def scaled(self, medium: Material, factor: float = 1.0) -> Array:
-        """k² ε at `factor` times each wavenumber."""
-        wavelengths = self.wavelengths / factor
-        return (2 * np.pi / wavelengths[:, None]) ** 2 * medium.diagonal(wavelengths)
+    if not all(are_alike(meshes[0], x) for x in meshes):
+        return list(meshes)
+    return meshes[0].moved(Batch(np.stack([x.points for x in meshes])))
 
-    def slopes(self, medium: Material) -> Array:
-        """d(k² ε)/dk."""
-        change = self.scaled(medium, 1 + STEP) - self.scaled(medium, 1 - STEP)
-        return change * self.wavelengths[:, None] / (4 * np.pi * STEP)
+
+def _has_one_box(mesh: MeshBatch) -> bool:
+    """A PML lies inside the bounding box."""
+    box = mesh.first.points.min(axis=0), mesh.first.points.max(axis=0)
+    slack = 1e-13 * (box[1] - box[0])
+    return all(
+        (abs(x.min(axis=1) - box[0]) <= slack).all()
+        and (abs(x.max(axis=1) - box[1]) <= slack).all()
+        for x in mesh.own_points().pieces()
+    )
 
 
 def waveguide_modes(
-    mesh: Mesh,
+    mesh: Mesh | Sequence[Mesh],
     permittivity: Coefficient,
     wavelength: Numbers,
     k: int = 1,
@@ -111,14 +129,18 @@ def waveguide_modes(
     track: bool = False,
     method: str = "auto",
     backend: str | Backend = "auto",
+    outputs: Mapping[str, Output] | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
+    parameters: Mapping[str, Iterable] | None = None,
 ) -> WaveguideModes:
     """The k modes of largest effective index, or those nearest a guess, at each wavelength.
 
     Parameters
     ----------
-    mesh : Mesh
+    mesh : Mesh, a batch of meshes, or a list of any meshes
         The cross-section.
-    permittivity : number, diagonal, function, coefficient, or a dict of these by region
+    permittivity : number, diagonal, function, coefficient, batch, or a dict of these by region
         A diagonal is (xx, yy, zz). A function of one argument takes the wavelength. Loss is a
         positive imaginary part.
     wavelength : float or 1-D array
@@ -132,15 +154,20 @@ def waveguide_modes(
         The thickness of absorbing layers inside the bounding box.
     n_guess : complex, optional
     track : bool
-        Follow each mode across wavelengths by its overlap.
-    method : {"auto", "reduced"}
-        "reduced" solves a few of many wavelengths in full, and the rest in the span of their modes.
+        Follow each mode from sample to sample, with its sign or phase.
+    method : {"auto", "direct", "reduced"}
+        As in `eigs`.
     backend : {"auto", "numpy", "cupy"}
+    outputs : dict, optional
+        By name: a function of one sample's modes.
+    executor, checkpoint, parameters : optional
+        As in `sweep`.
 
     Returns
     -------
     WaveguideModes
-        With the arrays `n_eff`, `n_group`, `loss` and `te_fraction`, and `[i]` for a mode.
+        With the arrays `n_eff`, `n_group`, `loss` and `te_fraction`, and `[i]` for a mode, or in
+        a batch for a sample's modes. It has `outputs`, `ok`, `reasons` and the exports of a sweep.
 
     Raises
     ------
@@ -155,9 +182,7 @@ def waveguide_modes(
     >>> print(f"{bb.waveguide_modes(guide, 2.25, 1.0, degree=3).n_eff[0] ** 2:.5f}")
     2.18750
     """
-    check_choice(method, ("auto", "reduced"))
-    if mesh.dimension != 2:
-        raise MeshError("a waveguide's cross-section must be planar")
+    check_choice(method, ("auto", "direct", "reduced"))
     given = to_numpy(wavelength)
     if (
         given.ndim > 1
@@ -166,63 +191,39 @@ def waveguide_modes(
         or not ((given > 0) & (given < np.inf)).all()
     ):
         raise ValueError("wavelength must be a positive number, or a 1-D array of them")
-    wavelengths = np.atleast_1d(given).astype(float)
-    wavenumbers, media = 2 * np.pi / wavelengths, materials(mesh, permittivity)
-    V = HCurl(mesh, degree, trimmed=True, backend=backend)
-    terms = _Terms(V, H1(mesh, degree + 1, backend=V.backend), media, wavelengths, pml)
-    highest = np.max([medium.largest(mesh, wavelengths) for medium in media], axis=0)
-    shifts = -(wavenumbers**2) * (1.01 * highest if n_guess is None else n_guess**2)
-    K, M = terms.pencil(terms.scaled, 1)
-    walls = Dirichlet(on=pec)
-    solved = eigs(K, M, k, [walls, walls], sigma=shifts, method=method, track=track)
-    squares = -solved.values / wavenumbers[:, None] ** 2
-    # Pure gradients solve the pencil with β = 0. They turn up once the propagating modes run out.
-    spurious = abs(squares) < 1e-7 * abs(shifts / wavenumbers**2)[:, None]
-    if spurious.any():
+    meshes = mesh if isinstance(mesh, Mesh) else _as_batch(mesh)
+    lengths = [meshes.batch if isinstance(meshes, Mesh) else len(meshes), length_of(permittivity)]
+    batch = batch_length([*lengths, *given.shape])
+    wavelengths = np.broadcast_to(given, batch or 1).astype(float)
+    make = partial(Guide, degree=degree, pec=pec, pml=pml, n_guess=n_guess, backend=backend)
+    guide = None
+    if isinstance(meshes, Mesh) and (
+        pml is None or not isinstance(meshes, MeshBatch) or _has_one_box(meshes)
+    ):
+        try:
+            guide = make(meshes, permittivity, wavelengths)
+        except MeshError:  # in a list, a predicate may well select other parts of each
+            if meshes is mesh:
+                raise
+    k, wanted = check_integer(k, "k", 1, 2**31), check_outputs(outputs)
+    study = GuideStudy(guide, len(wavelengths), k, method, track, wanted)
+    study.wavelengths = wavelengths
+    if guide is None:
+        study.meshes = mesh if isinstance(mesh, MeshBatch) else list(mesh)  # type: ignore[arg-type]
+        study.permittivity, study.make = detached((permittivity, make))
+    labels = labelled(parameters, len(wavelengths))
+    labels.parameters.setdefault("wavelength", wavelengths)
+    sweep = swept(study, labels, executor, checkpoint)
+    is_missing = np.isnan(sweep.outputs["n_eff"]) & ~np.isnan(
+        sweep.table.notes["eigenvalues"].array
+    )
+    if is_missing.any():
         warn(
             f"fewer than {k} modes propagate at wavelength "
-            f"{wavelengths[spurious.any(axis=1)][0]:g}; the rest are NaN"
+            f"{wavelengths[is_missing.any(axis=1)][0]:g}; the rest are NaN"
         )
-    n_eff = np.where(spurious, np.nan, np.sqrt(squares + 0j))
-    lossless = pml is None and not any(np.iscomplexobj(m.diagonal(wavelengths)) for m in media)
-    if (
-        lossless
-        and not (abs(n_eff.imag) > 1e-9 * abs(n_eff)).any()
-        and all(np.isscalar(m.profile) or not np.iscomplexobj(squares) for m in media)
-    ):
-        n_eff = n_eff.real
-
-    def group_index(sample: int, i: int) -> float:
-        """By first-order perturbation; the pencil is symmetric, so a mode is its own adjoint."""
-        fields, value = solved[sample][i], solved.values[sample, i]
-
-        def quadratic(grid: list) -> complex:
-            entries = [
-                (a, fields[c], fields[r])
-                for r, row in enumerate(grid)
-                for c, a in enumerate(row)
-                if a is not None
-            ]
-            return sum((a if a.batch is None else a[sample])(u, v) for a, u, v in entries)
-
-        dK, dM = slopes()
-        slope = (quadratic(dK) - value * quadratic(dM)) / quadratic(M)
-        return float(np.real(-slope / (2 * n_eff[sample, i] * wavenumbers[sample])))
-
-    slopes = cache(lambda: terms.pencil(terms.slopes, 0))
-    rows = [
-        WaveguideModes(
-            [
-                WaveguideMode(
-                    solved[sample][i][0],
-                    solved[sample][i][1],
-                    float(wavelengths[sample]),
-                    n_eff[sample, i],
-                    partial(group_index, sample, i),
-                )
-                for i in range(k)
-            ]
-        )
-        for sample in range(len(wavelengths))
-    ]
-    return WaveguideModes(rows) if given.ndim else rows[0]
+    if batch is not None:
+        return WaveguideModes(sweep, wavelengths)
+    modes = sweep[0]
+    modes.sweep = Sweep(sweep.table, None)
+    return modes

@@ -1,44 +1,41 @@
 """Eigenproblems, alone or in batches whose modes may be followed through crossings."""
 
-import operator
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bbgpu.core.checks import check_choice, check_integer
-from bbgpu.core.progress import progress
-from bbgpu.core.types import Numbers
-from bbgpu.solvers.eigen.pencil import Pencil
+from bbgpu.core.types import FilePath, Numbers
 from bbgpu.spaces import Conditions
-from bbgpu.sweeps.pencils import Pencils, Solved, Tracker
-from bbgpu.sweeps.reduced.modes import ReducedModes
-from bbgpu.systems.coordinates import constraint_residual
-from bbgpu.systems.system import Forms, Grid
+from bbgpu.sweeps.executors import Executor
+from bbgpu.sweeps.labels import labelled
+from bbgpu.sweeps.modes.pencils import Pencils, Spectrum
+from bbgpu.sweeps.modes.result import ModeResults, swept
+from bbgpu.sweeps.modes.study import ModeStudy
+from bbgpu.sweeps.outputs import Output, check_outputs
+from bbgpu.sweeps.store.result import Sweep
+from bbgpu.systems.system import Forms
 
 
-class Modes(Sequence):
+class Modes(ModeResults):
     """`values`, `residuals`, and a field for each index. In a batch, index a sample first."""
 
-    def __init__(self, values: np.ndarray, residuals: np.ndarray, items: list[Any]) -> None:
-        self.values, self.residuals, self._items = values, residuals, items
+    quantities = ("values",)
 
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._items)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, tuple):
-            return self._items[index[0]][index[1]]
-        return self._items[index if isinstance(index, slice) else operator.index(index)]
+    def __init__(self, values: np.ndarray, residuals: np.ndarray, items: list[Any] | Sweep) -> None:
+        super().__init__(items)
+        self.values, self.residuals = values, residuals
 
     def __repr__(self) -> str:
         if self.values.ndim == 2:
             return f"<Modes: {self.values.shape[1]} at each of {len(self)} samples>"
         return f"<Modes: {np.array2string(self.values, precision=8, threshold=12)}>"
+
+
+class EigenStudy(ModeStudy[Modes]):
+    def presented(self, spectrum: Spectrum) -> Modes:
+        return Modes(spectrum.values.copy(), spectrum.residuals.copy(), self.fields(spectrum))
 
 
 def eigs(
@@ -50,6 +47,10 @@ def eigs(
     sigma: Numbers | None = None,
     method: str = "auto",
     track: bool = False,
+    outputs: Mapping[str, Output] | None = None,
+    executor: Executor | None = None,
+    checkpoint: FilePath | None = None,
+    parameters: Mapping[str, Iterable] | None = None,
 ) -> Modes:
     """k eigenpairs of K u = λ M u, ascending: the smallest, or those nearest `sigma`.
 
@@ -63,15 +64,21 @@ def eigs(
     bc : conditions, optional
         With zero data. An array of Bloch phases makes a batch.
     sigma : number or 1-D array, optional
-    method : {"auto", "saddle", "lobpcg", "reduced"}
-        "reduced" solves a few samples of a smooth batch in full, and the rest in their span.
+    method : {"auto", "saddle", "lobpcg", "direct", "reduced"}
+        In a batch, "auto" finds modes in the span of a few samples' where a count shows that none
+        is missing. "direct" never does. "reduced" does so also where there is no count.
     track : bool
-        In a batch, let each column follow one mode by its overlap.
+        In a batch, let each column follow one mode, with its sign or phase.
+    outputs : dict, optional
+        By name: a function of one sample's modes, or a load to apply to each mode.
+    executor, checkpoint, parameters : optional
+        As in `sweep`.
 
     Returns
     -------
     Modes
-        Of unit norm in M. For a batch, `values` has shape (samples, k).
+        Of unit norm in M. For a batch, `values` has shape (samples, k), and is NaN where
+        a sample failed. It has `outputs`, `ok`, `reasons` and the exports of a sweep.
 
     Raises
     ------
@@ -87,46 +94,12 @@ def eigs(
     >>> (modes.values / np.pi**2).round(5).tolist()
     [1.0, 1.0, 2.0]
     """
-    check_choice(method, ("auto", "saddle", "lobpcg", "reduced"))
-    k = check_integer(k, "k", 1, 2**31)
-    pencils, results = Pencils(K, M, bc, sigma), []
-    batch, grid = pencils.batch, pencils.stiffness
-    tracker = Tracker(grid) if track and batch else None
-    spare = k + 2 if tracker else 0  # a followed mode may be overtaken by others
-    known: dict[int, Solved] = {}
-    with progress(batch or 0, "eigenproblems") as advance:
-        if method == "reduced":
-            for sample, solved in ReducedModes(pencils, k, spare):
-                if sample or not spare:  # tracking starts from exactly k modes
-                    known[sample] = solved
-                    advance(1)
-            method = "auto"
-        for sample in range(batch or 1):
-            pencil = pencils.at(sample, known[sample].scales if sample in known else None)
-            if sample not in known:
-                known[sample] = pencils.solve(pencil, k, spare if sample else 0, method)
-                advance(1)
-            results.append(_modes(grid, sample, pencil, known.pop(sample), tracker))
-    if batch is None:
-        return results[0]
-    return Modes(
-        np.stack([r.values for r in results]), np.stack([r.residuals for r in results]), results
-    )
-
-
-def _modes(
-    grid: Grid, sample: int, pencil: Pencil, solved: Solved, tracker: Tracker | None
-) -> Modes:
-    pairs, fields = solved.pairs, []
-    local = pencil.coordinates.expand(pairs.vectors)
-    chosen = tracker.follow(pencil, pairs, local) if tracker else np.arange(len(pairs.values))
-    for i in chosen.tolist():
-        own = {j: c[:, :, i : i + 1] * 1.0 for j, c in local.items()}
-        report = replace(
-            solved.report,
-            residual=float(pairs.residuals[i]),
-            backward_error=float(pairs.backward_errors[i]),
-            constraint_residual=constraint_residual(pencil.coordinates.constraints, own),
-        )
-        fields.append(grid.fields(own, report, sample))
-    return Modes(pairs.values[chosen], pairs.residuals[chosen], fields)
+    check_choice(method, ("auto", "saddle", "lobpcg", "direct", "reduced"))
+    k, pencils = check_integer(k, "k", 1, 2**31), Pencils(K, M, bc, sigma)
+    study = EigenStudy(pencils, pencils.batch or 1, k, method, track, check_outputs(outputs))
+    sweep = swept(study, labelled(parameters, study.n_samples), executor, checkpoint)
+    if pencils.batch is not None:
+        return Modes(sweep.outputs["values"], sweep.table.notes["residuals"].array, sweep)
+    modes = sweep[0]
+    modes.sweep = Sweep(sweep.table, None)
+    return modes

@@ -1,6 +1,8 @@
 """Many source problems at once."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,11 +13,14 @@ from bbgpu.forms import Form
 from bbgpu.spaces import Conditions
 from bbgpu.sweeps.engine import run
 from bbgpu.sweeps.executors import Executor
-from bbgpu.sweeps.result import Sweep
-from bbgpu.sweeps.sources import BatchStudy, BuiltStudy
-from bbgpu.sweeps.study import Output, Study, check_outputs
-from bbgpu.systems.system import Forms, Loads, System
-from bbgpu_backends import to_numpy
+from bbgpu.sweeps.labels import labelled
+from bbgpu.sweeps.outputs import Output, check_outputs
+from bbgpu.sweeps.sources.batch import BatchStudy
+from bbgpu.sweeps.sources.built import BuiltStudy
+from bbgpu.sweeps.store.result import Sweep
+from bbgpu.sweeps.store.table import Labels
+from bbgpu.sweeps.study import Study
+from bbgpu.systems.system import Fields, Forms, Loads, System
 
 
 def sweep(
@@ -29,7 +34,7 @@ def sweep(
     executor: Executor | None = None,
     checkpoint: FilePath | None = None,
     parameters: Mapping[str, Iterable] | None = None,
-) -> Sweep:
+) -> Sweep[Fields]:
     """Solve a batch of problems. A sample that fails is marked in `ok`, and the others go on.
 
     Parameters
@@ -38,10 +43,12 @@ def sweep(
         A function is called with each item of `f`, and returns (a, f), (a, f, bc) or
         (a, f, bc, outputs).
     f : Load, a list of them, or the function's arguments
+        A dict of sequences is a grid, whose points the function gets as keywords.
     bc : conditions, optional
         One condition or a list of them. A mixed problem takes one such entry for each unknown.
     outputs : dict, optional
-        By name: a load, applied unconjugated, or a function from a solution to a number.
+        By name: a load, applied unconjugated, or a function from a solution to a number or an
+        array.
     method : {"auto", "direct", "reduced", "dense"}
     rtol : float
         The largest backward error that is accepted. A reduced basis also aims at this residual.
@@ -49,7 +56,8 @@ def sweep(
     checkpoint : str or path, optional
         A file from which the same call resumes.
     parameters : dict, optional
-        Labels of the samples, for files and plots.
+        Labels for files and plots: a value for each sample, or the axes of a grid, of which the
+        last varies fastest.
 
     Returns
     -------
@@ -59,7 +67,7 @@ def sweep(
     Raises
     ------
     SolveError
-        If no sample has a solution.
+        If no sample has a solution. Any other error that every sample raises is raised itself.
     ValueError
         If batches differ in length, or the checkpoint belongs to another problem.
 
@@ -74,30 +82,38 @@ def sweep(
     check_choice(method, ("auto", "direct", "reduced", "dense"))
     if not 0 < rtol < 1:
         raise ValueError(f"rtol must be between 0 and 1, not {rtol}")
-    study: Study
+    study: Study[Fields]
     if callable(a) and not isinstance(a, Form):
-        if method not in ("auto", "direct"):
-            raise ValueError(f"method {method!r} needs an affine batch of forms, not a function")
-        values = (
-            list(cast(Iterable, f)) if np.iterable(f) and not isinstance(f, Mapping | str) else []
-        )
-        if not values:
-            raise ValueError(
-                "after a function comes a sequence of its arguments, one for each sample"
-            )
-        study = BuiltStudy(a, values, bc, check_outputs(outputs))
-        if parameters is None and all(np.isscalar(value) for value in values):
-            parameters = {"parameter": values}
+        if method == "dense":
+            raise ValueError("method 'dense' needs an affine batch of forms, not a function")
+        build, values, labels = _arguments(a, f, parameters)
+        study = BuiltStudy(build, values, bc, check_outputs(outputs), method, rtol)
     else:
         study = BatchStudy(System.of(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)
-    return run(study, float(rtol), _labels(parameters or {}, study.n_samples), executor, checkpoint)
+        labels = labelled(parameters, study.n_samples)
+    return run(study, float(rtol), labels, executor, checkpoint)
 
 
-def _labels(parameters: Mapping[str, Iterable], n_samples: int) -> dict[str, np.ndarray]:
-    labels: dict[str, np.ndarray] = {
-        str(name): np.array(to_numpy(x)) for name, x in parameters.items()
-    }
-    for name, values in labels.items():
-        if values.shape != (n_samples,) or values.dtype.kind not in "biufcU":
-            raise ValueError(f"parameter {name!r} must be {n_samples} numbers or strings")
-    return labels
+def _with_keywords(build: Callable[..., tuple], point: dict[str, object]) -> tuple:
+    return build(**point)
+
+
+def _arguments(
+    build: Callable[..., tuple], given: object, parameters: Mapping[str, Iterable] | None
+) -> tuple[Callable[..., tuple], list, Labels]:
+    if isinstance(given, Mapping) and all(np.ndim(x) == 1 and len(x) for x in given.values()):
+        points = [dict(zip(given, x, strict=True)) for x in itertools.product(*given.values())]
+        if given:
+            labels = labelled(given if parameters is None else parameters, len(points))
+            if parameters is None:
+                labels.axes = labels.axes or dict(labels.parameters)
+            return partial(_with_keywords, build), points, labels
+    is_sequence = np.iterable(given) and not isinstance(given, Mapping | str)
+    if not (values := list(cast(Iterable, given)) if is_sequence else []):
+        raise ValueError(
+            "after a function comes a sequence of its arguments, one for each sample, or a dict "
+            "of sequences that are the axes of a grid"
+        )
+    if parameters is None and all(np.isscalar(value) for value in values):
+        parameters = {"parameter": values}
+    return build, values, labelled(parameters, len(values))

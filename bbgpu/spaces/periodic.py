@@ -8,6 +8,7 @@ import scipy.sparse
 from bbgpu.calculus import piola
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.batch import Batch
+from bbgpu.core.closures import detached
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
@@ -47,16 +48,19 @@ class Periodic(Condition):
     phase: Numbers | Batch = 0
     has_data = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "phase", detached(self.phase))
+
     @property
-    def _phases(self) -> np.ndarray:
+    def phases(self) -> np.ndarray:
         return to_numpy(self.phase.array if isinstance(self.phase, Batch) else self.phase)
 
     @property
     def batch(self) -> int | None:
-        return len(self._phases) if self._phases.ndim else None
+        return len(self.phases) if self.phases.ndim else None
 
     def sample(self, index: int, space: Element) -> Condition:
-        return replace(self, phase=self._phases[index]) if self.batch else self
+        return replace(self, phase=self.phases[index]) if self.batch else self
 
     def places(self) -> list[Selection | None]:
         return [self.source, self.target]
@@ -68,7 +72,7 @@ class Periodic(Condition):
 
     def rows(self, space: Element) -> Rows:
         require_trace(space, self)
-        phase = self._phases
+        phase = self.phases
         if phase.ndim or not np.isfinite(phase):
             raise ValueError(
                 "the phase must be one finite number here; eigs and sweep take an array"

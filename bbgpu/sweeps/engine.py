@@ -1,7 +1,8 @@
 """Run a study: resume it, spread it, watch it, and keep its checkpoint."""
 
-import os
-import time
+from collections.abc import Iterator
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -9,71 +10,104 @@ from bbgpu.core.progress import progress
 from bbgpu.core.types import FilePath
 from bbgpu_backends import SolveError, warn
 
-from . import fingerprint
 from .executors import Executor, distribute
-from .result import Sweep, load_sweep
-from .study import Study
+from .store.checkpoint import Checkpoint
+from .store.result import Sweep
+from .store.table import Labels, Table
+from .study import Outcome, Solution, Study
 
-# A checkpoint is written once the work since the last took this many saves' time.
-WORK_PER_SAVE = 10
+# If the first samples fail, so many from all over the range must fail alike to stop the sweep.
+ENOUGH_MISTAKES, ENOUGH_EQUAL, ENOUGH_ALIKE = 3, 8, 16
+MISTAKES = TypeError, NameError, AttributeError, ImportError
 
 
 def run(
-    study: Study,
+    study: Study[Solution],
     rtol: float,
-    parameters: dict[str, np.ndarray],
+    labels: Labels,
     executor: Executor | None,
-    checkpoint: FilePath | None,
-) -> Sweep:
-    result = Sweep(study.n_samples, rtol, parameters, study)
-    if checkpoint is not None:
-        result = _resumed(result, study, checkpoint)
-    if len(pending := result.pending()):
-        _solve(result, study, pending, executor, checkpoint)
-    if np.isnan(result.residuals).all():
-        raise SolveError(f"no sample has a solution: {result.reasons[0]}")
-    if result.reasons:
-        first = min(result.reasons)
-        warn(
-            f"{len(result.reasons)} of {len(result)} samples failed; "
-            f"sample {first}: {result.reasons[first]}"
-        )
-    return result
-
-
-def _resumed(fresh: Sweep, study: Study, path: FilePath) -> Sweep:
-    settings = [fingerprint.of_values(x) for x in (study.n_samples, fresh.rtol, study.names)]
-    fresh.signature = np.concatenate([*settings, study.signature()])
-    if not os.path.exists(path):
-        fresh.save(path)  # a path that cannot be written should fail now, not after hours
-        return fresh
-    stored = load_sweep(path)
-    if not fingerprint.agree(fresh.signature, stored.signature):
-        raise ValueError(
-            f"the checkpoint {os.fspath(path)} belongs to another problem, or other outputs or "
-            f"rtol. It was left as it is: remove it, or choose another path"
-        )
-    stored.study, stored.parameters = study, fresh.parameters or stored.parameters
-    return stored
-
-
-def _solve(
-    result: Sweep,
-    study: Study,
-    pending: np.ndarray,
-    executor: Executor | None,
-    checkpoint: FilePath | None,
-) -> None:
-    outcomes = study.solve(pending) if executor is None else distribute(executor, study, pending)
-    next_save = 0.0
+    path: FilePath | None,
+) -> Sweep[Solution]:
+    table, sealed = Table(study.n_samples, rtol, labels, study.names), study.sealed()
+    checkpoint, solve = None, partial(_outcomes, study, executor)
+    if path is not None:
+        checkpoint = Checkpoint(path, study)
+        table = checkpoint.opened(table, solve)
+    pending, first_error, is_finished = table.pending(), None, False
+    is_sound = bool(table.has_solution.any())
     try:
-        with progress(len(result), "sweep", len(result) - len(pending)) as advance:
-            for outcome in outcomes:
-                result.record(outcome)
+        with progress(len(table), "sweep", len(table) - len(pending)) as advance:
+            for outcome in solve(pending, table):
+                if misfit := table.misfit(outcome):
+                    outcome = Outcome.failure(int(outcome.samples[0]), misfit)
+                if outcome.error is not None and not is_sound:
+                    first_error = first_error or outcome
+                    _require_some_hope(study, executor, outcome, pending)
+                is_sound = is_sound or len(outcome.samples) > 0
+                table.record(outcome)
                 advance(len(outcome.samples))
-                if checkpoint is not None and (start := time.monotonic()) >= next_save:
-                    result.save(checkpoint)
-                    next_save = start + WORK_PER_SAVE * (time.monotonic() - start)
+                if checkpoint:
+                    checkpoint.offer(table)
+        is_finished = True
     finally:
-        if checkpoint is not None:
-            result.save(checkpoint)
+        if checkpoint and (len(pending) or any(x.path for x in table.columns.values())):
+            checkpoint.save(table, True, is_finished)
+    if first_error and not table.has_solution.any():
+        raise _for_all(first_error, len(table))
+    if table.reasons:
+        first = min(table.reasons)
+        warn(
+            f"{len(table.reasons)} of {len(table)} samples failed; "
+            f"sample {first}: {table.reasons[first]}"
+        )
+    return Sweep(table, sealed)
+
+
+def _solved(study: Study, executor: Executor | None, samples: np.ndarray) -> Iterator[Outcome]:
+    return study.solve(samples) if executor is None else distribute(executor, study, samples)
+
+
+def _outcomes(
+    study: Study, executor: Executor | None, samples: np.ndarray, table: Table
+) -> Iterator[Outcome]:
+    while len(samples):
+        done = [samples[:0]]
+        with closing(_solved(study, executor, samples)) as outcomes:  # type: ignore[type-var]
+            for outcome in study.gathered(outcomes, samples, table.known):
+                done.append(outcome.samples)
+                yield outcome
+        samples = np.setdiff1d(samples, np.concatenate(done))
+
+
+def _for_all(failure: Outcome, n_samples: int) -> Exception:
+    error = failure.error
+    assert error is not None
+    if isinstance(error, SolveError) and not isinstance(error, MemoryError) and n_samples > 1:
+        return SolveError(f"no sample has a solution: {failure.reason}")
+    return error
+
+
+def _require_some_hope(
+    study: Study, executor: Executor | None, failure: Outcome, samples: np.ndarray
+) -> None:
+    """Raise an error that every sample would raise, without waiting for all of them to."""
+    others, are_equal = samples[samples != failure.samples[0]], True
+    for count, i in enumerate(_by_bisection(len(others), ENOUGH_ALIKE - 1), 2):
+        for outcome in _solved(study, executor, others[i : i + 1]):
+            if len(outcome.samples) and type(outcome.error) is not type(failure.error):
+                return
+            are_equal = are_equal and (outcome.reason == failure.reason or not len(outcome.samples))
+        is_mistake = isinstance(failure.error, MISTAKES)
+        if count >= (ENOUGH_MISTAKES if is_mistake else ENOUGH_EQUAL) and are_equal:
+            break
+    raise _for_all(failure, study.n_samples)
+
+
+def _by_bisection(n: int, most: int) -> list[int]:
+    """Of 0 to n - 1: the last, the middle, the quarters, and so on."""
+    order, intervals = [n - 1], [(-1, n - 1)]
+    for low, high in intervals:
+        if high - low > 1 and len(order) < most:
+            order.append(middle := (low + high) // 2)
+            intervals += [(low, middle), (middle, high)]
+    return order[:n]

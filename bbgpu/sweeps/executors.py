@@ -4,6 +4,10 @@ import concurrent.futures as futures
 import os
 import pickle
 import threading
+import time
+import warnings
+from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -11,38 +15,9 @@ import numpy as np
 
 from .study import Outcome, Study
 
-MAX_RESENDS = 3
+SHARE_SECONDS, FIRST_SHARE = 2.0, 2  # a share is what a kill or Ctrl-C can lose
+WAITING_TASKS = 16  # beyond those that run, by which an adaptive cluster knows to grow
 _worker = threading.local()
-
-
-def _run(key: str, payload: bytes | Study | None, samples: np.ndarray) -> list[Outcome] | None:
-    """On a worker, which keeps its last study. None asks for the study to be sent."""
-    if getattr(_worker, "key", None) != key:
-        if payload is None:
-            return None
-        _worker.study = payload.replaced() if isinstance(payload, Study) else pickle.loads(payload)
-        _worker.key = key
-    return list(_worker.study.solve(samples))
-
-
-def _serialized(study: Study) -> bytes:
-    try:
-        from cloudpickle import dumps
-    except ImportError:
-        dumps = pickle.dumps
-    try:
-        return dumps(study)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise TypeError(
-            f"the problem cannot be sent to workers ({error}): define its functions at the top of "
-            f"a module, or install cloudpickle"
-        ) from error
-
-
-def _shares(study: Study, samples: np.ndarray, n_workers: int) -> list[np.ndarray]:
-    """Reduced shares are few, as each builds a basis. Direct ones are short, to lose little."""
-    n = max(8 * n_workers, len(samples) // 8) if study.method == "direct" else n_workers
-    return np.array_split(samples, min(n, len(samples)))
 
 
 class Executor(Protocol):
@@ -51,63 +26,187 @@ class Executor(Protocol):
     def submit(self, function: Callable, /, *arguments: Any) -> Any: ...
 
 
+def _run(
+    key: str, payload: bytes | Study | None, samples: np.ndarray
+) -> tuple[list[Outcome], float] | None:
+    """On a worker, which keeps its last study. None asks for the study to be sent."""
+    if getattr(_worker, "key", None) != key:
+        if payload is None:
+            return None
+        _worker.study = payload.replaced() if isinstance(payload, Study) else pickle.loads(payload)
+        _worker.key = key
+    start = time.monotonic()
+    return list(_worker.study.solve(samples)), time.monotonic() - start
+
+
+def _serialized(study: Study) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(study)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise TypeError(f"the problem cannot be sent to workers: {error}") from error
+
+
+class _Workers(ABC):
+    deaths: tuple[type[BaseException], ...]  # what a task raises whose worker has died
+
+    @abstractmethod
+    def capacity(self) -> int:
+        """The tasks to keep under way."""
+
+    @abstractmethod
+    def submit(self, share: np.ndarray) -> Any: ...
+
+    @abstractmethod
+    def wait(self, running: list) -> list:
+        """Those that are done, if any are within a second."""
+
+    def ask_again(self) -> None:  # noqa: B027
+        """A worker did not have the study."""
+
+    def recover(self) -> None:  # noqa: B027
+        """After a death."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release what was made for this run."""
+
+
+class _Pool(_Workers):
+    deaths = (futures.BrokenExecutor,)
+
+    def __init__(self, pool: Any, study: Study) -> None:
+        self.pool, self.given, self.key = pool, pool, os.urandom(16).hex()
+        self.size = getattr(pool, "_max_workers", None) or os.cpu_count() or 1
+        study = study.replaced(workers=self.size)
+        self.payload = study if isinstance(pool, futures.ThreadPoolExecutor) else _serialized(study)
+        # A pool cannot address a worker. But with one task under way for each, the worker that has
+        # just answered is the idle one, and gets the next task.
+        self.without_study = self.size
+
+    def capacity(self) -> int:
+        return self.size
+
+    def submit(self, share: np.ndarray) -> futures.Future:
+        payload = self.payload if self.without_study else None
+        self.without_study = max(0, self.without_study - 1)
+        try:
+            return self.pool.submit(_run, self.key, payload, share)
+        except futures.BrokenExecutor as error:
+            (failed := futures.Future[None]()).set_exception(error)
+            return failed
+
+    def wait(self, running: list) -> list:
+        return list(futures.wait(running, 1, futures.FIRST_COMPLETED).done)
+
+    def ask_again(self) -> None:
+        self.without_study += 1
+
+    def recover(self) -> None:
+        """A pool of processes never works again once one has died. One like it takes over."""
+        if not isinstance(self.given, futures.ProcessPoolExecutor):
+            raise futures.BrokenExecutor("the executor broke, and cannot be replaced")
+        self.close()
+        settings = [getattr(self.given, f"_{x}") for x in ("mp_context", "initializer", "initargs")]
+        self.pool, self.without_study = futures.ProcessPoolExecutor(self.size, *settings), self.size
+
+    def close(self) -> None:
+        if self.pool is not self.given:
+            self.pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Dask(_Workers):
+    def __init__(self, client: Any, study: Study) -> None:
+        from distributed import KilledWorker
+
+        self.client, self.key, self.deaths = client, os.urandom(16).hex(), (KilledWorker,)
+        payload = _serialized(study.replaced(workers=max(1, self._threads())))
+        # As a task's result, it waits for no worker, and the scheduler can make it again.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self.payload = client.submit(bytes, payload, pure=False)
+
+    def _threads(self) -> int:
+        return sum(self.client.nthreads().values())
+
+    def capacity(self) -> int:
+        return 2 * self._threads() + WAITING_TASKS
+
+    def submit(self, share: np.ndarray) -> Any:
+        return self.client.submit(_run, self.key, self.payload, share, pure=False)
+
+    def wait(self, running: list) -> list:
+        from distributed import wait
+
+        try:
+            return list(wait(running, 1, "FIRST_COMPLETED").done)
+        except TimeoutError:
+            return []
+
+
 def distribute(executor: Executor, study: Study, samples: np.ndarray) -> Iterator[Outcome]:
-    if hasattr(executor, "scatter"):
-        return _on_dask(executor, study, samples)
     if not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
         )
-    return _on_pool(executor, study, samples)
+    workers = (_Dask if hasattr(executor, "scatter") else _Pool)(executor, study)
+    return _Dispatch(workers, samples).outcomes()
 
 
-def _on_pool(executor: Executor, study: Study, samples: np.ndarray) -> Iterator[Outcome]:
-    n_workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    payload = study if isinstance(executor, futures.ThreadPoolExecutor) else _serialized(study)
-    key, waiting = os.urandom(16).hex(), _shares(study, samples, n_workers)[::-1]
-    running: dict[futures.Future, np.ndarray] = {}
+class _Dispatch:
+    """Shares grow to a few seconds of work. After a death, the suspects run one at a time."""
 
-    def submit(share: np.ndarray, with_study: bool) -> None:
-        running[executor.submit(_run, key, payload if with_study else None, share)] = share
+    def __init__(self, workers: _Workers, samples: np.ndarray) -> None:
+        self.workers, self.waiting, self.size = workers, samples, FIRST_SHARE
+        self.running: dict[Any, np.ndarray] = {}
+        self.again: deque[np.ndarray] = deque()
+        self.suspects: deque[np.ndarray] = deque()
+        self.on_trial: np.ndarray | None = None
 
-    try:
-        # A pool cannot address a worker. But with one task in flight for each, the worker that has
-        # just answered is the idle one, and gets the next task.
-        for _ in range(min(n_workers, len(waiting))):
-            submit(waiting.pop(), with_study=True)
-        while running:
-            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                share, outcomes = running.pop(future), future.result()
-                if outcomes is None:
-                    submit(share, with_study=True)
-                elif waiting:
-                    submit(waiting.pop(), with_study=False)
-                yield from outcomes or []
-    finally:
-        for future in running:
-            future.cancel()
-
-
-def _on_dask(client: Any, study: Study, samples: np.ndarray) -> Iterator[Outcome]:
-    from distributed import as_completed
-
-    key, payload = os.urandom(16).hex(), _serialized(study)
-    shares = _shares(study, samples, max(1, sum(client.nthreads().values())))
-    for _ in range(1 + MAX_RESENDS):
-        sent = client.scatter(payload, broadcast=True, hash=False)
-        running = {client.submit(_run, key, sent, share, pure=False): share for share in shares}
-        shares = []
-        try:
-            for future in as_completed(list(running)):
-                share = running.pop(future)
-                try:
-                    outcomes = future.result()
-                except futures.CancelledError:  # every worker that held the problem is gone
-                    shares.append(share)
-                else:
-                    yield from outcomes
-        finally:
-            client.cancel(list(running))
-        if not shares:
+    def _fill(self) -> None:
+        if self.suspects or self.on_trial is not None:
+            if not self.running:
+                share = self.on_trial = self.suspects.popleft()
+                self.running[self.workers.submit(share)] = share
             return
-    raise RuntimeError(f"the cluster lost the problem {1 + MAX_RESENDS} times")
+        capacity = self.workers.capacity()
+        while len(self.running) < capacity and (self.again or len(self.waiting)):
+            if not self.again:
+                size = min(self.size, max(FIRST_SHARE, len(self.waiting) // capacity))
+                self.again.append(self.waiting[:size])
+                self.waiting = self.waiting[size:]
+            share = self.again.popleft()
+            self.running[self.workers.submit(share)] = share
+
+    def outcomes(self) -> Iterator[Outcome]:
+        try:
+            while self.running or self.again or self.suspects or len(self.waiting):
+                self._fill()
+                for future in self.workers.wait(list(self.running)):
+                    yield from self._finished(future)
+        finally:
+            for future in self.running:
+                future.cancel()
+            self.workers.close()
+
+    def _finished(self, future: Any) -> list[Outcome]:
+        share = self.running.pop(future)
+        was_on_trial, self.on_trial = share is self.on_trial, None
+        try:
+            result = future.result()
+        except self.workers.deaths as error:
+            if not self.running:
+                self.workers.recover()
+            if was_on_trial and len(share) == 1:
+                death = RuntimeError(f"it killed its worker ({type(error).__name__})")
+                return [Outcome.failure(int(share[0]), death)]
+            self.suspects += np.array_split(share, min(len(share), 4))
+            return []
+        if result is None:
+            self.workers.ask_again()
+            (self.suspects if was_on_trial else self.again).appendleft(share)
+            return []
+        outcomes, seconds = result
+        fitting = int(len(share) * SHARE_SECONDS / (seconds + 1e-9))
+        self.size = max(1, min(fitting, 4 * max(self.size, len(share))))
+        return outcomes

@@ -1,27 +1,38 @@
 """Numbers that tell one problem from another, and survive the rounding of another machine.
 
-Stored checkpoints hold them, so they must not change from release to release.
+They come in pairs: a value, and the size against which it is compared. Stored checkpoints hold
+them, so they must not change from release to release.
 """
 
-import dataclasses
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from bbgpu.calculus.batches import batches_in, replaced
-from bbgpu.core.batch import Batch, Chunk
-from bbgpu.core.batch import batch as as_batch
+from bbgpu.calculus.batches import replaced
+from bbgpu.core.batch import Batch
 from bbgpu.forms import Load
-from bbgpu.forms.algebra import Weight
-from bbgpu.forms.terms import ElementMatrices
-from bbgpu.forms.varying import Piece, Varying
-from bbgpu.mesh import MeshBatch
+from bbgpu.forms.algebra import Affine
+from bbgpu.forms.terms import ElementMatrices, Term
+from bbgpu.forms.varying import Varying, numbers_of
+from bbgpu.spaces import Constraints, Periodic
+from bbgpu.spaces.conditions import Condition
 from bbgpu.systems.system import System
-from bbgpu_backends import to_numpy
+from bbgpu_backends import Array, to_numpy
+
+from .seal import batches_of
 
 TOLERANCE = 1e-11
-DATA = ("value", "normal_derivative", "phase")  # the fields of conditions that may be batches
+
+
+def agree(first: np.ndarray, second: np.ndarray, unknown: bool = False) -> bool:
+    """`unknown` is the verdict on a NaN."""
+    if first.shape != second.shape:
+        return False
+    first, second = first.reshape(-1, 2), second.reshape(-1, 2)
+    gaps, limits = abs(first - second), TOLERANCE * abs(first[:, 1:])
+    return bool(np.where(np.isnan(gaps), unknown, gaps <= limits).all())
 
 
 def _probe(n: int, stride: int = 1) -> np.ndarray:
@@ -30,13 +41,109 @@ def _probe(n: int, stride: int = 1) -> np.ndarray:
     return ((steps * steps * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(40)) / 2**23 - 1
 
 
-def _digest(values: object) -> list[complex]:
+@lru_cache(maxsize=32)
+def _weights(n: int) -> np.ndarray:
+    """The same, but none is small."""
+    probe = _probe(n, 7)
+    return (probe + np.sign(probe)) / 2
+
+
+def of_text(value: object) -> list[complex]:
+    return [int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:6]), 0]
+
+
+def of_rows(array: object) -> list[complex]:
+    """Every row counts alike, however small it is, and so do real and imaginary parts."""
+    values = np.atleast_1d(to_numpy(array))
+    rows = values.reshape(len(values), values[:1].size)
+    total = 0j
+    for unit, part in [(1, rows.real), (1j, rows.imag)][: 1 + np.iscomplexobj(rows)]:
+        with np.errstate(all="ignore"):
+            sizes = abs(part) @ np.ones(rows.shape[1])
+            each = part @ _weights(rows.shape[1]) / sizes + np.log(sizes) + 3
+        each = np.where(np.isfinite(each), each, 7.0 * (sizes != 0))
+        total += unit * (each @ _weights(len(each)))
+    return [total, 0.02 * (len(rows) + 100) ** 0.5]
+
+
+def _of_piece(piece: Term | Array) -> list[complex]:
+    reference = piece.reference if isinstance(piece, Term) else None
+    return of_rows(numbers_of(piece)) + ([] if reference is None else of_rows(reference))
+
+
+def _of_constraints(constraints: Constraints) -> list[complex]:
+    rows, mesh = constraints.rows(), constraints.space.mesh
+    image = rows.matrix @ _weights(constraints.space.n_broken)
+    # A value counts against the largest on its edge, since it may be only rounding.
+    peaks = np.zeros(mesh.n_edges + 1)
+    np.maximum.at(peaks, rows.edges, abs(rows.values))
+    values = np.stack([rows.values.real, rows.values.imag, peaks[rows.edges]], axis=1)
+    cells = mesh.topology.cached("digest", lambda: tuple(of_rows(mesh.cells * 1.0)))
+    images = np.stack([image.real, image.imag]).reshape(1, -1)
+    return [*of_rows(images), *of_rows(values), *cells, *of_rows(mesh.points.reshape(1, -1))]
+
+
+def of_problem(
+    sums: Sequence[Affine],
+    structure: Sequence[Constraints],
+    conditions: Sequence[list[Condition]],
+    layout: object,
+) -> np.ndarray:
+    """`layout` says which of the forms and loads stands where."""
+    digests, known = of_text(layout), dict[int, list[complex]]()
+    for one in sums:
+        digests += of_text(len(one.terms))
+        for weight, x in one.terms:
+            if id(x) not in known:
+                pieces = x.examples if isinstance(x, Varying) else [x]
+                known[id(x)] = [number for piece in pieces for number in _of_piece(piece)]
+                if isinstance(x, Varying) and x.scale:
+                    known[id(x)] += of_text(x.scale.component)
+            digests += of_rows(weight * 1.0) + known[id(x)]
+    for batch in batches_of(sums, conditions):
+        parts = np.array([of_rows(piece.ravel() * 1.0) for piece in batch.pieces()])
+        digests += [*folded(parts), *of_text(batch.shape)]
+    for constraints in structure:
+        digests += _of_constraints(constraints)
+    if conditions and (any(V.mesh.batch for V in sums[0].spaces) or _have_batches(conditions)):
+        for space, bc in zip(structure, conditions, strict=True):
+            digests += [x for condition in bc for x in _of_data(condition, space)]
+    return np.array(digests, complex)
+
+
+def _have_batches(conditions: Sequence[list[Condition]]) -> bool:
+    return any(condition.batch for bc in conditions for condition in bc)
+
+
+def _of_data(condition: Condition, constraints: Constraints) -> list[complex]:
+    """Where conditions vary, the structure holds none of their data. Ones stand for the batches."""
+    if isinstance(condition, Periodic):
+        return of_rows(condition.phases * 1.0)
+    ones = {
+        name: replaced(x, lambda batch: Batch(np.ones((1, *batch.shape[1:]))))
+        for name, x in vars(condition).items()
+    }
+    example = type(condition)(**ones).sample(0, constraints.space)
+    return _of_constraints(Constraints(constraints.space, example))
+
+
+def folded(digests: np.ndarray) -> np.ndarray:
+    """Many pairs as one. Those that must be exact are brought down to size."""
+    values, sizes = digests.reshape(-1, 2).T
+    values = np.where(sizes == 0, values / 2**44, values)
+    return np.array([values @ _weights(len(values)), np.linalg.norm(sizes)], complex)
+
+
+# Format version 1
+
+
+def _first_digest(values: object) -> list[complex]:
     """A random sum, and the size against which it is compared."""
     flat = np.ravel(to_numpy(values))
     return [flat @ _probe(len(flat), 3), float(np.linalg.norm(flat))]
 
 
-def of_values(values: object) -> np.ndarray:
+def first_of_values(values: object) -> np.ndarray:
     """For parameters: numbers, text, and containers of them."""
     if isinstance(values, Mapping):
         values = list(values.items())
@@ -45,82 +152,30 @@ def of_values(values: object) -> np.ndarray:
     except ValueError:  # ragged
         array = np.empty(0, object)
     if array.dtype.kind in "biufc":
-        return np.array(_digest(array * 1.0), complex)
+        return np.array(_first_digest(array * 1.0), complex)
     if isinstance(values, list | tuple | np.ndarray):
-        parts = np.array([of_values(item) for item in values]).reshape(-1, 2)
+        parts = np.array([first_of_values(item) for item in values]).reshape(-1, 2)
         return np.array(
-            _digest(parts[:, 0] / np.where(parts[:, 1] == 0, 1, parts[:, 1]) + parts[:, 1]), complex
+            _first_digest(parts[:, 0] / np.where(parts[:, 1] == 0, 1, parts[:, 1]) + parts[:, 1]),
+            complex,
         )
     code = int.from_bytes(hashlib.sha256(str(values).encode()).digest()[:4])
     return np.array([code, 2**32], complex)
 
 
-def _of_batch(batch: Batch) -> list[complex]:
-    """Every bit counts, since these are the user's own numbers."""
-    hashed = hashlib.sha256(str(batch.shape).encode())
-    for piece in batch.pieces():
-        hashed.update(np.ascontiguousarray(piece).data)
-    return [int.from_bytes(hashed.digest()[:4]), 2**32]
-
-
-def _pieces(
-    terms: Sequence[tuple[Weight, Piece | Varying[Piece]]],
-) -> Iterator[tuple[list[complex], Piece]]:
-    for weight, x in terms:
-        if not isinstance(x, Varying):
-            yield _digest(weight), x
-            continue
-        scale = (
-            _of_batch(x.scale.batch) + _digest(np.array(x.scale.component) + 1.0) if x.scale else []
-        )
-        for piece in x.examples:
-            yield _digest(weight) + scale, piece
-
-
-def _of_conditions(system: System) -> list[complex]:
-    """Where they vary: their batches, and their rows with ones in place of these."""
-    digests: list[complex] = []
-    if isinstance(system.mesh, MeshBatch):
-        digests += _of_batch(system.mesh.shapes.points) + _digest(
-            system.mesh.indices(Chunk(np.arange(2))) * 1.0
-        )
-    for space, conditions in zip(system.spaces, system.conditions, strict=True):
-        for condition in conditions:
-            fields = {name: getattr(condition, name) for name in DATA if hasattr(condition, name)}
-            for batch in batches_in(list(fields.values())):
-                digests += _of_batch(batch)
-            ones = {
-                name: replaced(x, lambda b: Batch(np.ones((1, *b.shape[1:]))))
-                for name, x in fields.items()
-            }
-            example = dataclasses.replace(condition, **ones).sample(0, space)  # type: ignore[type-var]
-            digests += _digest(example.rows(space.first).values)
-            if condition.batch and not condition.has_data:
-                digests += _of_batch(as_batch(fields["phase"]))
-    return digests
-
-
-def of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.ndarray:
+def first_of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.ndarray:
     backend, digests = system.backend, []
     for form in system.grid.forms.values():
         probe = _probe(form.trial.n_broken).reshape(-1, form.trial.layout.size, 1)
-        for weight, term in _pieces(form.terms):
-            digests += weight + _digest(
-                ElementMatrices(backend, [(1, term)]).apply(backend.asarray(probe))
-            )
+        for weight, term in form.fixed_terms():
+            image = ElementMatrices(backend, [(1, term)]).apply(backend.asarray(probe))
+            digests += _first_digest(weight) + _first_digest(image)
     for loads in (system.loads, *outputs):
         for i, load in loads.items():
-            for weight, vector in _pieces(load.terms):
-                digests += _digest(i) + weight + _digest(vector)
+            for weight, vector in load.fixed_terms():
+                digests += _first_digest(i) + _first_digest(weight) + _first_digest(vector)
     for constraints in system.structure:
         rows, space = constraints.rows(), constraints.space
-        digests += _digest(rows.matrix @ _probe(space.n_broken)) + _digest(rows.values)
-        digests += _digest(space.mesh.cells * 1.0)
-    return np.array(digests + (_of_conditions(system) if system.data_varies else []), complex)
-
-
-def agree(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.shape != second.shape:
-        return False
-    first, second = first.reshape(-1, 2), second.reshape(-1, 2)
-    return bool((abs(first - second) <= TOLERANCE * abs(first[:, 1:])).all())
+        digests += _first_digest(rows.matrix @ _probe(space.n_broken)) + _first_digest(rows.values)
+        digests += _first_digest(space.mesh.cells * 1.0)
+    return np.array(digests, complex)

@@ -1,120 +1,115 @@
 """What the engine runs: a description of many samples that can solve any of them, anywhere."""
 
+import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from bbgpu.core.caching import Cached
-from bbgpu.forms import Load
-from bbgpu.spaces import Field
-from bbgpu.systems.system import Fields, Grid, Loads
-from bbgpu_backends import Array, SolveError, to_numpy
+from bbgpu_backends import FallbackError, SolveError
 
-Output: TypeAlias = Loads | Callable[..., complex | Array]
-"""A load, which is applied to the solution unconjugated, or a function from that to a number."""
+Solution = TypeVar("Solution")
+METHODS = ("", "direct", "reduced", "dense", "augmented")  # stored by position
+KEPT_BYTES = 1 << 28  # of solutions, where these are what the caller is after
 
 
 @dataclass
 class Outcome:
-    """Host results for some samples. `reason` says why there is no solution."""
+    """Host results for some samples; or for one, the `error` that left it without a solution."""
 
     samples: np.ndarray
     method: str
     residuals: np.ndarray
     backward_errors: np.ndarray
     outputs: dict[str, np.ndarray] = field(default_factory=dict)
-    reason: str = ""
     fallbacks: tuple[str, ...] = ()
+    notes: dict[str, np.ndarray] = field(default_factory=dict)  # to know the samples again
+    error: Exception | None = None
+    reason: str = ""
+    unfinished: object = None  # for `Study.gathered`
 
     @staticmethod
-    def failure(sample: int, reason: str) -> "Outcome":
+    def failure(sample: int, error: Exception) -> "Outcome":
+        """Raises what is no fault of the sample."""
+        if isinstance(error, FallbackError | Warning):
+            raise error
+        reason = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
         unknown = np.array([np.nan])
-        return Outcome(np.array([sample]), "direct", unknown, unknown, reason=reason)
+        return Outcome(np.array([sample]), "direct", unknown, unknown, error=error, reason=reason)
+
+    def __getstate__(self) -> dict[str, object]:
+        try:
+            pickle.loads(pickle.dumps(self.error))
+        except Exception:  # the user's own exceptions often cannot travel
+            return self.__dict__ | {"error": RuntimeError(self.reason)}
+        return self.__dict__
 
 
-class Study(Cached, ABC):
+class Study(Cached, ABC, Generic[Solution]):
     """It can be pickled. What it derives from itself is cached, and stays where it was computed."""
 
     n_samples: int
-    method: str
     names: list[str]  # of the outputs
+    workers = 0  # that share it, if an executor runs it
 
     @abstractmethod
-    def solve(self, samples: np.ndarray) -> Iterator[Outcome]: ...
+    def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
+        """One outcome for each sample, in any order. This may run on a worker."""
+
+    def gathered(
+        self, outcomes: Iterator[Outcome], samples: np.ndarray, known: Callable[[], "Record"]
+    ) -> Iterator[Outcome]:
+        """What must be done in the caller's process. If it stops early, the rest is solved anew."""
+        return outcomes
 
     @abstractmethod
-    def solution(self, sample: int, method: str) -> Fields:
-        """Of a sample that was solved by this method."""
+    def solution(self, sample: int, record: "Record") -> Solution: ...
 
     @abstractmethod
     def signature(self) -> np.ndarray:
         """Numbers by which a checkpoint recognizes it."""
 
+    @abstractmethod
+    def functions(self) -> dict[str, object]:
+        """What else its results depend on: the user's code, and the objects that it is given."""
 
-def check_outputs(outputs: object) -> dict[str, Output]:
-    if outputs is None:
-        return {}
-    if not isinstance(outputs, Mapping) or not all(isinstance(name, str) for name in outputs):
-        raise TypeError("outputs must be a dict from names to loads, or to functions of a solution")
-    return dict(outputs)
+    @abstractmethod
+    def rechecked(self, sample: int, record: "Record", shake: float) -> Outcome:
+        """A finished sample once more, here. `shake` is a relative noise to add to its solution."""
 
+    def first_signature(self) -> np.ndarray | None:
+        """The signature of format version 1, if that could hold such a study."""
+        return None
 
-class Outputs:
-    """A study's outputs, sorted into loads and functions."""
+    def sealed(self) -> "Study[Solution]":
+        """Itself for later use, when the user's variables may hold other things."""
+        return self
 
-    def __init__(self, outputs: dict[str, Output], grid: Grid) -> None:
-        self.names = list(outputs)
-        self.functions: dict[str, Callable] = {}
-        self.loads: dict[str, dict[int, Load]] = {}
-        for name, x in outputs.items():
-            if callable(x) and not isinstance(x, Load):
-                self.functions[name] = x
-            else:
-                self.loads[name] = grid.loads(x, f"output {name!r}")
-
-    def of_functions(self, solution: Fields) -> dict[str, np.ndarray]:
-        """Each gets its own copy of the solution, if there is more than one."""
-        shared = len(self.functions) > 1
-        return {
-            name: _number(function(_copied(solution) if shared else solution), name)
-            for name, function in self.functions.items()
-        }
-
-    def of_loads(self, sample: int, solution: Fields) -> dict[str, np.ndarray]:
-        fields = (solution,) if isinstance(solution, Field) else solution
-        try:
-            own = {
-                name: {i: f.sample(sample) for i, f in x.items()} for name, x in self.loads.items()
-            }
-        except ValueError as error:
-            raise SolveError(f"in an output, {error}") from None
-        return {
-            name: _number(sum(f(fields[i]) for i, f in x.items()), name) for name, x in own.items()
-        }
-
-    def outcome(self, sample: int, solution: Fields, of_loads: dict[str, np.ndarray]) -> Outcome:
-        """For one sample that was solved by itself."""
-        fields = (solution,) if isinstance(solution, Field) else solution
-        values = of_loads | self.of_functions(solution)
-        report = fields[0].report
-        assert report is not None
-        errors = np.array([report.residual]), np.array([report.backward_error])
-        method = "augmented" if report.method == "augmented" else "direct"
-        ordered = {name: values[name] for name in self.names}
-        return Outcome(np.array([sample]), method, *errors, ordered, fallbacks=report.fallbacks)
+    def expected(self, samples: np.ndarray) -> tuple[np.ndarray, float]:
+        """The samples that it may be asked for, after these, and for about how many of them."""
+        if not self.workers:
+            return samples, len(samples)
+        return np.arange(self.n_samples), self.n_samples / self.workers
 
 
-def _copied(solution: Fields) -> Fields:
-    if isinstance(solution, Field):
-        return Field(solution.operand, solution.coefficients * 1.0, solution.report)
-    return tuple(Field(u.operand, u.coefficients * 1.0, u.report) for u in solution)
+@dataclass(frozen=True)
+class Record:
+    """What the result knows of the finished samples."""
+
+    codes: np.ndarray  # of the methods
+    residuals: np.ndarray  # NaN without a solution
+    outputs: dict[str, np.ndarray]
+    notes: dict[str, np.ndarray]
+
+    def method(self, sample: int) -> str:
+        return METHODS[self.codes[sample]]
 
 
-def _number(value: object, name: str) -> np.ndarray:
-    array = to_numpy(value)
-    if array.size != 1 or array.dtype.kind not in "biufc":
-        raise ValueError(f"output {name!r} must give one number, not {value!r}")
-    return array.reshape(1) * 1.0
+def changed_since(what: str) -> SolveError:
+    return SolveError(
+        f"{what} changed since the sweep, so this solution cannot be made again. The outputs "
+        f"still hold"
+    )

@@ -27,26 +27,29 @@ class ReducedLoads:
             columns or [self.backend.zeros((coordinates.size, 0))], 1
         )
 
-    def _terms(self, chunk: Chunk) -> tuple[Array, Array | None]:
-        """The weights of the fixed columns, and the rest."""
-        weights = np.reshape([weights_at(w, chunk.samples) for w in self.weights], (-1, len(chunk)))
+    def at(self, chunk: Chunk, coordinates: Coordinates, transposed: bool = False) -> Array:
+        """A column for each sample: Zᴴ f, or Zᵀ f. `coordinates` may have the chunk's phases."""
+        transposed = transposed and not coordinates.is_real
+        key = tuple((i, id(load)) for i, load in self.loads.items()), transposed
+        known = chunk.cached("loads", dict)  # a load is often an output too
+        if key not in known:
+            known[key] = self._at(chunk, coordinates, transposed)
+        return known[key]
+
+    def _at(self, chunk: Chunk, coordinates: Coordinates, transposed: bool) -> Array:
+        backend, anew = self.backend, transposed or bool(coordinates.turns)
         local = {
-            i: x for i, load in self.loads.items() if (x := load.local(chunk, False)) is not None
+            i: backend.conj(x) if transposed else x
+            for i, load in self.loads.items()
+            if (x := load.local(chunk, anew)) is not None
         }
-        return self.backend.asarray(weights), self.coordinates.restrict(local) if local else None
-
-    def at(self, chunk: Chunk) -> Array:
-        weights, rest = self._terms(chunk)
-        if rest is not None and not self.weights:
-            return rest
-        total = self.columns * weights if len(self.weights) == 1 else self.columns @ weights
+        rest = coordinates.restrict(local) if local else None
+        if rest is not None and (anew or not self.weights):
+            return backend.conj(rest) if transposed else rest
+        weights = np.reshape([weights_at(w, chunk.samples) for w in self.weights], (-1, len(chunk)))
+        factors = backend.asarray(weights)
+        total = self.columns * factors if len(self.weights) == 1 else self.columns @ factors
         return total if rest is None else total + rest
-
-    def of(self, chunk: Chunk, x: Array) -> Array:
-        """Each sample's load, applied to its column."""
-        xp, (weights, rest) = self.backend.xp, self._terms(chunk)
-        total = xp.sum(weights * self.backend.matmul(self.columns.mT, x), axis=0)
-        return total if rest is None else total + xp.sum(rest * x, axis=0)
 
 
 class BoundaryValues:

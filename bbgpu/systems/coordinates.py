@@ -31,6 +31,26 @@ class Coordinates(Cached):
         self.work = job_size(self.mesh.n_triangles, sum(V.layout.size for V in self.spaces))
         bases = [n.basis for n in self.null_spaces if not n.is_selection]
         self.is_real = all(matrix.dtype.kind != "c" for matrix in self.border_rows + bases)
+        self.turns: dict[int, Array] = {}
+
+    def turned(self, turns: dict[int, Array]) -> "Coordinates":
+        """With phase factors (conforming unknowns, samples) on Z. It shares this one's plans."""
+        cache = self.__dict__.setdefault("_cache", {})
+        return self.replaced(turns=turns, is_real=False, _cache=cache)
+
+    def local_turns(self, triangles: Array) -> Array:
+        """(triangles, local functions of all spaces, samples)."""
+        backend, samples = self.backend, next(iter(self.turns.values())).shape[1]
+        tables = [backend.take(space.numbering().unknowns, triangles) for space in self.spaces]
+        return backend.joined(
+            [
+                backend.take(self.turns[i], table)
+                if i in self.turns
+                else backend.zeros((*table.shape, samples)) + 1.0
+                for i, table in enumerate(tables)
+            ],
+            axis=1,
+        )
 
     @property
     def border(self) -> Sparse:
@@ -50,9 +70,10 @@ class Coordinates(Cached):
 
     def expansion(self, i: int) -> Expansion:
         null_space, numbering = self.null_spaces[i], self.spaces[i].numbering()
-        return null_space.cached(
+        plain = null_space.cached(
             ("expansion", self.backend), lambda: Expansion(null_space, numbering)
         )
+        return plain.turned(self.turns[i]) if i in self.turns else plain
 
     def expand(self, x: Array) -> Local:
         """Z x."""

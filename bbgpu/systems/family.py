@@ -20,7 +20,7 @@ class Family(Cached):
 
     def __init__(self, system: System, coordinates: Coordinates, n_samples: int) -> None:
         self.system, self.backend, self.n_samples = system, system.backend, n_samples
-        self.coordinates = coordinates
+        self.coordinates, self.repeats = coordinates, min(n_samples, 8)  # about the work of a basis
         self.size = self.coordinates.size
         self._group_operators()
         self._collect_loads()
@@ -50,6 +50,7 @@ class Family(Cached):
                 {place: ElementMatrices(self.backend, terms) for place, terms in members.items()},
                 self.system.grid.symmetric,
                 bordered=weights is constant,
+                repeats=self.repeats,
             )
             for weights, members in groups
         ]
@@ -78,7 +79,7 @@ class Family(Cached):
         parts = combined(
             *zip(numbers, (operator.parts for operator in self.operators), strict=True)
         )
-        return Operator(self.coordinates, parts, self.system.grid.symmetric)
+        return Operator(self.coordinates, parts, self.system.grid.symmetric, repeats=self.repeats)
 
     def typical_sizes(self) -> Sizes:
         """Those of the matrix for the median of each weight's modulus."""

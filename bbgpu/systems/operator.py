@@ -57,15 +57,16 @@ class Operator(FieldEquations):
             and all(i == j and e.has_semidefinite_terms for (i, j), e in self.parts.items())
         )
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a kernel applies it, which is faster than a sparse matrix."""
+        return bool(self.kernels) and all(e.n_factors <= MOST_FACTORS for e in self.parts.values())
+
     def apply(self, x: Array) -> Array:
         if self.sparse is not None:
             return self.backend.apply(self.sparse, x)
         coordinates = self.coordinates
-        if (
-            self.kernels
-            and x.shape[1]
-            and all(e.n_factors <= MOST_FACTORS for e in self.parts.values())
-        ):
+        if self.kernels and self.is_compiled and x.shape[1]:
             result = self._compiled_product(self.kernels, x)
         else:
             result = coordinates.restrict(apply_parts(self.parts, coordinates.expand(x)))
@@ -73,10 +74,13 @@ class Operator(FieldEquations):
 
     def _compiled_product(self, kernels: "Kernels", x: Array) -> Array:
         coordinates, m, images = self.coordinates, x.shape[1], dict[int, Array]()
-        if self.backend.is_complex(x) and not self.is_complex:
+        # Beside a complex matrix, a real one has only the samples that fill a complex vector.
+        samples = next((elements.samples for elements in self.parts.values()), 1)
+        is_complex = self.is_complex or samples not in (1, kernels.lanes(float))
+        if self.backend.is_complex(x) and not is_complex:
             both = self._compiled_product(kernels, np.hstack([x.real, x.imag]))
             return both[:, :m] + 1j * both[:, m:]
-        dtype = complex if self.is_complex else float
+        dtype = complex if is_complex else float
         for (i, j), elements in self.parts.items():
             test, trial = coordinates.expansion(i), coordinates.expansion(j)
             factors, reference = elements.factored()
@@ -149,27 +153,37 @@ class Operator(FieldEquations):
     def noise(self) -> Array:
         return self.coordinates.cached(("noise", self.size), super().noise)
 
-    def _compiled_sizes(self, kernels: "Kernels") -> Sizes:
-        """Row sums are a product too: with a column of ones."""
-        elements, expansion = self.parts[0, 0], self.coordinates.expansion(0)
+    def _compiled_bounds(self) -> np.ndarray | None:
+        """Of one unknown with nothing but fixed values. Row sums are a product too: with ones."""
+        is_plain = len(self.offsets) == 2 and self.coordinates.null_spaces[0].is_selection
+        if not (self.kernels and is_plain and self.parts):
+            return None
+        if (elements := self.parts[0, 0]).n_factors > MOST_FACTORS:
+            return None
         factors, reference = elements.factored()
-        tables = expansion.table, np.zeros((factors.shape[1], 1), np.int32)
-        moduli, sums = (
-            np.abs(factors).astype(factors.dtype, copy=False),
-            abs(reference).sum(axis=2, keepdims=True),
+        tables = self.coordinates.expansion(0).table, np.zeros((factors.shape[1], 1), np.int32)
+        moduli = np.abs(factors).astype(factors.dtype, copy=False)
+        sums, ones = abs(reference).sum(axis=2, keepdims=True), np.ones((1, factors.shape[2]))
+        return np.ascontiguousarray(
+            self.kernels.product(tables, self.size, moduli, sums, ones).real
         )
-        ones = np.ones((1, factors.shape[2]))
-        bounds = np.ascontiguousarray(kernels.product(tables, self.size, moduli, sums, ones).real)
-        scale = np.sqrt(bounds)
-        scale[scale == 0] = 1
-        np.reciprocal(scale, out=scale)
-        return Sizes(self.backend, scale, scale, self.offsets, [bounds], kernels)
+
+    def errors(self, rhs: Array, x: Array) -> tuple[np.ndarray, Array]:
+        """Relative residuals and backward errors, which take no equilibration."""
+        if (bounds := self._compiled_bounds()) is None:
+            sizes = self.sizes
+        else:
+            sizes = Sizes(self.backend, bounds, bounds, self.offsets, [bounds], self.kernels)
+        misfit = sizes.misfit(rhs, x, self.apply(x))
+        return misfit.relative, misfit.backward_errors
 
     def measure(self) -> Sizes:
         backend, coordinates = self.backend, self.coordinates
-        is_plain = len(self.offsets) == 2 and coordinates.null_spaces[0].is_selection
-        if self.kernels and is_plain and self.parts and self.parts[0, 0].n_factors <= MOST_FACTORS:
-            return self._compiled_sizes(self.kernels)
+        if (bounds := self._compiled_bounds()) is not None:
+            scale = np.sqrt(bounds)
+            scale[scale == 0] = 1
+            np.reciprocal(scale, out=scale)
+            return Sizes(backend, scale, scale, self.offsets, [bounds], self.kernels)
         local = {place: elements.row_bounds() for place, elements in self.parts.items()}
         factors = balance(backend, local, len(coordinates.spaces))
         pivots = {

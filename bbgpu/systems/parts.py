@@ -27,9 +27,9 @@ def combined(*weighted: tuple[complex, Parts]) -> Parts:
     terms: dict[tuple[int, int], list] = {}
     for weight, parts in weighted:
         for place, elements in parts.items():
-            backend = elements.backend
+            backend, samples = elements.backend, elements.samples
             terms.setdefault(place, []).extend((weight * w, term) for w, term in elements.terms)
-    return {place: ElementMatrices(backend, summands) for place, summands in terms.items()}
+    return {place: ElementMatrices(backend, summands, samples) for place, summands in terms.items()}
 
 
 def joint_blocks(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array:

@@ -97,14 +97,19 @@ def lower_bound(stiffness: Parts, mass: Parts) -> float | None:
     return float(xp.min(xp.linalg.eigvalsh(reduced)))
 
 
-def spectral_unit(
+def spectral_units(
     stiffness: ElementMatrices, mass: ElementMatrices, mesh: Mesh, degree: int
-) -> float:
-    """About the size of the lowest eigenvalues: a triangle's, scaled up to the whole domain."""
-    xp = mass.backend.xp
-    top, bottom = (to_numpy(xp.sum(e.row_bounds(), axis=(1, 2))) for e in (stiffness, mass))
-    if not (both := (top > 0) & (bottom > 0)).any():
-        return float(top.sum() / (bottom.sum() or 1)) or 1.0
-    shrink = mesh.areas[both] / (np.ptp(mesh.points, axis=0) ** 2).sum() / max(degree, 1) ** 2
-    order = stiffness.derivatives - mass.derivatives
-    return float((top[both] / bottom[both] * shrink ** (order / 2)).min())
+) -> np.ndarray:
+    """About the size of each sample's lowest eigenvalues: a triangle's, scaled to the domain."""
+    backend, xp, top, bottom = mass.backend, mass.backend.xp, stiffness.totals(), mass.totals()
+    power = (stiffness.derivatives - mass.derivatives) / 2
+
+    def shrinking() -> Array:
+        shares = mesh.areas / (np.ptp(mesh.points, axis=0) ** 2).sum() / max(degree, 1) ** 2
+        return backend.asarray(shares[:, None] ** power)
+
+    ratios = top / backend.nonzero(bottom) * mesh.cached((backend, degree, power), shrinking)
+    ratios = xp.where((top > 0) & (bottom > 0), ratios, xp.full_like(ratios, xp.inf))
+    overall = xp.sum(top, axis=0) / backend.nonzero(xp.sum(bottom, axis=0))
+    least, overall = to_numpy(xp.stack([xp.min(ratios, axis=0), backend.nonzero(overall)]))
+    return np.where(np.isinf(least), overall, least)

@@ -114,7 +114,8 @@ class Sizes:
     def misfit(self, rhs: Array, x: Array, image: Array) -> Misfit:
         """`image` is A x, and may be overwritten."""
         backend, samples = self.backend, self.right.shape[1]
-        if self.kernels and len(self.bounds) == 1 and x.shape[1]:
+        fits = self.kernels and samples in (1, self.kernels.lanes(np.result_type(rhs, x, image)))
+        if self.kernels and fits and len(self.bounds) == 1 and x.shape[1]:
             sizes = self.bounds[0], self.left, self.right
             residual, errors, norms = self.kernels.misfit(rhs, x, image, *sizes)
             return Misfit(residual, errors, *_ratios(norms))

@@ -20,7 +20,7 @@ class StrictBackend(Backend):
     def chunk_bytes(self):
         return 1 << 16  # small, so that small meshes take several chunks
 
-    def run_all(self, work, items):
+    def run_all(self, work, items, are_long=False):
         return [work(item) for item in items]
 
     def take(self, x, indices):

@@ -127,6 +127,14 @@ class CompiledFactors:
 
         schedule.run(factorize, upwards=True)
 
+    def negative_pivots(self) -> np.ndarray:
+        """For each sample of a Hermitian matrix, or -1 if a pivot is zero or NaN."""
+        inner, step, panel = self.schedule.nodes[:-1, [fronts.INNER, fronts.STEP, fronts.PANEL]].T
+        within = np.arange(inner.sum()) - np.repeat(np.cumsum(inner) - inner, inner)
+        places = np.repeat(self.sides * panel, inner) + within * np.repeat(step + 1, inner)
+        inverses = self.work[places].real.reshape(len(places), -1)
+        return np.where(np.isfinite(inverses).all(axis=0), (inverses < 0).sum(axis=0), -1)
+
     def solve(self, rhs: Array, adjoint: bool) -> np.ndarray:
         """Columns (n, m × samples), with the sample as the faster index."""
         schedule, (n, columns), per = self.schedule, rhs.shape, lanes(self.dtype)

@@ -45,21 +45,16 @@ class LocalCoordinates:
                 null_space.basis[null_space.numbering.unknowns.ravel()].tocoo(),
                 null_space.numbering.layout.size,
             )
-            pieces.append((z.row // k, first + z.row % k, start + z.col, z.data))
+            is_copy = null_space.free[z.col] != null_space.numbering.unknowns.ravel()[z.row]
+            pieces.append((z.row // k, first + z.row % k, start + z.col, z.data, is_copy))
             first += k
-        triangles, local, columns, values = (np.concatenate(x) for x in zip(*pieces, strict=True))
+        triangles, local, columns, values, is_copy = map(np.concatenate, zip(*pieces, strict=True))
         keys, entries = np.unique(
             triangles.astype(np.int64) * self.size + columns, return_inverse=True
         )
         counts = np.bincount(keys // self.size, minlength=n)
-        # A triangle is left as it is if Z only selects there.
-        is_changed = counts != np.bincount(triangles, minlength=n)
-        is_changed[
-            triangles[
-                (values != 1)
-                | (np.bincount(triangles * first + local)[triangles * first + local] > 1)
-            ]
-        ] = True
+        # A triangle is left as it is if Z only selects there. A copy may get a Bloch phase.
+        is_changed = np.bincount(triangles[is_copy], minlength=n) > 0
         self.changed, moved = np.flatnonzero(is_changed), is_changed[triangles]
         slots = np.where(moved, entries - (np.cumsum(counts) - counts)[triangles], local)
         table = np.full((n, max(first, counts.max())), self.size, np.int32)
@@ -119,46 +114,67 @@ def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
     return result
 
 
+def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
+    """Factors and a reference for all spaces together, unless some block needs more care."""
+    spaces, parts = operator.coordinates.spaces, operator.parts
+    if any(elements.n_factors > MOST_FACTORS for elements in parts.values()):
+        return None
+    if len(spaces) == 1:
+        return parts[0, 0].factored()
+    # A diagonal block with derivatives is no multiplier's, and so is not regularized.
+    if not (operator.has_diagonal and all(parts[i, i].derivatives for i in range(len(spaces)))):
+        return None
+    starts = np.cumsum([0] + [space.layout.size for space in spaces])
+    factors, references = [], []
+    for (i, j), elements in parts.items():
+        if i < j and operator.has_symmetric_parts:
+            continue
+        own, small = elements.factored()
+        reference = np.zeros((len(small), starts[-1], starts[-1]))
+        reference[:, starts[i] : starts[i + 1], starts[j] : starts[j + 1]] = small
+        factors.append(own)
+        references.append(reference + reference.mT * (i > j and operator.has_symmetric_parts))
+    return operator.backend.joined(factors), np.concatenate(references)
+
+
 def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool) -> Elemental:
-    backend, xp, spaces = operator.backend, operator.backend.xp, operator.coordinates.spaces
+    backend, xp, coordinates = operator.backend, operator.backend.xp, operator.coordinates
     first, (n, width) = next(iter(operator.parts.values())), local.table.shape
     dtype, samples, k = xp.complex128 if operator.is_complex else xp.float64, first.samples, local.k
-    is_alone = len(spaces) == 1 and not local.n_border
     factors, reference = backend.zeros((0, n, samples), dtype), np.zeros((0, width, width))
-    block_of = np.arange(n)
-    if may_be_factored and is_alone and len(local.changed) < n and first.n_factors <= MOST_FACTORS:
-        factors, small = first.factored()
+    may_be_factored = may_be_factored and not local.n_border and len(local.changed) < n
+    if may_be_factored and (factored := _factored(operator)):
+        factors, small = factored
         reference = np.pad(small, ((0, 0), (0, width - k), (0, width - k)))
-        block_of = np.full(n, -1)
+        block_of, changed = np.full(n, -1), backend.asarray(local.changed)
         block_of[local.changed] = np.arange(len(local.changed))
-        some = xp.reshape(
-            backend.take_columns(factors, backend.asarray(local.changed)), (len(small), -1)
-        )
-        blocks = _changed(
-            backend,
-            xp.reshape(
-                some.mT @ backend.asarray(small.reshape(len(small), -1)), (-1, samples, k, k)
-            ),
-            local.bases,
-        )
+        some = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
+        blocks = some.mT @ backend.asarray(small.reshape(len(small), -1))
+        blocks = _turned(coordinates, xp.reshape(blocks, (-1, samples, k, k)), changed)
+        blocks = _changed(backend, blocks, local.bases)
     else:
-        blocks = backend.cast(
-            joint_blocks(backend, operator.parts, {i: V.layout.size for i, V in enumerate(spaces)}),
-            dtype,
-        )
+        block_of, sizes = np.arange(n), dict(enumerate(V.layout.size for V in coordinates.spaces))
+        blocks = backend.cast(joint_blocks(backend, operator.parts, sizes), dtype)
         blocks = xp.reshape(_regularized(backend, blocks, operator), (n, samples, k, k))
         if len(local.changed):
             bases = local.bases
             if len(local.changed) < n:
                 bases = np.tile(np.eye(*bases.shape[1:], dtype=bases.dtype), (n, 1, 1))
                 bases[local.changed] = local.bases
-            blocks = _changed(backend, blocks, bases)
+            blocks = _changed(backend, _turned(coordinates, blocks, backend.arange(n)), bases)
         if local.n_border:
             blocks = _bordered(backend, blocks, backend.asarray(local.border, dtype))
     is_real = not any(elements.is_complex for elements in operator.parts.values())
     hermitian = operator.has_symmetric_parts and is_real and not operator.symmetric
     blocks = backend.cast(xp.permute_dims(blocks, (0, 2, 3, 1)), dtype)
     return Elemental(factors, reference, blocks, block_of, operator.symmetric, hermitian)
+
+
+def _turned(coordinates: Coordinates, blocks: Array, triangles: Array) -> Array:
+    if not coordinates.turns:
+        return blocks
+    turns = coordinates.local_turns(triangles).mT
+    return coordinates.backend.conj(turns)[..., :, None] * blocks * turns[..., None, :]
 
 
 def _changed(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:

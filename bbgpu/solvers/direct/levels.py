@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbgpu_backends import Array, Backend
+from bbgpu_backends import Array, Backend, to_numpy
 from bbgpu_backends.tree import Elemental, Tree
 
 from .schur import Eliminated, schur_step
@@ -173,6 +173,19 @@ class LevelFactors:
         )
         fronts[:, :i, :i] += xp.tile(padding, (self.samples, 1, 1))
         return schur_step(backend, fronts, slice(i), slice(i, None), self.symmetric)
+
+    def negative_pivots(self) -> np.ndarray:
+        """For each sample of a Hermitian matrix, or -1 if a pivot is zero or NaN."""
+        backend, xp = self.backend, self.backend.xp
+        total = backend.zeros(self.samples)
+        for inverse, _, _ in (x for level in self.factors for x in level if x.inverse.shape[1]):
+            roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(inverse))))
+            scaled = inverse / (roots[:, :, None] * roots[:, None, :])
+            finite = xp.isfinite(scaled)
+            values = xp.linalg.eigvalsh(xp.where(finite, scaled, xp.zeros_like(scaled)))
+            counts = backend.cast(values < 0, xp.float64) + 0.0 * xp.sum(xp.abs(scaled), axis=2)
+            total = total + xp.sum(xp.reshape(counts, (self.samples, -1)), axis=1)
+        return np.nan_to_num(to_numpy(total), nan=-1).astype(int)
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
         """Columns (n, m × samples), with the sample as the faster index."""

@@ -86,6 +86,12 @@ class Multifrontal:
         spare, self._spare = self._spare, None
         return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)
 
+    def negative_pivots(self) -> np.ndarray:
+        """For each sample of a Hermitian matrix: its negative eigenvalues, or -1 if unknown."""
+        with np.errstate(all="ignore"):
+            self.factors = self.factors or self._factorize()
+            return self.factors.negative_pivots()
+
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
         backend, xp, m = self.backend, self.backend.xp, rhs.shape[1]
         if backend.is_complex(rhs) and not self.operator.is_complex:

@@ -18,7 +18,8 @@ from ..orthonormal import Map, orthonormalized
 from .gradients import Projection, are_spread, eigenspace, stiffening
 from .krylov import dominant_pairs
 from .lobpcg import lowest_pairs
-from .pencil import Pairs, Pencil
+from .pairs import Pairs
+from .pencil import Pencil
 
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
 LOPSIDED_AT_A_TARGET, LOPSIDED_BELOW = 1e4, 1e6

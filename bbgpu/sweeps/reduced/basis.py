@@ -40,10 +40,13 @@ class Batch(NamedTuple):
 class ReducedBasis:
     """Works on the equilibrated system. Vectors are rows."""
 
-    def __init__(self, family: Family, chain: SolverChain, rtol: float) -> None:
+    def __init__(self, family: Family, chain: SolverChain, rtol: float, limit: float) -> None:
+        """`limit` is the rank at which direct solves would have been as fast."""
+        self.limit = int(min(MAX_RANK, limit, family.size))
+        self.tried: set[tuple[int, float]] = set()  # as a worker is asked again and again
         self.family, self.chain, self.rtol, self.sizes = family, chain, rtol, family.typical_sizes()
         self.backend = backend = family.backend
-        self.operators = [operator.assembled() for operator in family.operators]
+        self.operators = [x if x.is_compiled else x.assembled() for x in family.operators]
         # With a small loss, the lossless matrix preconditions as well at a quarter of the cost.
         self.is_real = not any(operator.is_complex for operator in self.operators) and bool(
             (abs(family.weights.imag) <= 0.1 * abs(family.weights)).all()
@@ -146,7 +149,10 @@ class ReducedBasis:
 
     def train(self, samples: np.ndarray, rtol: float) -> None:
         """Grow until these samples meet a tolerance, or until direct solves would be cheaper."""
-        limit = min(MAX_RANK, self.family.size, self.rank + 20 * len(samples))
+        if (task := (hash(samples.tobytes()), rtol)) in self.tried:
+            return
+        self.tried.add(task)
+        limit = min(self.limit, self.rank + 20 * len(samples))
         failing, training = samples, samples[:0]
         while len(failing := failing[~self.excluded[failing]]):
             chosen = np.unique(np.linspace(0, len(failing) - 1, TRAINING_SAMPLES).astype(int))

@@ -1,0 +1,215 @@
+"""What a user's function refers to: as a copy that no longer changes, and as a fingerprint."""
+
+import copy
+import functools
+import hashlib
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bbgpu_backends import Backend, to_numpy
+
+Value = TypeVar("Value")
+LARGEST_COPY = 1 << 24  # bytes of an array
+MOST_LEAVES, DEEPEST_LEAF = 64, 6  # beyond these, a container counts as one thing
+_LIBRARIES = tuple(sysconfig.get_path(x) for x in ("stdlib", "platstdlib", "purelib", "platlib"))
+
+
+@functools.cache
+def _is_installed(module: str | None) -> bool:
+    """As opposed to the user's own code, which changes from run to run."""
+    if module is None or module == "__main__":
+        return False
+    if module.partition(".")[0] in ("bbgpu", "bbgpu_backends", *sys.stdlib_module_names):
+        return True
+    path = getattr(sys.modules.get(module), "__file__", None) or ""
+    return path.startswith(_LIBRARIES) or "site-packages" in path
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(x) for x in code.co_consts if isinstance(x, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _cells(function: FunctionType) -> Iterator[tuple[str, object]]:
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if cell != CellType():  # which is empty
+            yield name, cell.cell_contents
+
+
+def _globals(function: FunctionType) -> dict[str, object]:
+    if _is_installed(function.__globals__.get("__name__")):
+        return {}
+    names = sorted(_names(function.__code__) & function.__globals__.keys())
+    return {name: function.__globals__[name] for name in names}
+
+
+# Copies
+
+
+def detached(value: Value, memo: dict[int, Any] | None = None) -> Value:
+    """A copy that does not follow the variables, containers and small arrays that it refers to."""
+    memo = {} if memo is None else memo
+    if id(value) not in memo:
+        # It stands in until its copy exists, and is kept so that its address is not reused.
+        memo[id(value)] = memo[-id(value)] = value
+        memo[id(value)] = _copied(value, memo)
+    return memo[id(value)]
+
+
+def _copied(value: Any, memo: dict[int, Any]) -> object:
+    if type(value) is np.ndarray:
+        return value.copy() if value.flags.writeable and value.nbytes <= LARGEST_COPY else value
+    if type(value) in (list, tuple):
+        return type(value)(detached(item, memo) for item in value)
+    if type(value) is dict:
+        return {key: detached(item, memo) for key, item in value.items()}
+    if isinstance(value, functools.partial):
+        function, arguments, keywords = detached((value.func, value.args, value.keywords), memo)
+        return functools.partial(function, *arguments, **keywords)
+    if isinstance(value, MethodType):
+        return MethodType(value.__func__, detached(value.__self__, memo))
+    if isinstance(value, FunctionType):
+        return _copied_function(value, memo)
+    is_plain = type(value).__name__ == "SimpleNamespace" or not _is_installed(
+        type(value).__module__
+    )
+    if is_plain and not isinstance(value, type) and hasattr(value, "__dict__"):
+        try:
+            other = memo[id(value)] = copy.copy(value)
+        except Exception:  # it is the user's class that refuses
+            return value
+        vars(other).update({name: detached(x, memo) for name, x in vars(value).items()})
+        return other
+    return value
+
+
+def _copied_function(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
+    if _is_installed(function.__globals__.get("__name__")):
+        return function
+    cells = {name: CellType() for name in function.__code__.co_freevars}
+    namespace = {"__name__": function.__globals__.get("__name__")}
+    other = FunctionType(function.__code__, namespace, closure=tuple(cells.values()))
+    memo[id(function)] = other
+    namespace |= {name: detached(x, memo) for name, x in _globals(function).items()}
+    for name, value in _cells(function):
+        cells[name].cell_contents = detached(value, memo)
+    other.__defaults__ = detached(function.__defaults__, memo)
+    other.__kwdefaults__ = detached(function.__kwdefaults__, memo)
+    vars(other).update(vars(function))
+    return other
+
+
+# Fingerprints
+
+
+def _of_code(code: CodeType) -> tuple:
+    """Without its file, lines and own name."""
+    constants = [_of_code(x) if isinstance(x, CodeType) else x for x in code.co_consts]
+    return code.co_code, code.co_names, code.co_argcount, constants
+
+
+def _members(value: Any) -> dict[str, object] | None:
+    """The named parts of a function, a class, a dict or an object of the user's."""
+    if isinstance(value, FunctionType):
+        members = _globals(value) | dict(_cells(value))
+        for name, module in list(members.items()):
+            if isinstance(module, ModuleType) and not _is_installed(module.__name__):
+                used = sorted(_names(value.__code__) & vars(module).keys())
+                members[name] = {attribute: getattr(module, attribute) for attribute in used}
+        defaults = value.__defaults__, value.__kwdefaults__
+        return members | {"<code>": _of_code(value.__code__), "<defaults>": defaults} | vars(value)
+    if isinstance(value, MethodType):
+        return {"<self>": value.__self__, "<code>": value.__func__}
+    if isinstance(value, functools.partial):
+        return {"<code>": value.func, "<arguments>": value.args} | value.keywords
+    if isinstance(value, property | staticmethod | classmethod):
+        return {"<code>": value.fget if isinstance(value, property) else value.__func__}
+    if isinstance(value, type):
+        if _is_installed(value.__module__):
+            return None
+        kept = {k: x for k, x in vars(value).items() if k[:2] != "__" or callable(x)}
+        return kept | {"<bases>": value.__bases__}
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {"<keys>": list(value)} | dict(value)
+    if hasattr(value, "__wrapped__") and callable(value):
+        return {"<code>": value.__wrapped__}
+    is_plain = type(value).__name__ == "SimpleNamespace" or not _is_installed(
+        type(value).__module__
+    )
+    if is_plain and type(value).__base__ is object and hasattr(value, "__dict__"):
+        return {"<class>": type(value)} | vars(value)
+    return None
+
+
+def _contents(value: Any) -> Iterator[object]:
+    """Bytes, and the objects within."""
+    if value is None or isinstance(value, str | bytes | int | float | complex | range | Backend):
+        yield repr(value).encode()
+    elif hasattr(value, "dtype") and hasattr(value, "ndim") and not isinstance(value, type):
+        yield from _of_array(value)
+    elif isinstance(value, list | tuple):
+        yield from value
+    elif isinstance(value, set | frozenset):
+        yield from sorted(_hashed(item, {}) for item in value)
+    elif (members := _members(value)) is not None:
+        yield from members.items()
+    elif isinstance(value, Mapping):
+        yield from value.items()
+    elif isinstance(value, type | ModuleType):
+        yield value.__name__
+    else:
+        try:
+            parts = value.__reduce_ex__(4)
+        except Exception:  # a lock, a file or the like, which is known only by its kind
+            return
+        if isinstance(parts, str):
+            yield parts
+        else:
+            yield from (list(x) if isinstance(x, Iterator) else x for x in parts[1:])
+
+
+def _of_array(value: Any) -> Iterator[object]:
+    if not isinstance(array := to_numpy(value), np.ndarray):  # it is sparse
+        yield from (array.shape, *(getattr(array.tocoo(), x) for x in ("row", "col", "data")))
+    elif array.dtype.hasobject:
+        yield array.tolist()
+    else:
+        yield f"{array.dtype}{array.shape}".encode()
+        rows = np.atleast_1d(array)
+        step = max(1, LARGEST_COPY // max(1, rows[:1].nbytes))
+        yield from (rows[i : i + step].tobytes() for i in range(0, len(rows), step))
+
+
+def _hashed(value: object, seen: dict[int, tuple[object, bytes]]) -> bytes:
+    """`seen` keeps its objects alive, so that no address is used twice."""
+    if id(value) not in seen:
+        seen[id(value)] = value, b"itself"
+        digest = hashlib.sha256(type(value).__name__.encode())
+        for part in _contents(value):
+            digest.update(part if isinstance(part, bytes) else _hashed(part, seen))
+        seen[id(value)] = value, digest.digest()
+    return seen[id(value)][1]
+
+
+def fingerprints(named: Mapping[str, object]) -> dict[str, str]:
+    """A hash for each variable that these can reach, by its path. Addresses do not count."""
+    result, seen = dict[str, str](), dict[int, tuple[object, bytes]]()
+    opened, waiting = list[object](), [(name, x, 0) for name, x in named.items()]
+    for path, value, depth in waiting:
+        if any(value is other for other in opened):
+            result[path] = "seen"
+        elif depth < DEEPEST_LEAF and (members := _members(value)) and len(members) <= MOST_LEAVES:
+            opened.append(value)
+            waiting += [(f"{path}.{name}", x, depth + 1) for name, x in members.items()]
+            result[path] = "opened"
+        else:
+            try:
+                result[path] = _hashed(value, seen).hex()[:16]
+            except RecursionError:
+                result[path] = type(value).__name__
+    return result

@@ -1,0 +1,95 @@
+"""How samples are cut into chunks, and chunks into rounds on all threads."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from queue import Empty, SimpleQueue
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from bbgpu.core.batch import Chunk
+from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
+from bbgpu.systems.operator import Operator
+from bbgpu_backends import HOST, Backend, FallbackError
+from bbgpu_backends.threads import thread_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+HOST_CHUNK_BYTES = 1 << 25
+ROUND_SECONDS = 1.0  # between two chances to save and to report progress
+LONGEST_ROUND = 18  # items for each thread
+
+
+class Layout(NamedTuple):
+    """Of the chunks in which matrices are factorized."""
+
+    width: int  # or zero, if samples must go one by one
+    must_fill: bool  # a vector's lanes
+    entries: int  # of one sample's factors
+
+    @staticmethod
+    def of(operator: Operator, n_vectors: int) -> "Layout":
+        """For matrices like this one, each of which needs room for so many vectors."""
+        coordinates, backend, kernels = operator.coordinates, operator.backend, operator.kernels
+        fronts, item = Fronts.of(coordinates), 8 * (1 + operator.is_complex)
+        if not fronts.local.is_local or not operator.size:
+            return Layout(0, False, 0)
+        if kernels is None:
+            levels = fronts.levels(coordinates)
+            each = item * (levels.entries + 4 * levels.largest + n_vectors * operator.size)
+            return Layout(max(1, budget(backend) // each), False, levels.entries)
+        lanes = kernels.lanes(complex if operator.is_complex else float)
+        entries = fronts.schedule(kernels, lanes).cells
+        needed = thread_count() * lanes * item * (2 * entries + n_vectors * operator.size)
+        return Layout(lanes * (needed < backend.memory() // 2), True, entries)
+
+    def split(self, samples: np.ndarray) -> list[np.ndarray]:
+        return [samples[i : i + self.width] for i in range(0, len(samples), self.width)]
+
+    def chunk(self, samples: np.ndarray) -> Chunk:
+        return Chunk(np.pad(samples, (0, (self.width - len(samples)) * self.must_fill), "edge"))
+
+
+def budget(backend: Backend) -> int:
+    return HOST_CHUNK_BYTES if backend is HOST else backend.chunk_bytes()
+
+
+def attempt(work: Callable[[], Result]) -> Result | None:
+    """None if it fails. Alone, each sample will then say what is wrong with it."""
+    try:
+        with np.errstate(all="ignore"):
+            return work()
+    except (FallbackError, Warning):
+        raise
+    except Exception:
+        return None
+
+
+def in_rounds(
+    backend: Backend, work: Callable[[Item], Result], items: Sequence[Item], are_bulky: bool
+) -> Iterator[tuple[Item, Result | None]]:
+    """Attempt each item. Bulky results are held only a few at a time."""
+    threads, each, start = thread_count() if backend is HOST else 1, 1, 0
+    while some := items[start : (start := start + each * threads)]:
+        began = time.monotonic()
+        results = backend.run_all(lambda x: attempt(lambda: work(x)), some, are_long=True)
+        fitting = int(each * ROUND_SECONDS / (time.monotonic() - began + 1e-9))
+        each = max(1, min(fitting, 2 if are_bulky else LONGEST_ROUND))
+        yield from zip(some, results, strict=True)
+
+
+class Spares:
+    """The memory of factors that are done with, which need then not be mapped anew."""
+
+    def __init__(self) -> None:
+        self._idle: SimpleQueue[Multifrontal] = SimpleQueue()
+
+    @contextmanager
+    def inverse(self, operator: Operator) -> Iterator[Multifrontal]:
+        try:
+            spare = self._idle.get_nowait()
+        except Empty:
+            spare = None
+        yield (inverse := Multifrontal(operator, spare))
+        self._idle.put(inverse)

@@ -1,0 +1,194 @@
+"""The eigenproblems of a batch, one at a time or a chunk at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.core.batch import Chunk
+from bbgpu.core.caching import Cached
+from bbgpu.core.checks import batch_length
+from bbgpu.core.types import Numbers
+from bbgpu.forms.terms import ElementMatrices
+from bbgpu.forms.varying import scaled
+from bbgpu.mesh import MeshBatch
+from bbgpu.solvers.eigen.pairs import Measure
+from bbgpu.solvers.eigen.pencil import Pencil
+from bbgpu.solvers.eigen.search import Search
+from bbgpu.spaces import Conditions, Constraints, Report
+from bbgpu.systems import properties
+from bbgpu.systems.bloch import Bloch
+from bbgpu.systems.chunks import BoundaryValues, copies_hold
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.factors import Factors
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.parts import Local, Parts, combined
+from bbgpu.systems.system import Forms, Grid, System
+from bbgpu_backends import Array, SolverChain, to_numpy
+
+
+class Spectrum(NamedTuple):
+    """Some modes of one sample. The arrays with an entry for each are on the host."""
+
+    sample: int
+    values: np.ndarray
+    residuals: np.ndarray
+    backward_errors: np.ndarray
+    local: Local
+    report: Report  # but for the errors
+    is_bilinear: bool  # normalized without conjugation, so that only their signs are free
+
+
+class Pencils(Cached):
+    """`signed` says that M is indefinite, but that the wanted modes can be counted all the same.
+
+    They must then be real, and of positive norm. `from_below` says that sigma lies below them all.
+    """
+
+    signed = from_below = False
+
+    def __init__(self, K: Forms, M: Forms, bc: Conditions, sigma: Numbers | None) -> None:
+        self.stiffness = stiffness = Grid(K)
+        self.mass, self.backend = Grid(M, stiffness.spaces), stiffness.backend
+        self.system = System(stiffness, {}, stiffness.conditions(bc))
+        self.sigma = None if sigma is None else np.array(to_numpy(sigma) * 1.0)
+        if self.sigma is not None and (self.sigma.ndim > 1 or not np.isfinite(self.sigma).all()):
+            raise ValueError("sigma must be a finite number, or one for each sample")
+        sigmas = () if self.sigma is None else self.sigma.shape
+        self.batch = batch_length([self.system.batch, self.mass.batch, *sigmas])
+        self.forms = [*stiffness.forms.values(), *self.mass.forms.values()]
+
+    @property
+    def chain(self) -> SolverChain:
+        return self.cached("chain", lambda: SolverChain(self.backend))
+
+    def constraints(self, sample: int) -> list[Constraints]:
+        if not self.system.data_varies:
+            return self.system.structure
+        pairs = zip(self.system.spaces, self.system.conditions, strict=True)
+        return [Constraints(V.sample(sample), [c.sample(sample, V) for c in bc]) for V, bc in pairs]
+
+    def _coordinates(self, sample: int) -> Coordinates:
+        constraints = self.constraints(sample)
+        if any(c.rows().values.any() for c in constraints):
+            raise ValueError("an eigenproblem needs conditions whose data is zero")
+        return Coordinates(constraints)
+
+    # One sample
+
+    def at(self, sample: int) -> Pencil:
+        stiffness, mass, sigma = self.stiffness, self.mass, self.sigma
+        shift = None if sigma is None else (sigma[sample] if sigma.ndim else sigma).item()
+        parts, symmetric = (stiffness.parts(sample), mass.parts(sample)), stiffness.symmetric
+        if self.system.data_varies:
+            coordinates = self._coordinates(sample)
+        else:
+            coordinates = self.cached("coordinates", lambda: self._coordinates(0))
+        return Pencil(coordinates, parts, symmetric and mass.symmetric, shift, self.batch or 1)
+
+    def alone(self, sample: int, k: int, spare: int, method: str) -> tuple[Spectrum, Array]:
+        """k modes, and up to `spare` more; and their coordinates."""
+        pencil, spare_factors = self.at(sample), self.cached("factors", dict[str, Factors])
+        search = Search(pencil, self.chain, method)
+        pairs, report, factors = search.find(k, spare, spare_factors.pop("last", None))
+        if self.batch:
+            spare_factors["last"] = factors
+        values, residuals, errors = map(np.asarray, (pairs.values, *pairs[2:]))
+        is_bilinear = pencil.mass.symmetric and not pencil.hermitian
+        local = pencil.coordinates.expand(pairs.vectors)
+        return Spectrum(
+            sample, values, residuals, errors, local, report, is_bilinear
+        ), pairs.vectors
+
+    # Chunks
+
+    def shared(self) -> Coordinates | Bloch | None:
+        """What gives the coordinates of all samples, if there is such a thing."""
+
+        def compute() -> Coordinates | Bloch | None:
+            system = self.system
+            if not system.data_varies:
+                return self.cached("coordinates", lambda: self._coordinates(0))
+            if any(map(BoundaryValues.are_needed, system.conditions)):
+                return None
+            if not system.rows_vary:
+                return Coordinates(system.structure)
+            bloch = Bloch(system.spaces, system.conditions, self.batch or 1)
+            return bloch if bloch.coordinates else None
+
+        return self.cached("shared", compute)
+
+
+class ChunkPencil:
+    def __init__(self, pencils: Pencils, chunk: Chunk) -> None:
+        self.pencils, self.chunk, self.backend = pencils, chunk, pencils.backend
+        shared, grids, system = pencils.shared(), (pencils.stiffness, pencils.mass), pencils.system
+        assert shared is not None
+        self.coordinates = shared.at(chunk) if isinstance(shared, Bloch) else shared
+        self.symmetric = all(grid.symmetric for grid in grids)
+        self.stiffness, self.mass = (
+            self._operator(grid.parts(chunk), bordered=grid is grids[0]) for grid in grids
+        )
+        self.ok = np.ones(len(chunk), bool)
+        if isinstance(system.mesh, MeshBatch):
+            self.ok &= system.mesh.stack(chunk)[1]
+            for constraints in system.structure:
+                self.ok &= copies_hold(system.mesh, chunk, constraints)
+        sigma, space = pencils.sigma, self.coordinates.spaces[0]
+        self.sigmas = (
+            None if sigma is None else np.broadcast_to(sigma, pencils.batch or 1)[chunk.samples]
+        )
+        self.reach = np.zeros(len(chunk)) if self.sigmas is None else abs(self.sigmas)
+        self.units = np.where(self.reach > 0, self.reach, 1)
+        for place in [
+            (i, j) for i, j in self.mass.parts if i == j and (i, j) in self.stiffness.parts
+        ][:1]:
+            blocks = self.stiffness.parts[place], self.mass.parts[place]
+            self.units = properties.spectral_units(*blocks, space.mesh, space.degree)
+
+    def _operator(self, parts: Parts, bordered: bool = True) -> Operator:
+        return Operator(self.coordinates, parts, self.symmetric, bordered, self.pencils.batch or 1)
+
+    def _flat(self, operator: Operator) -> Parts:
+        """With each sample of a triangle as a triangle."""
+        return {
+            place: ElementMatrices(self.backend, x.terms) for place, x in operator.parts.items()
+        }
+
+    def is_hermitian(self) -> bool:
+        operators = self.stiffness, self.mass
+        if self.symmetric and not any(x.is_complex for a in operators for x in a.parts.values()):
+            return True
+        return all(properties.is_hermitian(self._flat(a)) for a in operators)
+
+    def has_semidefinite_mass(self) -> bool:
+        forms = self.pencils.mass.forms.items()
+        if all(i == j and a.has_semidefinite_terms(self.chunk) for (i, j), a in forms):
+            return True
+        return properties.is_semidefinite(self._flat(self.mass))
+
+    def lower_bound(self) -> float | None:
+        """For all its samples. M must be semidefinite."""
+        massive = {i for i, _ in self.mass.parts}
+        if all(
+            (i in massive) != (j in massive)  # a multiplier only raises the eigenvalues
+            or (i == j and i in massive and a.has_semidefinite_terms(self.chunk))
+            for (i, j), a in self.pencils.stiffness.forms.items()
+        ):
+            return 0.0
+        return properties.lower_bound(self._flat(self.stiffness), self._flat(self.mass))
+
+    def shifted(self, shifts: np.ndarray) -> Operator:
+        backend, n, factors = self.backend, self.coordinates.mesh.n_triangles, -shifts[None]
+        mass = {
+            place: ElementMatrices(
+                backend,
+                [(w, scaled(backend, term, backend.asarray(factors), n)) for w, term in x.terms],
+                x.samples,
+            )
+            for place, x in self.mass.parts.items()
+        }
+        return self._operator(combined((1, self.stiffness.parts), (1, mass)))
+
+    def measure(self, hermitian: bool) -> Measure:
+        sizes = self.chunk.cached("sizes", lambda: self.shifted(-self.reach - self.units).sizes)
+        return Measure(self.stiffness, self.mass, sizes, self.units, hermitian)

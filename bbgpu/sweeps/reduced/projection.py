@@ -1,0 +1,151 @@
+"""Small matrices Wᴴ A V for samples whose A is no sum of a few known terms.
+
+The numbers on the triangles have a low rank over such samples. Each direction among them is
+projected once, and a sample's small matrix is then a sum.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from itertools import pairwise
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.solvers.direct.multifrontal import Fronts
+from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.operator import Operator
+from bbgpu_backends import HOST, Array, Backend
+from bbgpu_backends.threads import thread_count
+
+from ..chunking import budget
+from .span import Span
+
+DROP = 2e-14
+
+
+class Slot(NamedTuple):
+    """One term of one block of the matrix."""
+
+    place: tuple[int, int]
+    numbers: Array  # (m, triangles, samples)
+    reference: np.ndarray | None  # (m, test, trial); without it, the numbers are the entries
+    triangles: Array | None = None  # if not all
+
+
+def _slots(operator: Operator) -> Iterator[Slot]:
+    backend, xp, coordinates = operator.backend, operator.backend.xp, operator.coordinates
+    starts = np.cumsum([0] + [V.layout.size for V in coordinates.spaces]).tolist()
+    turned, others = _turned_triangles(coordinates) if coordinates.turns else (None, None)
+    for (i, j), elements in operator.parts.items():
+        shape = (-1, elements.samples, elements.shape[0] * elements.shape[1])
+        if elements.dense:
+            numbers = xp.permute_dims(xp.reshape(elements.blocks, shape), (2, 0, 1))
+            reference, ends = None, [0, shape[2]]
+        else:
+            numbers, reference = elements.factored()
+            ends = np.cumsum([0, *elements.widths]).tolist()
+        if turned is not None:
+            some = backend.take_columns(numbers, turned)
+            if reference is not None:
+                flat = backend.asarray(reference.reshape(len(reference), -1).T.copy())
+                some = backend.matmul(flat, xp.reshape(some, (len(reference), -1)))
+            turns = xp.permute_dims(coordinates.local_turns(turned), (1, 0, 2))
+            rows, columns = (turns[starts[s] : starts[s + 1], ...] for s in (i, j))
+            both = xp.reshape(backend.conj(rows)[:, None, ...] * columns, (shape[2], -1, shape[1]))
+            yield Slot((i, j), xp.reshape(some, both.shape) * both, None, turned)
+            numbers = numbers * others
+        for a, b in pairwise(ends):
+            yield Slot((i, j), numbers[a:b, ...], None if reference is None else reference[a:b])
+
+
+def _turned_triangles(coordinates: Coordinates) -> tuple[Array, Array]:
+    """Those that feel the Bloch phases, and a column that is one on the others."""
+
+    def compute() -> tuple[Array, Array]:
+        changed = Fronts.of(coordinates).local.changed
+        others = np.ones((coordinates.mesh.n_triangles, 1))
+        others[changed] = 0
+        return coordinates.backend.asarray(changed), coordinates.backend.asarray(others)
+
+    return coordinates.cached("turned triangles", compute)
+
+
+class _Directions:
+    """Those of a slot's numbers, after each triangle's are scaled to about one."""
+
+    def __init__(self, backend: Backend, slot: Slot) -> None:
+        xp, (m, n, _) = backend.xp, slot.numbers.shape
+        self.backend, self.slot = backend, slot._replace(numbers=slot.numbers[:, :, :0])
+        peaks = xp.max(xp.abs(slot.numbers), axis=(0, 2), keepdims=True)
+        peaks = xp.where(peaks > 0, peaks, backend.nonzero(xp.max(peaks, keepdims=True)))
+        self.scale = xp.reshape(xp.broadcast_to(peaks, (m, n, 1)), (-1, 1))
+        self.span = Span(backend, m * n, DROP)
+
+    def flat(self, slot: Slot) -> Array:
+        return self.backend.xp.reshape(slot.numbers, (self.scale.shape[0], -1)) / self.scale
+
+    def projected(self, left: Array, right: Array) -> Array:
+        """(directions, r²), for test and trial vectors (triangles, k, r)."""
+        backend, xp, slot, r = self.backend, self.backend.xp, self.slot, right.shape[2]
+        if slot.triangles is not None:
+            left, right = (backend.take(x, slot.triangles) for x in (left, right))
+        (m, n, _), count, k = slot.numbers.shape, self.span.rank, left.shape[1]
+        numbers = xp.reshape(self.span.rows * self.scale.mT, (count, m, n))
+        reference = None if slot.reference is None else backend.asarray(slot.reference)
+        by_factor = reference is not None and m * (k + count) < count * k
+
+        def on(chunk: slice) -> Array:
+            own, test = numbers[:, :, chunk], backend.conj(left[chunk, ...])
+            if by_factor:
+                each = test.mT @ (reference[:, None, ...] @ right[chunk, ...])  # type: ignore[index]
+                return xp.reshape(own, (count, -1)) @ xp.reshape(each, (-1, r * r))
+            blocks = own.mT if reference is None else own.mT @ xp.reshape(reference, (m, -1))
+            images = xp.reshape(blocks, (count, -1, k, right.shape[1])) @ right[chunk, ...]
+            products = xp.reshape(test, (-1, r)).mT @ xp.reshape(images, (count, -1, r))
+            return xp.reshape(products, (count, r * r))
+
+        each = 16 * r * (m * (r + k) if by_factor else count * k)
+        step = max(1, min(budget(backend), max(1 << 21, 64 * count * r * r)) // each)
+        chunks = [slice(start, min(start + step, n)) for start in range(0, n, step)]
+        n_shares = min(len(chunks), thread_count() if backend is HOST else 1)
+        shares = [chunks[i::n_shares] for i in range(n_shares)]
+        totals = backend.run_all(lambda share: reduce(add, map(on, share)), shares, are_long=True)
+        return reduce(add, totals)
+
+
+class Projection:
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates, self.backend = coordinates, coordinates.backend
+        self.directions: list[_Directions] = []
+
+    def learn(self, operator: Operator) -> None:
+        """From the samples of a chunk."""
+        backend, slots = self.backend, list(_slots(operator))
+        self.directions = self.directions or [_Directions(backend, slot) for slot in slots]
+        pairs = list(zip(self.directions, slots, strict=True))
+        backend.run_all(lambda x: x[0].span.absorb(x[0].flat(x[1])), pairs, are_long=True)
+        self.bordered = operator.bordered
+
+    def project(self, test: Array, trial: Array) -> None:
+        """On new bases, given as columns."""
+        backend, coordinates, self.rank = self.backend, self.coordinates, trial.shape[1]
+        right = coordinates.expand(trial)
+        left = right if test is trial else coordinates.expand(test)
+        used = [x for x in self.directions if x.span.rank]
+        terms = [x.projected(left[x.slot.place[0]], right[x.slot.place[1]]) for x in used]
+        self.terms = backend.joined(terms)
+        self.readers = [backend.conj(x.span.rows) / x.scale.mT for x in self.directions]
+        self.border = None
+        if self.bordered:
+            self.border = backend.conj(test).mT @ backend.apply(coordinates.border, trial)
+
+    def matrices(self, operators: list[Operator]) -> Array:
+        """(samples, r, r), for the samples of some chunks."""
+        backend, xp, amounts = self.backend, self.backend.xp, []
+        for reader, *alike in zip(self.readers, *map(_slots, operators), strict=True):
+            numbers = backend.joined([x.numbers for x in alike], axis=2)
+            amounts.append(backend.matmul(reader, xp.reshape(numbers, (reader.shape[1], -1))))
+        flat = backend.joined(amounts).mT @ self.terms
+        matrices = xp.reshape(flat, (-1, self.rank, self.rank))
+        return matrices if self.border is None else matrices + self.border

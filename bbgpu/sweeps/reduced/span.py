@@ -1,0 +1,60 @@
+"""The span of some solutions, which grows as more are found."""
+
+import numpy as np
+
+from bbgpu.solvers.orthonormal import orthonormalized
+from bbgpu.systems.sizes import Sizes
+from bbgpu_backends import Array, Backend, to_numpy
+
+
+class Span:
+    """An orthonormal basis, as rows."""
+
+    def __init__(self, backend: Backend, n: int, drop: float) -> None:
+        """Directions that are less than `drop` of a vector are left out."""
+        self.backend, self.drop, self.rank = backend, drop, 0
+        self._rows = backend.empty((0, n))
+        self.weights = np.zeros((0, 0))  # the coordinates of all that it was given, as columns
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.rank, :]
+
+    def absorb(self, columns: Array) -> float:
+        """Gives the largest share of a column that lay outside the span."""
+        backend, xp, old = self.backend, self.backend.xp, self.rank
+        lengths = backend.norm(columns, 0)
+        if not len(given := np.flatnonzero(to_numpy(lengths))):
+            return 0.0
+        columns = backend.take_columns(columns / backend.nonzero(lengths), backend.asarray(given))
+        dtype = xp.result_type(columns, self._rows)
+        basis = backend.cast(self.rows, dtype)
+        new = orthonormalized(backend, backend.cast(columns, dtype), basis, drop=self.drop)
+        self.rank += new.vectors.shape[1]
+        if self.rank > self._rows.shape[0] or dtype != self._rows.dtype:
+            self._rows = backend.empty((2 * self.rank + 16, columns.shape[0]), dtype)
+            self._rows[:old, :] = basis
+        self._rows[old : self.rank, :] = new.vectors.mT
+        coordinates = np.asarray(new.coordinates)
+        self.weights = np.hstack(
+            [np.pad(self.weights, ((0, self.rank - old), (0, 0))), coordinates]
+        )
+        return float(np.linalg.norm(coordinates[old:], axis=0).max())
+
+
+class SolutionSpan(Span):
+    """Of unknowns that are equilibrated as those of one sample are."""
+
+    def __init__(self, sizes: Sizes, column: int, drop: float) -> None:
+        super().__init__(sizes.backend, sizes.right.shape[0], drop)
+        column = min(column, sizes.right.shape[1] - 1)
+        self.right = sizes.right[:, column : column + 1] * 1.0
+        self.left = self.right if sizes.left is sizes.right else sizes.left[:, column : column + 1]
+
+    def absorb(self, columns: Array) -> float:
+        return super().absorb(columns / self.right)
+
+    def bases(self) -> tuple[Array, Array]:
+        """The test and the trial vectors, as columns."""
+        trial = self.rows.mT * self.right
+        return trial if self.left is self.right else self.rows.mT * self.left, trial

@@ -1,0 +1,76 @@
+"""Where the samples lie among each other, judged from a glance at what they are made of."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bbgpu.calculus.batches import batches_in
+from bbgpu.forms.algebra import Affine
+from bbgpu.forms.varying import Varying
+from bbgpu.spaces import Periodic
+from bbgpu.spaces.conditions import Condition
+
+ENTRIES, MOST_SEEN = 96, 192  # of each array; and the samples from which directions are taken
+MOST_DIRECTIONS, LONGEST_PATH = 32, 6  # the second is in radii of the whole set
+
+
+def glances(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) -> list[np.ndarray]:
+    """Arrays with a row for each sample."""
+    arrays: list[np.ndarray] = []
+    for weight, x in (term for one in sums for term in one.terms):
+        arrays += [weight[:, None]] if isinstance(weight, np.ndarray) else []
+        arrays += x.glances(ENTRIES) if isinstance(x, Varying) else []
+    for condition in (c for bc in conditions for c in bc if c.batch):
+        if isinstance(condition, Periodic):
+            arrays.append(condition.phases[:, None])
+        else:
+            arrays += [x.glance(ENTRIES) for x in batches_in(list(vars(condition).values()))]
+    return arrays
+
+
+def _standard(array: np.ndarray) -> np.ndarray:
+    """Real, centred and of unit spread. A positive quantity counts by its logarithm."""
+    x = np.hstack([array.real, array.imag]) if np.iscomplexobj(array) else array * 1.0
+    finite = np.isfinite(x)
+    x = np.where(finite, x, x[finite.argmax(axis=0), np.arange(x.shape[1])])
+    x = x[:, np.isfinite(x).all(axis=0)]
+    if x.size and ((x > 0).all() or (x < 0).all()):
+        x = np.log(abs(x))
+    centred = (x - x[0]) - (x - x[0]).mean(axis=0)
+    spread = np.linalg.norm(centred) / len(x) ** 0.5
+    return centred / spread if spread > 1e-14 * abs(x).max(initial=0) else x[:, :0]
+
+
+class Spread:
+    """`dimension` is about the number of independent ways in which the samples differ."""
+
+    def __init__(self, arrays: list[np.ndarray], n_samples: int) -> None:
+        places = np.hstack([np.zeros((n_samples, 1)), *map(_standard, arrays)])
+        seen = places[np.random.default_rng(0).permutation(n_samples)[:MOST_SEEN]]
+        squares, directions = np.linalg.eigh(seen.T @ seen)
+        self.dimension = int(np.count_nonzero(squares > 1e-3 * squares[-1]))
+        self.places = places @ directions[:, -MOST_DIRECTIONS:]
+        # Samples that follow a short path have one parameter, however it bends.
+        length = np.linalg.norm(np.diff(places, axis=0), axis=1).sum()
+        if length <= min(LONGEST_PATH, n_samples / 4) * np.linalg.norm(places, axis=1).max():
+            self.dimension, self.places = (
+                min(self.dimension, 1),
+                np.arange(n_samples * 1.0)[:, None],
+            )
+
+    def distances(self, samples: np.ndarray, others: np.ndarray) -> np.ndarray:
+        a, b = self.places[samples], self.places[others]
+        return (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
+
+    def farthest(self, samples: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+        """Some of the samples, each as far as can be from the known ones and from those before."""
+        places = self.places[samples]
+        gaps = ((places - places.mean(axis=0)) ** 2).sum(axis=1) + 1e9
+        for other in self.places[known]:
+            gaps = np.minimum(gaps, ((places - other) ** 2).sum(axis=1))
+        chosen: list[int] = []
+        while len(chosen) < min(count, len(samples)):
+            chosen.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, ((places - places[chosen[-1]]) ** 2).sum(axis=1))
+            gaps[chosen] = -1
+        return samples[chosen]

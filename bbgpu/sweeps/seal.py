@@ -1,0 +1,70 @@
+"""What a batch reads again when a solution is asked for later, and whether it is still the same."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import is_dataclass, replace
+
+import numpy as np
+
+from bbgpu.calculus.batches import batches_in
+from bbgpu.core.batch import Batch
+from bbgpu.core.closures import LARGEST_COPY, detached
+from bbgpu.forms.algebra import Affine
+from bbgpu.forms.varying import Varying
+from bbgpu.spaces.conditions import Condition
+from bbgpu_backends import HOST
+
+from .study import changed_since
+
+
+def detached_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condition]]:
+    return [
+        [replace(c, **detached(vars(c))) if is_dataclass(c) else c for c in bc] for bc in conditions
+    ]
+
+
+def _has_function(value: object) -> bool:
+    if isinstance(value, Mapping | tuple | list):
+        return any(map(_has_function, value.values() if isinstance(value, Mapping) else value))
+    return callable(value)
+
+
+def _varying(sums: Iterable[Affine]) -> Iterator[Varying]:
+    return (x for one in sums for _, x in one.terms if isinstance(x, Varying))
+
+
+def batches_of(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) -> list[Batch]:
+    batches = list(batches_in([list(vars(c).values()) for bc in conditions for c in bc]))
+    for x in _varying(sums):
+        batches += [x.scale.batch] if x.scale else []
+        batches += [x.mesh.own_points()] if x.mesh else []
+    return list({id(batch.array): batch for batch in batches}.values())
+
+
+class Seal:
+    """Functions and small arrays are private copies. Large arrays get checksums."""
+
+    def __init__(self, sums: Sequence[Affine], conditions: Sequence[list[Condition]]) -> None:
+        self.batches = [batch for batch in batches_of(sums, conditions) if not _is_private(batch)]
+        self.checksums = [
+            np.concatenate([batch.checksums(piece) for piece in _pieces(batch)])
+            for batch in self.batches
+        ]
+        given = [x.integral.coefficient for x in _varying(sums) if x.integral]
+        if given:  # on a batch of meshes, all functions of position are called for each sample
+            given += [x for bc in conditions for c in bc for x in vars(c).values()]
+        self.functions = {f"<{i}>": x for i, x in enumerate(given) if _has_function(x)}
+
+    def require_intact(self, sample: int) -> None:
+        for batch, checksums in zip(self.batches, self.checksums, strict=True):
+            if batch.checksums(np.array([sample]))[0] != checksums[sample]:
+                raise changed_since(f"the array of the {batch} has")
+
+
+def _is_private(batch: Batch) -> bool:
+    array = batch.array
+    return type(array) is np.ndarray and array.base is None and array.nbytes <= LARGEST_COPY
+
+
+def _pieces(batch: Batch) -> list[np.ndarray]:
+    samples = np.arange(len(batch))
+    return [samples[chunk] for chunk in HOST.chunks(len(batch), 16 * int(np.prod(batch.shape[1:])))]

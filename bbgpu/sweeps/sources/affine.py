@@ -1,0 +1,87 @@
+"""Sums of a few fixed terms, solved in a small space for the samples where that can be trusted."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from bbgpu.systems.family import Family
+from bbgpu.systems.system import Fields
+from bbgpu_backends import Array, Origin, to_numpy
+
+from ..chunking import budget
+from ..reduced.basis import Batch, ReducedBasis
+from ..reduced.dense import DenseBatches
+from ..study import Outcome
+from .samples import Samples, Solved
+
+FEW_DIRECT, TIGHTER = 3, 1e-3  # with more doubtful outputs than that, the basis gains these digits
+
+
+class Affine:
+    def __init__(
+        self, samples: Samples, family: Family, space: DenseBatches | ReducedBasis
+    ) -> None:
+        self.samples, self.family, self.space, self.backend = samples, family, space, family.backend
+        method = "dense" if isinstance(space, DenseBatches) else "reduced"
+        self.origin = Origin(method, "dense", self.backend.device_name, 0)
+        self.functionals = {name: family.functional(x) for name, x in samples.outputs.loads.items()}
+
+    def solve(self, samples: np.ndarray, pool: np.ndarray) -> Generator[Outcome, None, np.ndarray]:
+        """A basis is made for all of `pool`. Returns the samples left for a direct solve."""
+        missed, doubted, rtol = [], samples, self.samples.rtol
+        for tolerance in rtol, max(TIGHTER * rtol, 1e-13):
+            if isinstance(self.space, ReducedBasis):
+                self.space.train(pool if doubted is samples else doubted, tolerance)
+            rows, left = {name: self._rows(x[1]) for name, x in self.functionals.items()}, []
+            for piece in self._pieces(doubted):
+                batch = self.space.solve(piece)
+                solved = self._solved(piece, batch, rows, bool(self.samples.outputs.functions))
+                missed.append(piece[~batch.good])
+                left.append(np.setdiff1d((yield from self.samples.outcomes(solved)), missed[-1]))
+            if len(doubted := np.concatenate(left)) <= FEW_DIRECT:
+                break
+        return np.sort(np.concatenate([*missed, doubted]))
+
+    def solution(self, sample: int) -> Fields | None:
+        some = np.array([sample])
+        return self.samples.solution(self._solved(some, self.space.solve(some), {}, True), 0)
+
+    def _pieces(self, samples: np.ndarray) -> list[np.ndarray]:
+        pieces = self.space.pieces(samples)
+        if not self.samples.outputs.functions:
+            return pieces
+        each = 64 * sum(V.n_broken for V in self.family.coordinates.spaces)
+        step = max(4, budget(self.backend) // each)
+        return [x[i : i + step] for x in pieces for i in range(0, len(x), step)]
+
+    def _rows(self, rows: Array) -> Array:
+        """An output's terms, and below them the same with random signs, so that nothing cancels."""
+        signs = self.backend.xp.sign(self.backend.noise(rows.shape[1]))
+        both = self.backend.joined([rows, rows * signs])
+        return self.space.reduce_rows(both) if isinstance(self.space, ReducedBasis) else both
+
+    @np.errstate(all="ignore")
+    def _solved(
+        self, some: np.ndarray, batch: Batch, rows: dict[str, Array], with_fields: bool
+    ) -> Solved:
+        backend, samples, values, trusted = self.backend, self.samples, {}, batch.good.copy()
+        for name, own in rows.items():
+            weights, _, offsets = self.functionals[name]
+            terms, scrambled = np.hsplit(to_numpy(batch.y @ own.mT), 2)
+            values[name] = ((terms + offsets) * weights[some]).sum(axis=1)
+            if batch.doubts is not None:
+                reach = weights[some] @ to_numpy(own)[: len(offsets)]
+                doubt = np.linalg.norm(reach * batch.doubts, axis=1)
+                uncancelled = abs((scrambled * weights[some]).sum(axis=1))
+                trusted &= doubt <= samples.share * abs(values[name]) + samples.rtol * uncancelled
+        solved = Solved(
+            some, trusted, self.origin, batch.residuals, batch.backward_errors, values, {}
+        )
+        if not with_fields:
+            return solved
+        coordinates, data, shaken = self.family.coordinates, self.family.system.structure, None
+        if batch.doubts is not None:
+            moves = backend.asarray(batch.doubts) * backend.xp.sign(backend.noise(batch.y.shape[1]))
+            shaken = coordinates.coefficients(self.space.expand(batch.y + moves), data)
+        local = coordinates.coefficients(self.space.expand(batch.y), data)
+        return solved._replace(coefficients=local, shaken=shaken)

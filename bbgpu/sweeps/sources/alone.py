@@ -1,0 +1,35 @@
+"""One sample of a batch at a time, as `solve` would, with one plan for all if there can be."""
+
+from bbgpu.forms.algebra import at_sample
+from bbgpu.solvers.base import solve_loads
+from bbgpu.solvers.choice import linear_solver
+from bbgpu.spaces import Report
+from bbgpu.systems.factors import Factors
+from bbgpu.systems.parts import Local
+from bbgpu.systems.system import System, local_loads
+from bbgpu_backends import SolveError, SolverChain
+
+
+class Alone:
+    def __init__(self, system: System, chain: SolverChain) -> None:
+        self.system, self.chain, self.solver = system, chain, linear_solver("auto", system)
+        self.plan = None if system.data_varies else self.solver.plan(system.structure)
+        self.last: tuple[object, Factors] | None = None
+
+    def solve(self, sample: int) -> tuple[Local, Report]:
+        system, solver, plan, grid = self.system, self.solver, self.plan, self.system.grid
+        if not system.is_affine:
+            try:
+                system = system.sample(sample)
+            except ValueError as error:  # a folded triangle, a NaN or data that cannot be met
+                raise SolveError(str(error)) from None
+        matrix: object = sample  # what tells this sample's matrix from the last one's
+        if grid.is_affine and not self.system.rows_vary:
+            matrix = [at_sample(w, sample) for form in grid.forms.values() for w, _ in form.terms]
+        if self.last is None or self.last[0] != matrix:
+            if plan is None:
+                solver = linear_solver("auto", system)
+                plan = solver.plan(system.structure)
+            spare, self.last = self.last[1] if self.last else None, None
+            self.last = matrix, solver.factorize(plan, system, self.chain, sample, spare)
+        return solve_loads(self.last[1], local_loads(system.loads, sample), system.structure)

@@ -1,0 +1,171 @@
+"""A batch of source problems, and the choice of a way to solve it."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from bbgpu.core.checks import batch_length
+from bbgpu.forms import Form, Load
+from bbgpu.spaces import Report
+from bbgpu.systems.family import Family
+from bbgpu.systems.parts import Local
+from bbgpu.systems.system import Fields, System
+
+from .. import fingerprint
+from ..outputs import Output, Outputs, shaken
+from ..reduced import dense
+from ..reduced.basis import ReducedBasis
+from ..reduced.costs import Costs
+from ..reduced.spread import Spread
+from ..seal import Seal, detached_conditions
+from ..study import KEPT_BYTES, Outcome, Record, Study
+from .affine import Affine
+from .alone import Alone
+from .samples import Samples
+from .snapshots import Snapshots
+from .together import Together
+
+FEWEST_FOR_REDUCED = 24
+
+
+class Ways:
+    """Samples go down these in turn: an affine space, snapshots, and direct solves at once."""
+
+    def __init__(self, samples: Samples, method: str) -> None:
+        self.samples, self.method, self.is_affine = samples, method, samples.is_affine
+        self.together: Together | None = None
+        self.affine: Affine | None = None
+        self.snapshots: Snapshots | None = None
+        self.has_chosen = method == "direct" or not (samples.are_alike and samples.coordinates.size)
+
+    def _together(self, first: int) -> Together:
+        self.together = self.together or Together(self.samples, first)
+        return self.together
+
+    def _choose(self, first: int, count: float) -> None:
+        samples, method, self.has_chosen = self.samples, self.method, True
+        if self.is_affine:
+            is_small = samples.n_samples > 1 and samples.coordinates.size <= dense.LARGEST
+            if method == "auto" and not is_small and count < FEWEST_FOR_REDUCED:
+                return
+            family = Family(samples.system, samples.coordinates, samples.n_samples)
+            if method == "dense" or (method == "auto" and is_small):
+                self.affine = Affine(samples, family, dense.DenseBatches(family))
+                return
+            limit = self._affordable_rank(family, count) if method == "auto" else np.inf
+            if limit:
+                basis = ReducedBasis(family, samples.chain, samples.rtol, limit)
+                self.affine = Affine(samples, family, basis)
+                return
+        if (method == "reduced" or count >= FEWEST_FOR_REDUCED) and self._together(
+            first
+        ).layout.width:
+            self.snapshots = Snapshots(self._together(first), is_forced=method == "reduced")
+
+    def _affordable_rank(self, family: Family, count: float) -> int:
+        samples, terms = self.samples, len(family.operators)
+        parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
+        if parameters > 1:
+            parameters = min(parameters, Spread(samples.glances(), samples.n_samples).dimension)
+        costs = Costs.guessed(
+            samples.coordinates, samples.n_samples, np.iscomplexobj(family.weights)
+        )
+        return costs.affordable_rank(terms, max(parameters, 1), count)
+
+    def solve(
+        self, samples: np.ndarray, pool: np.ndarray, count: float
+    ) -> Generator[Outcome, None, np.ndarray]:
+        """Returns the samples that are left to be solved alone."""
+        if not self.has_chosen:
+            self._choose(int(samples[0]), count)
+        if self.affine:
+            samples = yield from self.affine.solve(samples, pool)
+        if self.snapshots:
+            samples = yield from self.snapshots.solve(samples, pool, count)
+        if len(samples) > 1 and self.samples.are_alike:
+            samples = yield from self._together(int(samples[0])).solve(samples)
+        return samples
+
+
+class BatchStudy(Study[Fields]):
+    def __init__(
+        self, system: System, outputs: dict[str, Output], method: str, rtol: float
+    ) -> None:
+        self.system, self.method, self.rtol, self.names = system, method, rtol, list(outputs)
+        system.conditions = detached_conditions(system.conditions)
+        self.outputs = Outputs(outputs, system.grid)
+        self.loads = [load for loads in self.outputs.loads.values() for load in loads.values()]
+        self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1
+        sums: list[Form | Load] = [*system.grid.forms.values(), *system.loads.values()]
+        self.sums, self.seal = [*sums, *self.loads], Seal(sums, system.conditions)
+        if method == "dense" and not self._ways().is_affine:
+            raise ValueError(
+                "method 'dense' needs samples that differ only by the weights of their terms, "
+                "and these differ in their meshes, triangles or conditions"
+            )
+        if method == "dense" and (size := system_size(system)) > 16 * dense.LARGEST:
+            raise ValueError(f"{size} unknowns are too many for method='dense'")
+
+    def _ways(self) -> Ways:
+        def make() -> Ways:
+            # Without outputs, the solutions are what the caller is after.
+            each = 16 * sum(V.n_broken for V in self.system.spaces)
+            room = 0 if self.names or self.workers else 4 * KEPT_BYTES // each
+            samples = Samples(self.system, self.outputs, self.n_samples, self.rtol, room)
+            return Ways(samples, self.method)
+
+        return self.cached("ways", make)
+
+    def _solved_alone(self, sample: int) -> tuple[Local, Report]:
+        chain = self._ways().samples.chain
+        return self.cached("alone", lambda: Alone(self.system, chain)).solve(sample)
+
+    def _alone(self, sample: int) -> Fields:
+        samples, (local, report) = self._ways().samples, self._solved_alone(sample)
+        if len(samples.kept) < samples.room:
+            samples.kept[sample] = local, report
+        return self.system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
+
+    def signature(self) -> np.ndarray:
+        system = self.system
+        places = [[*system.grid.forms], [*system.loads], *map(list, self.outputs.loads.values())]
+        return fingerprint.of_problem(self.sums, system.structure, system.conditions, places)
+
+    def first_signature(self) -> np.ndarray | None:
+        if not self._ways().is_affine:
+            return None
+        return fingerprint.first_of_system(self.system, self.outputs.loads.values())
+
+    def functions(self) -> dict[str, object]:
+        return {**self.outputs.functions, **self.seal.functions}
+
+    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
+        local, report = self._solved_alone(sample)
+        fields = self.system.grid.fields(shaken(local, shake), report, sample)
+        return self.outputs.outcome(sample, fields)
+
+    def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
+        samples = yield from self._ways().solve(samples, *self.expected(samples))
+        for sample in samples.tolist():
+            try:
+                outcome = self.outputs.outcome(sample, self._alone(sample))
+            except Exception as error:
+                outcome = Outcome.failure(sample, error)
+            yield outcome
+
+    def solution(self, sample: int, record: Record) -> Fields:
+        ways = self._ways()
+        self.seal.require_intact(sample)
+        if (kept := ways.samples.kept.get(sample)) and ways.samples.are_alike:
+            return ways.samples.fields(sample, *kept)
+        if kept:
+            return self.system.grid.fields(
+                {i: c * 1.0 for i, c in kept[0].items()}, kept[1], sample
+            )
+        if ways.affine and record.method(sample) == ways.affine.origin.method:
+            return ways.affine.solution(sample) or self._alone(sample)
+        return self._alone(sample)
+
+
+def system_size(system: System) -> int:
+    return sum(constraints.eliminate().null_space.size for constraints in system.structure)

@@ -1,0 +1,203 @@
+"""A function that builds each sample. Those that turn out alike are solved as batches."""
+
+import math
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bbgpu.core.closures import detached, fingerprints
+from bbgpu.forms.varying import numbers_of
+from bbgpu.solvers.base import solve_loads
+from bbgpu.solvers.choice import linear_solver
+from bbgpu.spaces import Conditions, Report
+from bbgpu.systems.parts import Local
+from bbgpu.systems.system import Fields, System, local_loads
+from bbgpu_backends import SolverChain
+
+from .. import fingerprint
+from ..outputs import Output, Outputs, check_outputs, shaken
+from ..study import KEPT_BYTES, Outcome, Record, Study, changed_since
+from .batch import Ways
+from .gathering import Built, Gathered
+from .samples import presented
+
+WINDOW_BYTES, WINDOW_SECONDS = 1 << 29, 2.5  # of samples that are built but not yet solved
+
+
+class BuiltStudy(Study[Fields]):
+    """build(parameter) returns (a, f), (a, f, bc) or (a, f, bc, outputs)."""
+
+    def __init__(
+        self,
+        build: Callable,
+        values: Sequence,
+        bc: Conditions,
+        outputs: dict[str, Output],
+        method: str,
+        rtol: float,
+    ) -> None:
+        self.build, self.values, self.bc, self.outputs = build, values, bc, outputs
+        self.n_samples, self.names, self.method, self.rtol = (
+            len(values),
+            list(outputs),
+            method,
+            rtol,
+        )
+
+    def _kept(self) -> dict[int, tuple[Local, Report]]:
+        return self.cached("kept", dict)
+
+    def _built(self, sample: int) -> Built:
+        built = self.build(self.values[sample])
+        if not isinstance(built, tuple) or not 2 <= len(built) <= 4:
+            raise TypeError("the function must return (a, f), (a, f, bc) or (a, f, bc, outputs)")
+        a, f, bc, more = list(built) + [self.bc, None][len(built) - 2 :]
+        system = System.of(a, f, bc)
+        system.require_single()
+        outputs = Outputs(self.outputs | check_outputs(more), system.grid)
+        problem = Built(sample, system, outputs, np.zeros(0))
+        parts = fingerprint.of_problem(problem.sums(), system.structure, [], outputs.names)
+        return problem._replace(digest=fingerprint.folded(parts))
+
+    def _alone(self, built: Built) -> tuple[Local, Report]:
+        system = built.system
+        chain = self.cached(system.backend, lambda: SolverChain(system.backend))
+        factors = linear_solver("auto", system).factors(system, chain)
+        return solve_loads(factors, local_loads(system.loads), system.structure)
+
+    def signature(self) -> np.ndarray:
+        return np.zeros(0, complex)  # each sample has a digest of its own
+
+    def first_signature(self) -> np.ndarray:
+        _, system, outputs, _ = self._built(self.n_samples - 1)
+        values = fingerprint.first_of_values([self.values, outputs.names])
+        return np.concatenate([fingerprint.first_of_system(system, outputs.loads.values()), values])
+
+    def functions(self) -> dict[str, object]:
+        given = {"build": self.build, "values": self.values, "bc": self.bc}
+        return given | {"outputs": self.outputs}
+
+    def sealed(self) -> "BuiltStudy":
+        build, values, outputs = detached((self.build, self.values, self.outputs))
+        other = self.replaced(build=build, values=values, outputs=outputs)
+        other.cached("kept", self._kept)
+        return other
+
+    def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
+        window, watch = _Window(), self.cached("watch", lambda: _Watch(self.build))
+        for sample in samples.tolist():
+            try:
+                built = self._built(sample)
+                kind = built.kind() if watch.allows_waiting(built) else None
+            except Exception as error:
+                window.failures.append(Outcome.failure(sample, error))
+            else:
+                if kind is None:
+                    yield self._outcome(built)
+                    watch.after_outputs()
+                else:
+                    window.add(built, kind)
+            if window.is_full() or not window.groups:
+                yield from self._emptied(window)
+                window = _Window()
+        yield from self._emptied(window)
+
+    def _room(self, built: Built) -> int:
+        """Without outputs, the solutions are what the caller is after."""
+        if built.outputs.names or self.workers:
+            return 0
+        each = 16 * sum(V.n_broken for V in built.system.spaces)
+        return KEPT_BYTES // each - len(self._kept())
+
+    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
+        return self._outcome(self._built(sample), shake)
+
+    def _outcome(self, built: Built, shake: float = 0.0) -> Outcome:
+        try:
+            local, report = self._alone(built)
+            outcome = built.outputs.outcome(
+                0, built.system.grid.fields(shaken(local, shake), report)
+            )
+        except Exception as error:
+            return Outcome.failure(built.sample, error)
+        if self._room(built) > 0:
+            self._kept()[built.sample] = local, report
+        return replace(
+            outcome, samples=np.array([built.sample]), notes={"digest": built.digest[None]}
+        )
+
+    def _emptied(self, window: "_Window") -> Iterator[Outcome]:
+        for members in window.groups.values():
+            left = np.arange(len(members))
+            if len(members) > 1:
+                numbers = np.array([x.sample for x in members])
+                digests = np.stack([x.digest for x in members])
+                gathered = Gathered(members, self.rtol, self._room(members[0]))
+                done = []
+                for outcome in Ways(gathered, self.method).solve(left, left, len(left)):
+                    done.append(own := outcome.samples)
+                    yield replace(outcome, samples=numbers[own], notes={"digest": digests[own]})
+                left = np.setdiff1d(left, np.concatenate([left[:0], *done]))
+                self._kept().update({numbers[i]: x for i, x in gathered.kept.items()})
+            yield from (self._outcome(members[i]) for i in left.tolist())
+        yield from window.failures
+
+    def solution(self, sample: int, record: Record) -> Fields:
+        built, stored = self._built(sample), record.notes.get("digest")
+        if stored is not None and not fingerprint.agree(built.digest, stored[sample], unknown=True):
+            raise changed_since("what the function builds has")
+        local, report = self._kept().get(sample) or self._alone(built)
+        return presented(built.system, built.system.structure, 0, local, report)
+
+
+class _Window:
+    def __init__(self) -> None:
+        self.groups: dict[Hashable, list[Built]] = {}
+        self.failures: list[Outcome] = []
+        self.start, self.size, self.seen = time.monotonic(), 0, set[int]()
+
+    def add(self, built: Built, kind: Hashable) -> None:
+        is_new, mesh = kind not in self.groups, built.system.mesh
+        self.groups.setdefault(kind, []).append(built)
+        sizes = {
+            id(x): 8 * math.prod(numbers_of(x).shape)
+            for a in built.sums()
+            for _, x in a.fixed_terms()
+        }
+        sizes[id(mesh)] = 120 * mesh.n_triangles
+        sizes[id(mesh.topology)] = (
+            200 + 40 * is_new * built.system.spaces[0].layout.size
+        ) * mesh.n_triangles
+        self.size += sum(size for key, size in sizes.items() if key not in self.seen)
+        self.seen |= sizes.keys()
+
+    def is_full(self) -> bool:
+        return self.size > WINDOW_BYTES or time.monotonic() - self.start > WINDOW_SECONDS
+
+
+class _Watch:
+    """Whether building and the output functions pass something on to each other.
+
+    Then each sample's outputs must come before the next one is built. The first sample shows it.
+    """
+
+    def __init__(self, build: Callable) -> None:
+        self.build, self.before = build, dict[str, str]()
+        self.verdict: bool | None = None
+        self.functions: dict[str, Callable] | None = None
+
+    def allows_waiting(self, built: Built) -> bool:
+        if self.verdict is None and self.functions is not None:
+            self.verdict = fingerprints(self.functions) == self.before
+        elif self.verdict is None and built.outputs.functions:
+            self.functions, self.before = built.outputs.functions, fingerprints({"": self.build})
+            return False
+        return self.verdict is not False
+
+    def after_outputs(self) -> None:
+        if self.verdict is None and self.functions is not None:
+            if fingerprints({"": self.build}) != self.before:
+                self.verdict = False
+            self.before = fingerprints(self.functions)

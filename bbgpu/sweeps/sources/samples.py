@@ -1,0 +1,246 @@
+"""Source problems on one set of coordinates: posed chunk by chunk, and turned into outcomes."""
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.core.batch import Chunk
+from bbgpu.mesh import MeshBatch
+from bbgpu.solvers.direct.routes import Direct
+from bbgpu.spaces import Constraints, Report
+from bbgpu.systems.bloch import Bloch
+from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, copies_hold
+from bbgpu.systems.coordinates import Coordinates, constraint_residual, lifts
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.parts import Local, apply_parts
+from bbgpu.systems.system import Fields, System
+from bbgpu_backends import Array, Origin, SolverChain, to_numpy
+
+from ..outputs import Outputs
+from ..reduced.spread import glances
+from ..study import Outcome
+
+OUTPUT_ERROR = 1e3  # times rtol: the doubt that an output may have, relative to itself
+FIELD_ERROR = 1e-3  # and that which a field may have on any triangle, relative to its size there
+
+
+class Posed(NamedTuple):
+    """The equations of a chunk."""
+
+    chunk: Chunk
+    operator: Operator
+    rhs: Array
+    lifted: Local
+    ok: np.ndarray  # the samples whose mesh and conditions are in order
+
+
+class Solved(NamedTuple):
+    """Arrays may go on beyond the samples, to fill a vector."""
+
+    samples: np.ndarray
+    ok: np.ndarray
+    origin: Origin
+    residuals: Array
+    backward_errors: Array
+    outputs: dict[str, np.ndarray]  # of the loads
+    coefficients: Local  # if they are wanted
+    shaken: Local | None = None  # and the same, moved by their doubt
+
+
+class Samples:
+    def __init__(
+        self, system: System, outputs: Outputs, n_samples: int, rtol: float, room: int
+    ) -> None:
+        """`room` is the number of solutions to keep."""
+        self.system, self.outputs, self.n_samples, self.room = system, outputs, n_samples, room
+        self.backend, self.chain = system.backend, SolverChain(system.backend)
+        self.rtol, self.share = rtol, min(OUTPUT_ERROR * rtol, 0.1)
+        self.kept: dict[int, tuple[Local, Report]] = {}
+        self.bloch: Bloch | None = None
+        if (coordinates := self._shared_coordinates()) is None:
+            self.are_alike = False
+            return
+        self.are_alike, self.coordinates = True, coordinates
+        self.loads = ReducedLoads(system.loads, coordinates)
+        self.functionals = {name: ReducedLoads(x, coordinates) for name, x in outputs.loads.items()}
+        self.boundary_values = {
+            i: BoundaryValues(system.spaces[i], bc, system.structure[i])
+            for i, bc in enumerate(system.conditions)
+            if system.data_varies and BoundaryValues.are_needed(bc)
+        }
+
+    def _shared_coordinates(self) -> Coordinates | None:
+        system = self.system
+        pairs = zip(system.spaces, system.conditions, strict=True)
+        needs = [(V, bc) for V, bc in pairs if system.data_varies and BoundaryValues.are_needed(bc)]
+        if not (Direct().supports(system) and all(BoundaryValues.can_lift(*x) for x in needs)):
+            return None
+        if not system.rows_vary:
+            return Coordinates(system.structure)
+        if needs or not all(V.is_numbered for V in system.spaces):
+            return None
+        self.bloch = Bloch(system.spaces, system.conditions, self.n_samples)
+        return self.bloch.coordinates
+
+    @property
+    def is_affine(self) -> bool:
+        loads = [load for x in self.outputs.loads.values() for load in x.values()]
+        return self.system.is_affine and all(load.is_affine for load in loads)
+
+    @property
+    def has_one_matrix(self) -> bool:
+        return self.system.grid.batch is None and self.bloch is None
+
+    @property
+    def wants_coefficients(self) -> bool:
+        return bool(self.outputs.functions) or len(self.kept) < self.room
+
+    def glances(self) -> list[np.ndarray]:
+        system = self.system
+        return glances([*system.grid.forms.values(), *system.loads.values()], system.conditions)
+
+    # Equations
+
+    def operator(self, chunk: Chunk | None) -> Operator:
+        """Without a chunk, the one matrix that all samples have."""
+        grid = self.system.grid
+        coordinates = self.bloch.at(chunk) if self.bloch and chunk else self.coordinates
+        return Operator(coordinates, grid.parts(chunk or 0), grid.symmetric, repeats=self.n_samples)
+
+    def posed(self, chunk: Chunk, operator: Operator | None = None) -> Posed:
+        operator, (lifted, ok) = operator or self.operator(chunk), self.lifts(chunk)
+        coordinates = operator.coordinates
+        rhs = self.loads.at(chunk, coordinates)
+        if lifted:
+            rhs = rhs - coordinates.restrict(apply_parts(operator.parts, lifted))
+        if coordinates.n_border:
+            rhs = rhs + coordinates.border_load(self.system.structure)
+        return Posed(chunk, operator, rhs, lifted, ok)
+
+    def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
+        system, xp, ok = self.system, self.backend.xp, np.ones(len(chunk), bool)
+        lifted = {
+            i: xp.broadcast_to(c, (*c.shape[:2], len(chunk)))
+            for i, c in lifts(system.structure).items()
+        }
+        if isinstance(system.mesh, MeshBatch):
+            ok &= system.mesh.stack(chunk)[1]
+            for constraints in system.structure:
+                ok &= copies_hold(system.mesh, chunk, constraints)
+        for i, boundary_values in self.boundary_values.items():
+            lifted[i], consistent = boundary_values.at(chunk)
+            ok &= consistent
+        return lifted, ok
+
+    # Results
+
+    def coefficients(self, posed: Posed, x: Array) -> Local:
+        local, lifted = posed.operator.coordinates.expand(x), posed.lifted
+        return {i: c + lifted[i] if i in lifted else c for i, c in local.items()}
+
+    def rows(self, posed: Posed, name: str) -> tuple[Array, np.ndarray]:
+        """An output is Σ rows × x + offsets, with a column for each sample."""
+        functional, xp, chunk = self.functionals[name], self.backend.xp, posed.chunk
+        shares = (
+            to_numpy(xp.sum(local * posed.lifted[i], axis=(0, 1)))
+            for i, load in functional.loads.items()
+            if i in posed.lifted and (local := load.local(chunk)) is not None
+        )
+        rows = functional.at(chunk, posed.operator.coordinates, transposed=True)
+        return rows, sum(shares, np.zeros(len(chunk)))
+
+    def outputs_of(self, sample: int) -> Outputs:
+        return self.outputs
+
+    def fields(self, sample: int, local: Local, report: Report) -> Fields:
+        """With their own copy of the coefficients."""
+        system, data = self.system, self.system.structure
+        if self.boundary_values or self.bloch:
+            pairs = zip(system.spaces, system.conditions, strict=True)
+            data = [
+                Constraints(V.sample(sample), [c.sample(sample, V) for c in bc]) for V, bc in pairs
+            ]
+        return presented(system, data, sample, local, report)
+
+    def outcomes(self, solved: Solved) -> Generator[Outcome, None, np.ndarray]:
+        """One for all; or one for each if functions, which may be slow, must see each.
+
+        Returns the samples that are left for a more careful solve.
+        """
+        ok, fallbacks = solved.ok[: len(solved.samples)].copy(), tuple(self.chain.fallbacks)
+        for column in solved.outputs.values():
+            ok &= np.isfinite(column[: len(ok)])
+        method = solved.origin.method if solved.origin.solver == "dense" else "direct"
+        good = np.flatnonzero(ok)
+        for i in good[: max(0, self.room - len(self.kept))].tolist() if solved.coefficients else ():
+            if (local := self._trusted(solved, i, FIELD_ERROR)) is not None:
+                self.kept[int(solved.samples[i])] = local, self._report(solved, i)
+        for chosen in good[:, None] if self.outputs.functions else [good]:
+            values = {name: x[chosen] for name, x in solved.outputs.items()}
+            if self.outputs.functions:
+                try:
+                    found = self._of_functions(solved, i := int(chosen[0]))
+                except Exception as error:
+                    yield Outcome.failure(int(solved.samples[i]), error)
+                    continue
+                if found is None:
+                    ok[i] = False
+                    continue
+                values |= found
+            errors = solved.residuals[chosen], solved.backward_errors[chosen]
+            values = {name: values[name] for name in self.outputs.names}
+            yield Outcome(solved.samples[chosen], method, *errors, values, fallbacks)
+        return solved.samples[~ok]
+
+    def _report(self, solved: Solved, i: int) -> Report:
+        method, solver, device, size = solved.origin
+        residual, error = float(solved.residuals[i]), float(solved.backward_errors[i])
+        fallbacks = tuple(self.chain.fallbacks)
+        return Report(method, solver, device, residual, 0.0, 0, fallbacks, size, None, error)
+
+    def solution(self, solved: Solved, i: int) -> Fields | None:
+        local = self._trusted(solved, i, FIELD_ERROR) if solved.ok[i] else None
+        return (
+            self.fields(int(solved.samples[i]), local, self._report(solved, i)) if local else None
+        )
+
+    def _trusted(self, solved: Solved, i: int, share: float) -> Local | None:
+        """A sample's coefficients, unless on some triangle their doubt exceeds a share of them."""
+        xp, local = self.backend.xp, _column(solved.coefficients, i)
+        for j, moved in _column(solved.shaken or {}, i).items():
+            doubts, sizes = (xp.sum(xp.abs(c), axis=1) for c in (moved - local[j], local[j]))
+            if bool(xp.any(doubts > share * sizes)):
+                return None
+        return local
+
+    def _of_functions(self, solved: Solved, i: int) -> dict[str, np.ndarray] | None:
+        sample, report = int(solved.samples[i]), self._report(solved, i)
+
+        def of(local: Local) -> dict[str, np.ndarray]:
+            own = _column(local, i)
+            return self.outputs_of(sample).of_functions(lambda: self.fields(sample, own, report))
+
+        values = of(solved.coefficients)
+        if solved.shaken and self._trusted(solved, i, self.share) is None:
+            # A function may look just where the solution is too small to be right.
+            for x, other in zip(values.values(), of(solved.shaken).values(), strict=True):
+                if x.shape != other.shape or _peak(other - x) > self.share * _peak(x):
+                    return None
+        return values
+
+
+def _peak(values: np.ndarray) -> float:
+    return abs(values).max(initial=0, where=~np.isnan(values))
+
+
+def _column(local: Local, i: int) -> Local:
+    return {j: c[:, :, i : i + 1] * 1.0 for j, c in local.items()}
+
+
+def presented(
+    system: System, data: list[Constraints], sample: int, local: Local, report: Report
+) -> Fields:
+    report = replace(report, constraint_residual=constraint_residual(data, local))
+    return system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)

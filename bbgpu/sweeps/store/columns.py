@@ -1,0 +1,98 @@
+"""One value or array for each sample: in memory, or if that would be much, in a file."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+
+IN_MEMORY = 1 << 23  # bytes of a column of arrays
+BLOCK = 1 << 22
+TOKEN = 16  # bytes after the rows, by which a checkpoint knows its file
+
+
+class Column:
+    """`array` is NaN where nothing was written. A file is written plainly and read by mapping."""
+
+    def __init__(
+        self, array: np.ndarray, file: IO[bytes] | None = None, path: str | None = None
+    ) -> None:
+        self.array, self.file, self.path = array, file, path
+        self.token = ""
+
+    @staticmethod
+    def empty(shape: tuple[int, ...], dtype: np.dtype, stem: str | None) -> "Column":
+        """A file's name starts with `stem`. Without that it has none, and goes with the column."""
+        size = dtype.itemsize * int(np.prod(shape))
+        if len(shape) == 1 or size <= IN_MEMORY:
+            return Column(np.full(shape, np.nan, dtype))
+        path, token = None if stem is None else f"{stem}.{dtype.name}", os.urandom(TOKEN)
+        if path and os.path.exists(path):
+            os.unlink(path)  # an older result may still map it
+        file = open(path, "w+b") if path else tempfile.TemporaryFile()  # noqa: SIM115
+        block = np.full(BLOCK // dtype.itemsize, np.nan, dtype).tobytes()
+        for start in range(0, size, BLOCK):
+            file.write(block[: size - start])
+        file.write(token)
+        file.flush()
+        column = Column(np.memmap(file, dtype, "r", shape=shape), file, path)
+        column.token = token.hex()
+        return column
+
+    @staticmethod
+    def beside(path: str, shape: tuple[int, ...], dtype: np.dtype, token: str) -> "Column":
+        """The file of a checkpoint that is not finished."""
+        file, size = open(path, "rb"), dtype.itemsize * int(np.prod(shape))  # noqa: SIM115
+        file.seek(size)
+        if file.read().hex() != token:
+            file.close()
+            raise ValueError(f"{path} belongs to another run")
+        column = Column(np.memmap(file, dtype, "r", shape=shape), file, path)
+        column.token = token
+        return column
+
+    def __del__(self) -> None:
+        if self.file:
+            self.file.close()
+
+    def __reduce__(self) -> tuple:
+        return Column, (np.array(self.array),)
+
+    @property
+    def is_writable(self) -> bool:
+        return self.file.writable() if self.file else not isinstance(self.array, np.memmap)
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Samples and their rows. A file is read plainly, so that no mapped pages pile up."""
+        array = self.array
+        step = max(1, BLOCK // array[:1].nbytes)
+        for start in range(0, len(array), step):
+            rows = array[start : start + step]
+            if isinstance(array, np.memmap) and self.file:
+                self.file.seek(array.offset + start * array[:1].nbytes)
+                rows = np.frombuffer(self.file.read(rows.nbytes), array.dtype).reshape(rows.shape)
+            yield start + np.arange(len(rows)), rows
+
+    def fitted(self, dtype: np.dtype, stem: str | None) -> "Column":
+        """Itself, or a copy that can take such values."""
+        dtype = np.result_type(self.array.dtype, dtype)
+        if dtype == self.array.dtype and self.path and not self.is_writable:
+            self.__del__()
+            self.file = open(self.path, "r+b")  # noqa: SIM115
+        if dtype == self.array.dtype and self.is_writable:
+            return self
+        other = Column.empty(self.array.shape, dtype, stem)
+        for samples, rows in self.blocks():
+            other.write(samples, rows)
+        return other
+
+    def write(self, samples: np.ndarray, rows: np.ndarray) -> None:
+        if self.file is None:
+            self.array[samples] = rows
+            return
+        rows = np.broadcast_to(rows, (len(samples), *self.array.shape[1:]))
+        for sample, row in zip(samples.tolist(), rows, strict=True):
+            self.file.seek(sample * self.array[:1].nbytes)
+            self.file.write(row.astype(self.array.dtype).tobytes())
+        self.file.flush()
