@@ -5,7 +5,7 @@ ENVIRONMENT = .venv
 BIN = $(ENVIRONMENT)/bin
 comma = ,
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test test-cuda emulate lint bench paper
 
 demo: $(ENVIRONMENT)/has-plot
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,13 @@ demo: $(ENVIRONMENT)/has-plot
 # One thread for each worker, since the workers already fill the cores.
 test: $(ENVIRONMENT)/has-dev
 	OMP_NUM_THREADS=1 BBGPU_THREADS=2 $(BIN)/pytest -q -n auto --maxprocesses 8 $(ARGS)
+
+# The real CuPy on an emulated device, which needs x86-64 Linux and g++.
+test-cuda: $(ENVIRONMENT)/has-dev $(ENVIRONMENT)/has-emulator
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --emulate $(ARGS)
+
+emulate: $(ENVIRONMENT)/has-emulator
+	PYTHONPATH=tests$(PYTHONPATH:%=:%) $(BIN)/python -m emulator $(SCRIPT) $(ARGS)
 
 lint: $(ENVIRONMENT)/has-dev
 	$(BIN)/ruff check .
@@ -28,6 +35,7 @@ bench: $(ENVIRONMENT)/has-bench
 paper: $(ENVIRONMENT)/has-plot
 	$(BIN)/python examples/paper/reproduce.py
 
+$(ENVIRONMENT)/has-emulator: GPU =
 $(ENVIRONMENT)/has-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(ENVIRONMENT)
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*$(GPU:%=$(comma)%)]"

@@ -31,9 +31,10 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bbgpu {bb.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("info", help="list backends, devices and solvers").set_defaults(run=_info)
-    check = commands.add_parser("check", help="compare each stage on the device with NumPy")
+    check = commands.add_parser("check", help="test each stage against exact answers")
     check.add_argument("--size", type=int, default=24, help="cells along the square's side")
-    check.set_defaults(run=lambda args: run_checks(get_backend(), args.size))
+    check.add_argument("--report", metavar="FILE", help="write versions, errors and times as JSON")
+    check.set_defaults(run=lambda args: run_checks(get_backend(), args.size, args.report))
     mesh = commands.add_parser("mesh", help="describe a mesh file")
     modes = commands.add_parser("modes", help="compute the lowest modes on a mesh file")
     for command, run in ((mesh, _mesh), (modes, _modes)):

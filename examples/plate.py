@@ -8,7 +8,8 @@ V = bb.H1(bb.unit_square(16), degree=5, smoothness=1)
 bending, weight = bb.form(bb.hess(V), bb.hess(V)), bb.load(V, 1)
 clamped = bb.solve(bending, weight, bb.Clamped())
 supported = bb.solve(bending, weight, bb.Dirichlet())
-print(f"centre deflections: {clamped(0.5, 0.5):.9f} clamped, {supported(0.5, 0.5):.9f} supported")
+centres = [bb.to_numpy(u(0.5, 0.5)) for u in (clamped, supported)]  # on a GPU, values stay there
+print(f"centre deflections: {centres[0]:.9f} clamped, {centres[1]:.9f} supported")
 assert abs(clamped(0.5, 0.5) - 0.001265319087) < 1e-9
 assert abs(supported(0.5, 0.5) - 0.00406235266) < 1e-9
 

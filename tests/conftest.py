@@ -3,10 +3,9 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-import bbgpu_backends.choice as choice
-from bbgpu_backends import Backend, get_backend
-from doubles import installed
-from doubles.strict import STRICT
+import emulator
+from bbgpu_backends import Backend, choice, get_backend
+from strict import STRICT
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
@@ -18,7 +17,35 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
-HAS_GPU = isinstance(choice._gpu(), Backend)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--emulate", action="store_true", help="run the CuPy tests on the emulator")
+
+
+def pytest_configure(config):
+    if config.option.emulate:
+        emulator.install()
+        assert isinstance(choice._gpu(), Backend), choice._gpu()
+
+
+def pytest_generate_tests(metafunc):
+    if "xp" in metafunc.fixturenames:
+        backends = ["numpy", "strict"] + ["cupy"] * isinstance(choice._gpu(), Backend)
+        metafunc.parametrize("xp", backends[2 * metafunc.config.option.emulate :], indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_wanted(item):
+        names = set(item.fixturenames)
+        return (
+            names & {"xp", "device", "best_backend"}
+            if config.option.emulate
+            else "device" not in names
+        )
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture(autouse=True)
@@ -28,29 +55,32 @@ def host_by_default(monkeypatch):
 
 
 @pytest.fixture
-def cuda_double(host_by_default, monkeypatch):
-    """The test double as the default backend. Gives its ledger of transfers, calls and faults."""
-    if not installed.available():
-        if os.environ.get("CI"):
-            pytest.fail("CI must install CuPy and nvmath-python")
-        pytest.skip("the test double is checked against CuPy and nvmath-python, which are missing")
-    from doubles.cuda import installed_as_cuda
-
-    with installed_as_cuda() as ledger:
-        monkeypatch.setenv("BBGPU_BACKEND", "cupy")
-        yield ledger
-        monkeypatch.undo()  # while the modules that a test patched are still the double's
+def best_backend(host_by_default, monkeypatch):
+    """A GPU or the emulator if there is one, as users get."""
+    monkeypatch.delenv("BBGPU_BACKEND")
 
 
-@pytest.fixture(params=["numpy", "strict", "cuda double"] + ["cupy"] * HAS_GPU)
+@pytest.fixture
+def device(best_backend):
+    """The emulated one, with its counts and faults."""
+    from bbgpu_backends.solvers import cudss
+
+    emulated = emulator.install()
+    cudss.CuDSS.load()
+    emulated.reset()
+    yield emulated
+    emulated.faults.clear()
+    emulated.limit_memory()
+    cudss._library.cache_clear()
+
+
+@pytest.fixture
 def xp(request, monkeypatch, host_by_default):
     """Makes each backend the default in turn, and gives its array namespace."""
-    if request.param == "cuda double":
-        request.getfixturevalue("cuda_double")
-    elif request.param != "numpy":
+    if request.param != "numpy":
         monkeypatch.setenv("BBGPU_BACKEND", "cupy")
-        if request.param == "strict":
-            monkeypatch.setattr(choice, "_gpu", lambda: STRICT)
+    if request.param == "strict":
+        monkeypatch.setattr(choice, "_gpu", lambda: STRICT)
     return get_backend().xp
 
 

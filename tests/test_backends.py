@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -58,3 +62,17 @@ def test_cholesky_is_for_definite_forms_only(monkeypatch, weight):
     u = bb.solve(bb.stiffness(V) + weight * bb.mass(V), bb.load(V, (1, 2)), bb.Dirichlet())
     assert u.report.solver == "pardiso"
     assert [(s.kind == CHOLESKY, s.structure.block) for s in seen] == [(weight == 1, 4)]
+
+
+def test_pardiso_under_either_size_of_integer_and_without_metadata():
+    code = """
+import importlib.metadata as m, bbgpu as bb
+m.files = lambda name: None
+V = bb.H1(bb.unit_square(4), 2)
+u = bb.solve(bb.stiffness(V) + bb.mass(V), bb.load(V, 1))
+assert u.report.solver == "pardiso" and u.error(1) < 1e-12
+"""
+    if not Pardiso.suits(None):
+        pytest.skip("MKL is not installed")
+    environment = os.environ | {"MKL_INTERFACE_LAYER": "ILP64"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)

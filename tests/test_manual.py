@@ -46,7 +46,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)
-def test_page(page):
+def test_page(best_backend, page):
     exec(
         compile(
             "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"
@@ -56,12 +56,12 @@ def test_page(page):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=label)
-def test_example(example):
+def test_example(best_backend, example):
     runpy.run_path(str(example))
 
 
 @pytest.mark.parametrize("name", bb.__all__)
-def test_each_export_is_documented_and_its_example_runs(name):
+def test_each_export_is_documented_and_its_example_runs(best_backend, name):
     item = getattr(bb, name)
     text = inspect.getdoc(item)
     test = doctest.DocTestParser().get_doctest(text, {"bb": bb, "np": np}, name, None, None)

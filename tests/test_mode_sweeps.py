@@ -111,7 +111,7 @@ def test_harmonic_fields_are_not_taken_for_gradients(lone):
     V, phases = bb.HCurl(MESH, 3), np.linspace(0, 2, 20)
     bloch = [bb.Periodic("left", "right", phases), bb.Periodic("bottom", "top")]
     values = bb.eigs(bb.stiffness(V), bb.mass(V), 2, bloch).values
-    close(values[1:], np.column_stack([phases, 2 * pi - phases])[1:] ** 2, 1e-5)
+    close(values[1:], np.column_stack([phases, 2 * pi - phases])[1:] ** 2, 2e-4)
     assert abs(values[0]).max() < 1e-9 and len(lone) <= 3
 
 

@@ -92,6 +92,8 @@ class Backend:
     xp: ModuleType = array_api_compat.numpy
     sparse_module: ModuleType = scipy.sparse
     device: object = None
+    sorts_matrices = False  # whether a product would sort a matrix into new arrays
+    largest_batched = 1 << 30  # rows of the matrices that `solve` takes all at once
 
     def __repr__(self) -> str:
         return f"<backend {self.name} on {self.device_name}>"
@@ -137,6 +139,17 @@ class Backend:
         steps = self.arange(n) + 12345
         mixed = (steps * steps % 2147483647) * 1103515245 & 0x7FFFFFFF
         return self.cast(mixed, self.xp.float64) / 2.0**30 - 1
+
+    def call(self, function: Callable[..., Result], arguments: Callable[[], list[Array]]) -> Result:
+        """A user's function of arrays. If it is one for NumPy alone, it gets host copies."""
+        if self.name != "numpy":
+            try:
+                return function(*arguments())
+            except MemoryError:
+                raise
+            except Exception:  # a mistake of the user's will show again
+                return function(*map(to_numpy, arguments()))
+        return function(*arguments())
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex128, self.xp.complex64)
@@ -231,6 +244,14 @@ class Backend:
         known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 1 << 34
 
+    def versions(self) -> dict[str, str]:
+        """Of the device and its driver."""
+        return {}
+
+    def room(self) -> int:
+        """The bytes for all that a chunk of samples needs."""
+        return 1 << 25
+
     def chunk_bytes(self) -> int:
         """Working memory for one piece of a batch: within the cache, yet long enough per call."""
         return 1 << 22
@@ -283,6 +304,10 @@ class Backend:
     def csr(self, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Sparse:
         return self.sparse_module.csr_array((data, indices, indptr), shape=shape)
 
+    def in_order(self, matrix: Sparse) -> Sparse:
+        """Itself, known to be sorted and without duplicates, so that nobody need look."""
+        return matrix
+
     def sparse(self, matrix: Sparse | tuple[int, int]) -> Sparse:
         """A copy of a SciPy matrix on the device, sorted so that no library sorts it later."""
         host = scipy.sparse.csr_array(matrix, copy=True)
@@ -290,7 +315,7 @@ class Backend:
         index = np.int32 if max(host.nnz, *host.shape) < 2**31 else np.int64
         indices, indptr = (x.astype(index, copy=False) for x in (host.indices, host.indptr))
         data, indices, indptr = map(self.asarray, (host.data, indices, indptr))
-        return self.csr(data, indices, indptr, host.shape)
+        return self.in_order(self.csr(data, indices, indptr, host.shape))
 
     def parts(self, matrix: Sparse) -> tuple[Array, Array, Array]:
         return matrix.data, matrix.indices, matrix.indptr
@@ -354,7 +379,7 @@ class Backend:
         """The matrix whose row i picks entry columns[i]."""
         n = columns.shape[0]
         indptr = self.arange(n + 1, dtype=columns.dtype)
-        return self.csr(self.zeros(n) + 1.0, columns, indptr, (n, n_columns))
+        return self.in_order(self.csr(self.zeros(n) + 1.0, columns, indptr, (n, n_columns)))
 
     def block_diagonal(self, blocks: Array) -> Sparse:
         """The matrix of a batch (n, rows, columns), whose memory it shares."""
@@ -366,7 +391,7 @@ class Backend:
         indices[...] = first
         indptr = self.arange(n * rows + 1, dtype=index) * columns
         flat = [xp.reshape(x, (-1,)) for x in (blocks, indices)]
-        return self.csr(flat[0], flat[1], indptr, (n * rows, n * columns))
+        return self.in_order(self.csr(flat[0], flat[1], indptr, (n * rows, n * columns)))
 
 
 HOST = Backend()

@@ -1,6 +1,7 @@
 """Which backend a space gets, and why another is not available."""
 
 import copyreg
+import ctypes
 import functools
 import os
 
@@ -21,6 +22,30 @@ def _gpu() -> Backend | str:
         return describe(error)
 
 
+@functools.cache
+def _has_device() -> bool:
+    """Asked of the driver, since CuPy may be just what is missing."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+        count = ctypes.c_int()
+        return (
+            not (driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)))
+            and count.value > 0
+        )
+    except OSError:
+        return False
+    except AttributeError:  # a driver that lacks these calls is a driver all the same
+        return True
+
+
+@functools.cache
+def _warn_once_of_idle_device(reason: str) -> None:
+    announce_fallback(
+        f"there is a GPU, but it cannot be used ({reason}); using NumPy. Install the extra cuda12 "
+        f"or cuda13, or set BBGPU_BACKEND=numpy"
+    )
+
+
 def get_backend(name: str | Backend = "auto") -> Backend:
     if isinstance(name, Backend):
         return name
@@ -36,6 +61,8 @@ def get_backend(name: str | Backend = "auto") -> Backend:
         return gpu
     if name == "cupy":
         announce_fallback(f"no usable GPU ({gpu}); using NumPy")
+    elif _has_device():
+        _warn_once_of_idle_device(gpu)
     return HOST
 
 

@@ -8,6 +8,7 @@ import cupyx
 import cupyx.scipy.sparse
 
 from .backend import Backend, Item, Result
+from .memory import caution
 from .solvers import Solver
 from .solvers.cudss import CuDSS
 from .solvers.cupyx_linalg import CupyxLinalg
@@ -18,8 +19,12 @@ class CudaBackend(Backend):
     name = "cupy"
     xp = array_api_compat.cupy
     sparse_module = cupyx.scipy.sparse
+    sorts_matrices = True
+    largest_batched = 256  # beyond it, CuPy loops in Python
 
     def __init__(self) -> None:
+        if not hasattr(self.sparse_module, "csr_array"):
+            raise ImportError(f"CuPy {cupy.__version__} is too old; bbgpu needs 14.2 or later")
         self.device_name = f"cuda:{cupy.cuda.runtime.getDevice()}"
         # A driver is not enough: kernels must compile, and cuBLAS and cuSPARSE must load.
         ones = cupy.ones((2, 2))
@@ -36,9 +41,27 @@ class CudaBackend(Backend):
     def memory(self) -> int:
         return cupy.cuda.runtime.memGetInfo()[1]
 
+    def versions(self) -> dict[str, str]:
+        runtime = cupy.cuda.runtime
+        return {
+            "device": runtime.getDeviceProperties(runtime.getDevice())["name"].decode(),
+            "device memory": f"{self.memory() / 1e9:.3g} GB",
+            "CUDA driver": str(runtime.driverGetVersion()),
+        }
+
+    def room(self) -> int:
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, limit - pool.used_bytes())
+        return max(free, 0) // 2 >> caution.halvings
+
     def chunk_bytes(self) -> int:
-        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        return min(free // 8, 1 << 30)
+        return min(self.room() // 4, 1 << 30)
+
+    def in_order(self, matrix: Sparse) -> Sparse:
+        matrix.has_canonical_format = True
+        return matrix
 
     def run_all(
         self, work: Callable[[Item], Result], items: Sequence[Item], are_long: bool = False

@@ -1,6 +1,7 @@
 """Every kind of coefficient, evaluated at points as a tensor of arrays."""
 
 import math
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeGuard
@@ -106,13 +107,15 @@ class Function(Evaluable):
         self.function, self.shapes = function, shapes
 
     def values(self, at: Points) -> Tensor:
-        x = [at.backend.xp.reshape(component, (-1,)) for component in at.own_x()]
+        backend = at.backend
         try:
-            result = self.function(*x)
+            result = backend.call(
+                self.function, lambda: [backend.xp.reshape(x, (-1,)) for x in at.own_x()]
+            )
         except TypeError as error:
-            if error.__traceback__ and error.__traceback__.tb_next:
+            if len(traceback.extract_tb(error.__traceback__)) > 2:  # it came from within
                 raise
-            names = ", ".join("xyz"[: len(x)])
+            names = ", ".join("xyz"[: len(at.x)])
             raise TypeError(f"on this mesh a function must take ({names}): {error}") from None
         return _from_result(result, self.shapes, at)
 

@@ -57,8 +57,8 @@ class Batch:
 class Chunk(Cached):
     """Samples that are worked on together, and what has been worked out for them."""
 
-    def __init__(self, samples: np.ndarray) -> None:
-        self.samples = samples
+    def __init__(self, samples: np.ndarray, backend: Backend = HOST) -> None:
+        self.samples, self.backend = samples, backend
 
     def __len__(self) -> int:
         return len(self.samples)

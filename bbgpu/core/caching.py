@@ -37,6 +37,10 @@ class Cached:
             store.setdefault(key, frozen(compute()))  # of two threads, the first one wins
         return store[key]
 
+    def forget(self, but: Hashable) -> None:
+        store = self.__dict__.get("_cache", {})
+        self.__dict__["_cache"] = {key: value for key, value in store.items() if key == but}
+
     def replaced(self, **changes: object) -> Self:
         """A copy with other attributes, and so with an empty cache."""
         other = object.__new__(type(self))

@@ -10,6 +10,7 @@ import numpy as np
 from bbgpu.calculus.coefficients import as_number, is_array
 from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.checks import batch_length
+from bbgpu.core.spill import alike, spilling
 from bbgpu.core.types import Numbers
 from bbgpu.spaces import Conditions, Constraints, Element, Field, Operand
 from bbgpu.spaces.element import contrasted, require_one_mesh
@@ -122,6 +123,8 @@ class Affine(Generic[Piece]):
             return self
         if isinstance(other, int) or type(other) is not type(self):
             return NotImplemented
+        if (both := alike((self, other)))[0] is not self:
+            return both[0] + both[1]
         for mine, theirs in zip(self.spaces, other.spaces, strict=True):
             require_one_mesh(mine, theirs)
             if mine != theirs:
@@ -173,6 +176,8 @@ def _coefficients_in(space: Element, u: Field) -> Array:
         raise TypeError(f"expected a field, not {type(u).__name__}")
     if space.mesh.batch:
         raise ValueError("on a batch of meshes, index the form or load for the field's sample")
+    if space.has_spilled or u.space.has_spilled:
+        u = u.to(space.backend)
     require_one_mesh(space, u.space)
     if not u.operand.has_basis_of(Operand.of(space)):
         raise ValueError(f"expected a field in {space}, not in {u.operand}")
@@ -287,6 +292,7 @@ class Form(Affine[Term]):
     def broken(self) -> Sparse:
         return self.test.backend.block_diagonal(self.blocks)
 
+    @spilling
     def assemble(self, bc: Conditions = None, *, out: Sparse | None = None) -> Sparse:
         """The conforming CSR matrix ZᵀAZ (ZᴴAZ under a Bloch phase), without duplicate entries.
 

@@ -32,6 +32,10 @@ class Assembler:
 
     def matrix(self, elements: ElementMatrices, out: Sparse | None = None) -> Sparse:
         backend, pattern = self.backend, self.pattern
+        if out is not None:
+            self._require_fit(out, elements)
+        if backend.sorts_matrices:
+            return self._sorted_matrix(elements, out)
         if out is None:
             values, indices = (
                 backend.empty(pattern.nnz, x) for x in (elements.dtype, pattern.index_type)
@@ -40,14 +44,6 @@ class Assembler:
             out = backend.csr(values, indices, pattern.pointers(), self.shape)
         else:
             values, indices, indptr = backend.parts(out)
-            if (out.shape, values.shape, values.dtype) != (
-                self.shape,
-                (pattern.nnz,),
-                elements.dtype,
-            ):
-                raise ValueError(
-                    "out must come from assemble() on the same space, with the same dtype"
-                )
             # Asked of a new view: sorting a transpose that shares the arrays leaves a stale flag.
             is_sorted = backend.with_values(out, values).has_sorted_indices
             is_intact = not is_sorted and getattr(out, MARK, None) == (self.token, id(out.indices))
@@ -58,6 +54,36 @@ class Assembler:
         # Only sorting reorders a matrix in place, so this mark tells whether the pattern is intact.
         setattr(out, MARK, (self.token, id(out.indices)))
         return out
+
+    def _require_fit(self, out: Sparse, elements: ElementMatrices) -> None:
+        values = self.backend.parts(out)[0]
+        if (out.shape, values.shape, values.dtype) != (
+            self.shape,
+            (self.pattern.nnz,),
+            elements.dtype,
+        ):
+            raise ValueError("out must come from assemble() on the same space, with the same dtype")
+
+    def _sorted_matrix(self, elements: ElementMatrices, out: Sparse | None) -> Sparse:
+        backend, xp, pattern = self.backend, self.backend.xp, self.pattern
+
+        def sort() -> tuple[Array, Array, Array]:
+            indices, indptr = backend.empty(pattern.nnz, pattern.index_type), pattern.pointers()
+            pattern.write_indices(indices)
+            rows = xp.searchsorted(
+                indptr, backend.arange(pattern.nnz, dtype=indptr.dtype), side="right"
+            )
+            order = xp.argsort(backend.cast(rows, xp.int64) * self.shape[1] + indices)
+            return backend.cast(order, indices.dtype), backend.take(indices, order), indptr
+
+        order, *structure = pattern.numbering.cached("sorted pattern", sort)
+        values = backend.take(self.values(elements), order)
+        if out is None:
+            indices, indptr = (xp.asarray(x, copy=True) for x in structure)
+            return backend.in_order(backend.csr(values, indices, indptr, self.shape))
+        for own, new in zip(backend.parts(out), (values, *structure), strict=True):
+            own[...] = new
+        return backend.in_order(out)
 
     def values(self, elements: ElementMatrices) -> Array:
         values = self.backend.empty(self.pattern.nnz, elements.dtype)

@@ -12,6 +12,7 @@ from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_numbe
 from bbgpu.calculus.integration import Domain, require_one_value
 from bbgpu.core.checks import batch_length
 from bbgpu.core.closures import detached
+from bbgpu.core.spill import spilling
 from bbgpu.core.types import Selection
 from bbgpu.mesh import MeshBatch
 from bbgpu.spaces import Constraints, Element, Operand, curl, div, grad
@@ -25,6 +26,7 @@ from .terms import ElementMatrices, Term
 from .varying import Integral, Piece, Varying
 
 
+@spilling
 def form(
     trial: Element | Operand,
     test: Element | Operand,
@@ -240,6 +242,7 @@ def stiffness(
     return form(own(V), own(V), coefficient, region=region, boundary=boundary, order=order)
 
 
+@spilling
 def load(
     test: Element | Operand,
     f: Coefficient,

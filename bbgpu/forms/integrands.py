@@ -124,12 +124,14 @@ class Integrand:
         rows, n_pairs = METRIC_ROWS.get(mapping), len(self.pairs)
         if not (isinstance(geometry, Flat) and rows and self.symmetric):
             return None
-        n = geometry.corners.shape[2]
+        n = geometry.cells.shape[0] * geometry.samples
         # One chunk stands for the many of a sweep.
         kernels = assembly_kernels(space.backend, n * geometry.samples**2, space.layout.size)
         if kernels is None or n_pairs != rows.stop - rows.start:
             return None
-        metric = geometry.cached("metric", lambda: kernels.metric(geometry.corners))
+        metric = geometry.cached(
+            "metric", lambda: kernels.metric(np.asarray(geometry.corners(space.backend)))
+        )
         tensor = reference.exact(self.test.functions, self.trial.functions, self.pairs, True)
         if len(tensor) > tensor[0].size:
             return None

@@ -65,4 +65,4 @@ def reduced_matrix(
     sources, indices, indptr = test.cached(key, plan) if shared else plan()
     size, xp = indptr.shape[0] - 1, backend.xp
     pieces = backend.take(xp.reshape(assembler.values(elements), (-1, block)), sources)
-    return backend.csr(xp.reshape(pieces, (-1,)), indices, indptr, (size, size))
+    return backend.in_order(backend.csr(xp.reshape(pieces, (-1,)), indices, indptr, (size, size)))

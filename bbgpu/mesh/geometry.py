@@ -199,12 +199,20 @@ class Flat(Geometry):
         """`points` is (n, dimension), or (samples, n, dimension)."""
         self.points, self.cells, self.dimension = points, cells, points.shape[-1]
         self.samples = len(points) if points.ndim == 3 else 1
-        self.corners = np.take(points.T, cells.T, axis=1).reshape(self.dimension, 3, -1)
+
+    def corners(self, backend: Backend) -> Array:
+        """(dimension, 3, triangles)."""
+        if backend not in (known := self.cached("corners", dict[Backend, Array])):
+            xp, points = backend.xp, backend.asarray(self.points)
+            by_axis = xp.permute_dims(points, tuple(range(points.ndim))[::-1])
+            gathered = xp.take(by_axis, backend.asarray(self.cells.T.ravel()), axis=1)
+            known[backend] = xp.reshape(gathered, (self.dimension, 3, -1))
+        return known[backend]
 
     def _corners(self, at: Points) -> Vector:
         """For each coordinate, (3, triangles)."""
         backend, triangles = at.backend, at.triangles
-        corners = self.cached(backend, lambda: [backend.asarray(x) for x in self.corners])
+        corners = [self.corners(backend)[axis, ...] for axis in range(self.dimension)]
         if isinstance(triangles, slice):
             return [x[:, triangles] for x in corners]
         return at.once("corners", lambda: [backend.xp.take(x, triangles, axis=1) for x in corners])
@@ -280,10 +288,10 @@ class Mapped(Geometry):
         return at.once("inner", lambda: Points(self.base, *same))
 
     def position(self, at: Points) -> Vector:
-        return [_spread(value, at) for value in self.phi(*self._inner(at).own_x())]
+        return [_spread(value, at) for value in at.backend.call(self.phi, self._inner(at).own_x)]
 
     def outer_jacobian(self, at: Points) -> Matrix:
-        rows = self.derivative(*self._inner(at).own_x())
+        rows = at.backend.call(self.derivative, self._inner(at).own_x)
         shape = [len(row) if hasattr(row, "__len__") else 0 for row in rows]
         if shape != [self.base.dimension] * self.dimension:
             raise MeshError(

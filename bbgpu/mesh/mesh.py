@@ -497,7 +497,9 @@ class MeshBatch(Mesh):
 
         def compute() -> tuple[Mesh, np.ndarray]:
             indices = self.indices(chunk)
-            geometry, sound = self.shapes.several(indices, self.first.points, self.orientation)
+            geometry, sound = self.shapes.several(
+                indices, self.first.points, self.orientation, chunk.backend
+            )
             return self._like(_stacked=geometry), sound
 
         return chunk.cached((self.shapes, self._indices), compute)

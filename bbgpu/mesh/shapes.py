@@ -1,12 +1,16 @@
 """The geometries of a batch of meshes, made and checked a few samples at a time."""
 
+import math
+from functools import reduce
+from operator import or_
+
 import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.core.batch import Batch
 from bbgpu.core.caching import Cached
 from bbgpu.core.types import Predicate
-from bbgpu_backends import HOST
+from bbgpu_backends import HOST, Backend, to_numpy
 
 from . import validation
 from .errors import MeshError
@@ -40,35 +44,43 @@ class Shapes(Cached):
         return self._geometry(validation.as_points(self.read(np.array([sample]))[0])[None])
 
     def several(
-        self, samples: np.ndarray, sound_points: np.ndarray, orientation: np.ndarray
+        self,
+        samples: np.ndarray,
+        sound_points: np.ndarray,
+        orientation: np.ndarray,
+        backend: Backend = HOST,
     ) -> tuple[Geometry, np.ndarray]:
         """With `sound_points` in place of each sample that is not sound; and which ones are."""
         points = self.read(samples)
         with np.errstate(all="ignore"):
-            sound = (abs(points) < validation.FARTHEST).all(axis=(1, 2))
+            sound = abs(points).max(axis=(1, 2)) < validation.FARTHEST
             points[~sound] = sound_points
             geometry = self._geometry(points)
-            sound &= self._are_sound(geometry, orientation)
+            sound &= self._are_sound(geometry, orientation, backend)
         if sound.all():
             return geometry, sound
         points[~sound] = sound_points
         return self._geometry(points), sound
 
-    def _are_sound(self, geometry: Geometry, orientation: np.ndarray) -> np.ndarray:
-        n, samples = len(orientation), geometry.samples
-        at = geometry.at(validation.test_points(geometry), slice(0, n * samples))
-        sound = ~np.any([flaws.any(axis=0) for flaws in validation.flaws(at).values()], axis=0)
-        sound = sound.reshape(n, samples).all(axis=0)
+    def _are_sound(
+        self, geometry: Geometry, orientation: np.ndarray, backend: Backend
+    ) -> np.ndarray:
+        xp, shape = backend.xp, (len(orientation), geometry.samples)
+        at = geometry.at(validation.test_points(geometry), slice(0, math.prod(shape)), backend)
+        is_flawed = reduce(or_, (xp.any(x, axis=0) for x in validation.flaws(at).values()))
+        signs, is_flawed = backend.asarray(orientation[:, None] * 1.0), xp.reshape(is_flawed, shape)
         if geometry.dimension == 2:
-            return sound & (at.area_vector[0][0].reshape(n, samples).T * orientation > 0).all(
-                axis=1
-            )
+            is_turned = xp.reshape(at.area_vector[0][0, :], shape) * signs <= 0
+            return ~to_numpy(xp.any(is_flawed | is_turned, axis=0))
         # A closed surface must still face outwards.
-        offsets = [x - np.tile(x[0, :samples], n) for x in at.x]
-        volumes = dot(offsets, at.area_vector)[0].reshape(n, samples) * orientation[:, None]
+        offsets = [x - xp.tile(x[0, : shape[1]], (shape[0],)) for x in at.x]
+        volumes = xp.reshape(dot(offsets, at.area_vector)[0, :], shape) * signs
         n_pieces, piece = self.topology.pieces()
-        enclosed = HOST.selection(piece, n_pieces).T @ volumes
-        return sound & (enclosed[self.topology.closed_pieces()] > 0).all(axis=0)
+        enclosed = to_numpy(
+            backend.apply(backend.sparse(HOST.selection(piece, n_pieces).T), volumes)
+        )
+        faces_out = (enclosed[self.topology.closed_pieces()] > 0).all(axis=0)
+        return faces_out & ~to_numpy(xp.any(is_flawed, axis=0))
 
     def require_same_answers(
         self,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu_backends import HOST, to_numpy
+from bbgpu_backends import HOST, Array, to_numpy
 
 from .errors import MeshError, check_size
 from .geometry import Geometry, Mapped, Points, dot
@@ -88,15 +88,15 @@ def test_points(geometry: Geometry) -> np.ndarray:
     return np.hstack([bernstein.nodes(0), *near_rim])
 
 
-def flaws(at: Points) -> dict[str, np.ndarray]:
+def flaws(at: Points) -> dict[str, Array]:
     """Masks (points, triangles) at the test points, by what is wrong."""
-    entries = [entry for row in at.jacobian for entry in row]
-    size = np.sqrt(dot(entries, entries))
-    roundoff = 8 * EPSILON * size * (size + np.sqrt(dot(at.x, at.x)))
-    agreement = dot(at.area_vector, [component[:1] for component in at.area_vector])
+    xp, entries = at.backend.xp, [entry for row in at.jacobian for entry in row]
+    size = xp.sqrt(dot(entries, entries))
+    roundoff = 8 * float(EPSILON) * size * (size + xp.sqrt(dot(at.x, at.x)))
+    agreement = dot(at.area_vector, [component[:1, :] for component in at.area_vector])
     return {
-        "is mapped to NaN or infinity": ~np.isfinite(roundoff),
-        "is degenerate: it has no area": at.measure[:1] <= roundoff[:1],
+        "is mapped to NaN or infinity": ~xp.isfinite(roundoff),
+        "is degenerate: it has no area": at.measure[:1, :] <= roundoff[:1, :],
         "is folded over by its map": agreement <= 0,
     }
 
@@ -109,8 +109,8 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
     def inspect(chunk: slice) -> np.ndarray:
         at = geometry.at(samples, chunk)
         for problem, bad in flaws(at).items():
-            if bad.any():
-                index = bad.any(axis=0).argmax()
+            if np.any(bad):
+                index = np.any(bad, axis=0).argmax()
                 place = ", ".join(f"{x[0, index]:.6g}" for x in at.x)
                 raise MeshError(f"triangle {chunk.start + index} at ({place}) {problem}")
         entries = [entry for row in at.jacobian for entry in row]

@@ -8,6 +8,7 @@ from bbgpu import bernstein
 from bbgpu.calculus.coefficients import Coefficient, conformed
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.core.checks import check_integer
+from bbgpu.core.spill import spilling
 from bbgpu.forms import Form, Load
 from bbgpu.forms.terms import Term
 from bbgpu.mesh.geometry import Points, dot, transposed
@@ -18,6 +19,7 @@ from bbgpu_backends import Array
 from .solve import solve
 
 
+@spilling
 def collocate(
     terms: Sequence[tuple[Element | Operand, Coefficient]],
     f: Coefficient,

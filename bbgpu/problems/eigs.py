@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bbgpu.core.checks import check_choice, check_integer
+from bbgpu.core.spill import alike
 from bbgpu.core.types import FilePath, Numbers
 from bbgpu.spaces import Conditions
 from bbgpu.sweeps.executors import Executor
@@ -95,6 +96,7 @@ def eigs(
     [1.0, 1.0, 2.0]
     """
     check_choice(method, ("auto", "saddle", "lobpcg", "direct", "reduced"))
+    K, M, outputs = alike((K, M, outputs))
     k, pencils = check_integer(k, "k", 1, 2**31), Pencils(K, M, bc, sigma)
     study = EigenStudy(pencils, pencils.batch or 1, k, method, track, check_outputs(outputs))
     sweep = swept(study, labelled(parameters, study.n_samples), executor, checkpoint)

@@ -3,6 +3,7 @@
 from typing import Generic, TypeVar, cast, overload
 
 from bbgpu.core.checks import batch_length, check_choice
+from bbgpu.core.spill import spilling
 from bbgpu.forms import Form
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import SOLVERS, linear_solver
@@ -67,6 +68,7 @@ def factorize(a: Form, bc: Conditions = ..., *, method: str = ...) -> Factorizat
 def factorize(
     a: FormGrid, bc: Conditions = ..., *, method: str = ...
 ) -> Factorization[tuple[Field, ...]]: ...
+@spilling
 def factorize(a: Forms, bc: Conditions = None, *, method: str = "auto") -> Factorization:
     """Factorize a problem once, to solve it for many loads, as in time steps.
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bbgpu.core.spill import spilling
 from bbgpu.forms import mass, stiffness
 from bbgpu.solvers.eigen.gradients import Gradients, Projection
 from bbgpu.spaces import Complex, Conditions, Constraints, Element, Field, HCurl
@@ -23,6 +24,7 @@ class HodgeParts(NamedTuple):
     harmonic: Field
 
 
+@spilling
 def harmonic_fields(V: Element, bc: Conditions = None) -> list[Field]:
     """An orthonormal basis of the fields with neither curl nor divergence.
 
@@ -53,6 +55,7 @@ def harmonic_fields(V: Element, bc: Conditions = None) -> list[Field]:
     return list(eigs(stiffness(V), mass(V), count, bc)) if count else []
 
 
+@spilling
 def hodge(u: Field, bc: Conditions = None) -> HodgeParts:
     """Split a tangent field into three that are orthogonal in L2.
 

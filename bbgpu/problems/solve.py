@@ -8,6 +8,7 @@ import numpy as np
 
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.checks import check_choice
+from bbgpu.core.spill import spilling
 from bbgpu.forms import Form, load, mass
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import SOLVERS, linear_solver
@@ -46,6 +47,7 @@ def solve(
     callback: Callable[[tuple[Field, ...]], object] | None = ...,
     condition: bool = ...,
 ) -> tuple[Field, ...]: ...
+@spilling
 def solve(
     a: Forms,
     f: Loads,
@@ -130,6 +132,7 @@ def solve(
     return system.grid.fields(local, report)
 
 
+@spilling
 def project(V: Space, f: Coefficient, bc: Conditions = None) -> Field:
     """The function of a space that is nearest to f in L2.
 

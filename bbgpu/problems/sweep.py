@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from bbgpu.core.checks import check_choice
+from bbgpu.core.spill import alike
 from bbgpu.core.types import FilePath
 from bbgpu.forms import Form
 from bbgpu.spaces import Conditions
@@ -89,6 +90,7 @@ def sweep(
         build, values, labels = _arguments(a, f, parameters)
         study = BuiltStudy(build, values, bc, check_outputs(outputs), method, rtol)
     else:
+        a, f, outputs = alike((a, f, outputs))
         study = BatchStudy(System.of(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)
         labels = labelled(parameters, study.n_samples)
     return run(study, float(rtol), labels, executor, checkpoint)

@@ -31,6 +31,7 @@ class Element(Cached):
     smoothness = 0
     components = 1
     trimmed = False
+    has_spilled = False  # whether it is on the host only since a device had no room
     own_rows: tuple[Rows, ...] = ()
     copies: tuple[Copies, ...] = ()  # periodic sides, which smoothness rows need to be exact
 

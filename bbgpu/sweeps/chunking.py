@@ -12,11 +12,11 @@ from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Backend, FallbackError
+from bbgpu_backends.memory import is_short_of_device_memory
 from bbgpu_backends.threads import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-HOST_CHUNK_BYTES = 1 << 25
 ROUND_SECONDS = 1.0  # between two chances to save and to report progress
 LONGEST_ROUND = 18  # items for each thread
 
@@ -38,7 +38,7 @@ class Layout(NamedTuple):
         if kernels is None:
             levels = fronts.levels(coordinates)
             each = item * (levels.entries + 4 * levels.largest + n_vectors * operator.size)
-            return Layout(max(1, budget(backend) // each), False, levels.entries)
+            return Layout(max(1, backend.room() // each), False, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)
         entries = fronts.schedule(kernels, lanes).cells
         needed = thread_count() * lanes * item * (2 * entries + n_vectors * operator.size)
@@ -47,12 +47,9 @@ class Layout(NamedTuple):
     def split(self, samples: np.ndarray) -> list[np.ndarray]:
         return [samples[i : i + self.width] for i in range(0, len(samples), self.width)]
 
-    def chunk(self, samples: np.ndarray) -> Chunk:
-        return Chunk(np.pad(samples, (0, (self.width - len(samples)) * self.must_fill), "edge"))
-
-
-def budget(backend: Backend) -> int:
-    return HOST_CHUNK_BYTES if backend is HOST else backend.chunk_bytes()
+    def chunk(self, samples: np.ndarray, backend: Backend) -> Chunk:
+        missing = (self.width - len(samples)) * self.must_fill
+        return Chunk(np.pad(samples, (0, missing), "edge"), backend)
 
 
 def attempt(work: Callable[[], Result]) -> Result | None:
@@ -62,7 +59,9 @@ def attempt(work: Callable[[], Result]) -> Result | None:
             return work()
     except (FallbackError, Warning):
         raise
-    except Exception:
+    except Exception as error:
+        if is_short_of_device_memory(error):
+            raise
         return None
 
 

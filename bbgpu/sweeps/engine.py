@@ -60,11 +60,13 @@ def run(
             f"{len(table.reasons)} of {len(table)} samples failed; "
             f"sample {first}: {table.reasons[first]}"
         )
-    return Sweep(table, sealed)
+    return Sweep(table, study.latest() if sealed is study else sealed)
 
 
 def _solved(study: Study, executor: Executor | None, samples: np.ndarray) -> Iterator[Outcome]:
-    return study.solve(samples) if executor is None else distribute(executor, study, samples)
+    return (
+        study.solve_somehow(samples) if executor is None else distribute(executor, study, samples)
+    )
 
 
 def _outcomes(

@@ -9,7 +9,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bbgpu.core.caching import Cached
+from bbgpu.core.spill import HALVINGS, announce_spill, on_host
 from bbgpu_backends import FallbackError, SolveError
+from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
 
 Solution = TypeVar("Solution")
 METHODS = ("", "direct", "reduced", "dense", "augmented")  # stored by position
@@ -34,7 +36,7 @@ class Outcome:
     @staticmethod
     def failure(sample: int, error: Exception) -> "Outcome":
         """Raises what is no fault of the sample."""
-        if isinstance(error, FallbackError | Warning):
+        if isinstance(error, FallbackError | Warning) or is_short_of_device_memory(error):
             raise error
         reason = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
         unknown = np.array([np.nan])
@@ -53,11 +55,41 @@ class Study(Cached, ABC, Generic[Solution]):
 
     n_samples: int
     names: list[str]  # of the outputs
+    has_left_device = False
     workers = 0  # that share it, if an executor runs it
 
     @abstractmethod
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
         """One outcome for each sample, in any order. This may run on a worker."""
+
+    def solve_somehow(self, samples: np.ndarray) -> Iterator[Outcome]:
+        """If the device runs out of memory, the rest goes in smaller chunks, or on the host."""
+        done, failures = [samples[:0]], self.cached("failures", list[None])
+        for halvings in HALVINGS[len(failures) :]:
+            try:
+                with smaller_chunks(halvings):
+                    for outcome in self.solve(samples):
+                        done.append(outcome.samples)
+                        yield outcome
+                return
+            except Exception as error:
+                if not is_short_of_device_memory(error):
+                    raise
+            failures.append(None)
+            self.forget(but="failures")
+            if not len(samples := np.setdiff1d(samples, np.concatenate(done))):
+                return
+        yield from self.latest().solve(samples)
+
+    def latest(self) -> "Study[Solution]":
+        """Itself, or its copy on the host if it had to go there."""
+
+        def moved() -> Study[Solution]:
+            announce_spill()
+            return on_host(self).replaced(has_left_device=True)
+
+        fits = len(self.cached("failures", list[None])) < len(HALVINGS)
+        return self if fits else self.cached("on the host", moved)
 
     def gathered(
         self, outcomes: Iterator[Outcome], samples: np.ndarray, known: Callable[[], "Record"]

@@ -1,50 +1,77 @@
 """NVIDIA's cuDSS through nvmath-python, on the device."""
 
+import functools
 import weakref
 from types import ModuleType
 
 import cupy
 import cupyx.scipy.sparse
 
+from ..errors import describe
 from ..types import Array, Sparse
-from .base import Solver
+from .base import Solver, Structure
+
+COLUMNS = 8  # the plan fixes the shape of the right-hand side
+
+
+@functools.cache
+def _library() -> ModuleType | str:
+    """Or the reason why it is of no use. Only making a solver shows whether cuDSS itself loads."""
+    try:
+        import nvmath.sparse.advanced as library
+
+        indices = cupy.arange(2, dtype=cupy.int32)
+        one = cupyx.scipy.sparse.csr_matrix((cupy.ones(1), indices[:1], indices), shape=(1, 1))
+        library.DirectSolver(one, cupy.ones(1), options=library.DirectSolverOptions()).free()
+    except MemoryError:
+        raise
+    except Exception as error:  # CUDA's errors share no base class
+        return describe(error)
+    return library
 
 
 class CuDSS(Solver):
     name = "cudss"
-    on_device = True
+    on_device = is_tuned = True
     matrix: Sparse
 
     @classmethod
     def load(cls) -> ModuleType:
-        import nvmath.sparse.advanced
+        if isinstance(library := _library(), str):
+            raise ImportError(library)
+        return library
 
-        return nvmath.sparse.advanced
+    @classmethod
+    def suits(cls, structure: Structure) -> bool:
+        return not isinstance(_library(), str)
 
     def factorize(self, matrix: Sparse) -> None:
+        cupy.get_default_memory_pool().free_all_blocks()  # cuDSS allocates outside the pool
         if hasattr(self, "solver"):
             # In place, because handing over a new matrix would discard the plan.
             self.matrix.data[...] = matrix.data
         else:
-            library = self.load()
-            indices, indptr = (x.astype(cupy.int32) for x in (matrix.indices, matrix.indptr))
-            self.matrix = cupyx.scipy.sparse.csr_matrix(
-                (matrix.data.copy(), indices, indptr), shape=matrix.shape
-            )
-            kinds = library.DirectSolverMatrixType
-            options = library.DirectSolverOptions(
-                sparse_system_type=kinds.SYMMETRIC if self.structure.symmetric else kinds.GENERAL
-            )
-            self.rhs = cupy.zeros(matrix.shape[0], dtype=matrix.dtype)
-            self.solver = library.DirectSolver(self.matrix, self.rhs, options=options)
-            weakref.finalize(self, self.solver.free)
+            self._create(matrix)
             self.solver.plan()
         self.solver.factorize()
 
+    def _create(self, matrix: Sparse) -> None:
+        library, structure = self.load(), self.structure
+        indices, indptr = (x.astype(cupy.int32) for x in (matrix.indices, matrix.indptr))
+        parts = matrix.data.copy(), indices, indptr
+        self.matrix = cupyx.scipy.sparse.csr_matrix(parts, shape=matrix.shape)
+        kind = "SPD" if structure.definite else "SYMMETRIC" if structure.symmetric else "GENERAL"
+        options = library.DirectSolverOptions(
+            sparse_system_type=library.DirectSolverMatrixType[kind]
+        )
+        self.rhs = cupy.zeros((matrix.shape[0], COLUMNS), matrix.dtype, order="F")
+        self.solver = library.DirectSolver(self.matrix, self.rhs, options=options)
+        weakref.finalize(self, self.solver.free)
+
     def solve(self, columns: Array) -> Array:
-        # The plan fixes the shape of the right-hand side, so columns go one at a time.
         solution = cupy.empty_like(columns)
-        for j in range(columns.shape[1]):
-            self.rhs[...] = columns[:, j]
-            solution[:, j] = self.solver.solve()
+        for start in range(0, columns.shape[1], COLUMNS):
+            some = columns[:, start : start + COLUMNS]
+            self.rhs[:, : some.shape[1]] = some
+            solution[:, start : start + COLUMNS] = self.solver.solve()[:, : some.shape[1]]
         return solution

@@ -30,9 +30,6 @@ class CupyxLinalg(Solver):
         self.matrix = cupyx.scipy.sparse.csr_matrix(
             (matrix.data, indices, indptr), shape=matrix.shape
         )
-        self.maybe_definite = (
-            self.structure.symmetric and self.structure.ordered and matrix.dtype.kind == "f"
-        )
 
     def solve(self, columns: Array) -> Array:
         solutions = [self._solve(columns[:, j].copy()) for j in range(columns.shape[1])]
@@ -45,7 +42,7 @@ class CupyxLinalg(Solver):
                 warnings.filterwarnings("error", ".*singular")
                 return self.linalg.spsolve(self.matrix, rhs)
         limits = {"rtol": 1e-13, "atol": 0.0, "maxiter": MAX_ITERATIONS}
-        if self.maybe_definite:
+        if self.structure.definite:
             solution, unfinished = self.linalg.cg(self.matrix, rhs, **limits)
         else:
             solution, unfinished = self.linalg.gmres(self.matrix, rhs, restart=100, **limits)

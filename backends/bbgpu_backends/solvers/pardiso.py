@@ -1,9 +1,13 @@
 """MKL's supernodal PARDISO, on the host. The extra `fast` installs it."""
 
+import contextlib
 import ctypes
 import functools
 import os
+import sys
 import weakref
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -21,18 +25,28 @@ def _note_fork() -> None:
     _forked = _library.cache_info().currsize > 0
 
 
-@functools.cache
-def _library() -> ctypes.CDLL | None:
+def _candidates() -> Iterator[Path | str]:
+    """From pip, then conda's and Intel's places, then the system's."""
     import importlib.metadata
 
-    try:
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         files = importlib.metadata.files("mkl") or []
-    except importlib.metadata.PackageNotFoundError:
-        return None
-    # Idle OpenMP threads would otherwise spin on the cores that NumPy needs next.
-    os.environ.setdefault("KMP_BLOCKTIME", "1")
-    paths = [file.locate() for file in files if file.name.startswith("libmkl_rt.so")]
-    return ctypes.CDLL(str(paths[0])) if paths else None
+        yield from (str(file.locate()) for file in files if file.name.startswith("libmkl_rt.so"))
+    for root in filter(None, (sys.prefix, os.environ.get("MKLROOT"))):
+        for folder in "lib", "lib/intel64":
+            yield from sorted(Path(root, folder).glob("libmkl_rt.so*"), reverse=True)
+    yield from ("libmkl_rt.so.3", "libmkl_rt.so.2", "libmkl_rt.so")
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    for path in _candidates():
+        with contextlib.suppress(OSError):
+            library = ctypes.CDLL(str(path))
+            # Idle OpenMP threads would otherwise spin on the cores that NumPy needs next.
+            os.environ.setdefault("KMP_BLOCKTIME", "1")
+            return library
+    return None
 
 
 if hasattr(os, "register_at_fork"):
@@ -43,13 +57,14 @@ def _call(
     handle: np.ndarray, kind: int, phase: int, n: int, n_columns: int, *arrays: np.ndarray
 ) -> None:
     values, indptr, indices, order, settings, rhs, solution = (x.ctypes for x in arrays)
-    error = ctypes.c_int32()
+    error = ctypes.c_int64()
     one, kind_, phase_, n_, n_columns_, quiet = (
-        ctypes.byref(ctypes.c_int32(i)) for i in (1, kind, phase, n, n_columns, 0)
+        ctypes.byref(ctypes.c_int64(i)) for i in (1, kind, phase, n, n_columns, 0)
     )
     library = _library()
     assert library is not None
-    library.pardiso(
+    # Unlike `pardiso`, this takes the same integers under any MKL_INTERFACE_LAYER.
+    library.pardiso_64(
         handle.ctypes, one, one, kind_, phase_, n_, values, indptr, indices, order,
         n_columns_, settings, quiet, rhs, solution, ctypes.byref(error),
     )  # fmt: skip
@@ -105,13 +120,13 @@ class Pardiso(Solver):
         upper = self.structure.symmetric and np.count_nonzero(rows == columns) == n
         kept = np.flatnonzero(columns >= (rows if upper else 0))
         self.kept = pieces[kept, None] + lengths[rows[kept], None] * np.arange(block)
-        self.indices = columns[kept].astype(np.int32, copy=False)
-        self.indptr = np.searchsorted(kept, starts).astype(np.int32)
+        self.indices = columns[kept].astype(np.int64, copy=False)
+        self.indptr = np.searchsorted(kept, starts).astype(np.int64)
         self.kind = MATRIX_TYPES[bool(upper), matrix.dtype.kind]
         if upper and self.structure.definite:
             self.kind = CHOLESKY
-        self.order = np.arange(n, dtype=np.int32)
-        self.settings = settings = np.zeros(64, np.int32)
+        self.order = np.arange(n, dtype=np.int64)
+        self.settings = settings = np.zeros(64, np.int64)
         settings[0] = 1  # these settings, not the defaults
         settings[1] = 3  # threaded nested dissection, unless the caller has ordered
         settings[4] = self.structure.ordered

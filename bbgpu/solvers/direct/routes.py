@@ -24,7 +24,6 @@ from ..base import LinearSolver
 from .condensation import Condensation, can_condense, condense
 from .multifrontal import Fronts, Multifrontal
 
-FEWEST_FOR_FRONTS = 2000  # unknowns on vertices and edges
 FEWEST_TO_FILL_IN = 2000  # broken coefficients; a smaller space may have any basis
 
 
@@ -87,13 +86,12 @@ class Direct(LinearSolver[Coordinates]):
 
 
 def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
-    """For one matrix, the array path is slower than a sparse solver on a CPU, or if it is small."""
+    """For one matrix, the array path is slower than SuperLU, and if that is small than cuDSS."""
     if operator.kernels is None:
         if operator.backend is HOST:
             return False
-        shared = sum(null_space.n_shared for null_space in operator.coordinates.null_spaces)
         is_tuned = chain.suited(Structure(True, True))[0].is_tuned
-        if shared < FEWEST_FOR_FRONTS or (is_tuned and operator.work < WORTH_COMPILING):
+        if is_tuned and operator.coordinates.work < WORTH_COMPILING:
             return False
     return operator.size > 0 and Fronts.of(operator.coordinates).local.is_local
 

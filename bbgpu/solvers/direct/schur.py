@@ -20,6 +20,22 @@ class Eliminated(NamedTuple):
         )
 
 
+def _solve(backend: Backend, a: Array, b: Array) -> Array:
+    """By halves, with no pivoting between them, if the backend would take a large one by itself."""
+    if a.shape[1] <= backend.largest_batched:
+        return backend.solve(a, b)
+    xp, half = backend.xp, a.shape[1] // 2
+    rest, coupling = a.shape[1] - half, a[:, half:, :half]
+    upper = _solve(
+        backend, a[:, :half, :half], xp.concat([a[:, :half, half:], b[:, :half, :]], axis=2)
+    )
+    extension, inside = upper[:, :, :rest], upper[:, :, rest:]
+    lower = _solve(
+        backend, a[:, half:, half:] - coupling @ extension, b[:, half:, :] - coupling @ inside
+    )
+    return xp.concat([inside - extension @ lower, lower], axis=1)
+
+
 def schur_step(
     backend: Backend, a: Array, inner: slice, kept: slice, symmetric: bool
 ) -> tuple[Eliminated, Array]:
@@ -30,7 +46,7 @@ def schur_step(
     units = xp.broadcast_to(backend.eye(pivot.shape[1], a.dtype), pivot.shape)
     # One stable solve: forming the extension from the inverse would swamp the mass term of a fine
     # H(curl) problem.
-    solved = backend.solve(pivot, xp.concat([units, a[:, inner, kept]], axis=2))
+    solved = _solve(backend, pivot, xp.concat([units, a[:, inner, kept]], axis=2))
     inverse, extension = solved[:, :, : pivot.shape[1]], solved[:, :, pivot.shape[1] :]
     with np.errstate(all="ignore"):
         condensed = extension.mT if symmetric else coupling @ inverse

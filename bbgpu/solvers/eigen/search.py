@@ -10,6 +10,7 @@ from bbgpu.systems import properties
 from bbgpu.systems.factors import Factors, SingularError
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Array, SolveError, SolverChain, one_blas_thread
+from bbgpu_backends.memory import DeviceMemoryError
 
 from ..constrained.saddle import Saddle
 from ..direct.routes import Direct
@@ -73,8 +74,10 @@ class Search:
             f"k is {k}, and so many modes of {n:,} unknowns take about {needed / 1e9:.2g} GB, "
             f"which does not fit in memory: ask for fewer at a time, near one sigma after another"
         )
-        if needed > self.backend.memory():
+        if needed > HOST.memory():
             raise too_many
+        if needed > self.backend.memory():
+            raise DeviceMemoryError(str(too_many))
         run = _Run(self, k)
         try:
             return run.by_lobpcg() if self.method == "lobpcg" else run.by_shifts(recycled)

@@ -78,7 +78,7 @@ class Snapshots(Growth[Spectrum | Outcome]):
 
     def _in_span(self, some: np.ndarray) -> list[Spectrum]:
         backend, verdict = self.backend, self.verdict
-        posed = verdict.posed(self.layout.chunk(some))
+        posed = verdict.posed(self.layout.chunk(some, self.backend))
         if not (posed.is_countable or (self.is_forced and not self.together.has_harmonic_fields)):
             return []
         values, y = self._ritz_pairs(posed)

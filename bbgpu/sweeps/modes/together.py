@@ -169,7 +169,7 @@ class Together:
 
     def _chunk(self, some: np.ndarray, extra: int, tolerance: float) -> Found:
         verdict = self.verdict
-        posed = verdict.posed(self.layout.chunk(some))
+        posed = verdict.posed(self.layout.chunk(some, self.backend))
         if verdict.n_gradients and not posed.is_countable:
             return Found([], [], [])
         # Without a count, only a second vector can show that an eigenvalue has a copy.

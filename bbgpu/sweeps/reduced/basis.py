@@ -201,14 +201,17 @@ class ReducedBasis:
 
     def _anchor(self, sample: int) -> bool:
         weights, rhs = self.family.weights[sample], self.family.rhs(np.array([sample]))
+        spare = None
+        if self.anchors and (last := self.anchors[-1][1].inverse.sparse) and last.solver.on_device:
+            spare = self.anchors.pop()[1]  # a new plan would cost more than these factors are worth
         # The lossless twin of a lossy sample may sit on a resonance. A little beside it is as good.
         beside = weights.real * (1 + 1e-3 * np.arange(len(weights)))
         for attempt in (
             [weights.real, beside][: 1 + weights.imag.any()] if self.is_real else [weights]
         ):
             try:
-                factors = Direct().invert(self.family.at(attempt), self.chain)
-                if self.anchors:
+                factors = Direct().invert(self.family.at(attempt), self.chain, spare)
+                if self.rank:
                     factors.probed()
                 else:
                     self.residual_counts = factors.solve(rhs).residuals[0] <= 0.1 * self.rtol

@@ -13,7 +13,7 @@ from bbgpu.core.batch import Chunk
 from bbgpu_backends import HOST, Backend
 from bbgpu_backends.threads import thread_count
 
-from ..chunking import Layout, budget
+from ..chunking import Layout
 from .costs import Costs
 from .span import SolutionSpan
 from .spread import Spread
@@ -129,13 +129,14 @@ class Growth(ABC, Generic[Result]):
     def pieces(self, samples: np.ndarray) -> list[Chunk]:
         """Of snapshots, from which a projection learns."""
         return [
-            Chunk(samples[i : i + 2 * self.step]) for i in range(0, len(samples), 2 * self.step)
+            Chunk(samples[i : i + 2 * self.step], self.backend)
+            for i in range(0, len(samples), 2 * self.step)
         ]
 
     def groups(self, samples: np.ndarray, are_bulky: bool) -> list[np.ndarray]:
         """Of whole chunks, since one chunk is too narrow to pay for reading the basis."""
         assert self.span is not None
         width, each = self.layout.width, self.vectors_each
-        size = min(self.span.rank // 4, budget(self.backend) // (16 * self.costs.n)) // each
+        size = min(self.span.rank // 4, self.backend.room() // (16 * self.costs.n)) // each
         size = width * max(1, min(size, 2 * self.step if are_bulky else 64) // width)
         return [samples[i : i + size] for i in range(0, len(samples), size)]

@@ -18,7 +18,6 @@ from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Array, Backend
 from bbgpu_backends.threads import thread_count
 
-from ..chunking import budget
 from .span import Span
 
 DROP = 2e-14
@@ -106,7 +105,7 @@ class _Directions:
             return xp.reshape(products, (count, r * r))
 
         each = 16 * r * (m * (r + k) if by_factor else count * k)
-        step = max(1, min(budget(backend), max(1 << 21, 64 * count * r * r)) // each)
+        step = max(1, min(backend.room(), max(1 << 21, 64 * count * r * r)) // each)
         chunks = [slice(start, min(start + step, n)) for start in range(0, n, step)]
         n_shares = min(len(chunks), thread_count() if backend is HOST else 1)
         shares = [chunks[i::n_shares] for i in range(n_shares)]

@@ -8,7 +8,6 @@ from bbgpu.systems.family import Family
 from bbgpu.systems.system import Fields
 from bbgpu_backends import Array, Origin, to_numpy
 
-from ..chunking import budget
 from ..reduced.basis import Batch, ReducedBasis
 from ..reduced.dense import DenseBatches
 from ..study import Outcome
@@ -51,7 +50,7 @@ class Affine:
         if not self.samples.outputs.functions:
             return pieces
         each = 64 * sum(V.n_broken for V in self.family.coordinates.spaces)
-        step = max(4, budget(self.backend) // each)
+        step = max(4, self.backend.room() // each)
         return [x[i : i + step] for x in pieces for i in range(0, len(x), step)]
 
     def _rows(self, rows: Array) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bbgpu.core.closures import detached, fingerprints
+from bbgpu.core.spill import alike, on_host
 from bbgpu.forms.varying import numbers_of
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import linear_solver
@@ -54,9 +55,11 @@ class BuiltStudy(Study[Fields]):
         if not isinstance(built, tuple) or not 2 <= len(built) <= 4:
             raise TypeError("the function must return (a, f), (a, f, bc) or (a, f, bc, outputs)")
         a, f, bc, more = list(built) + [self.bc, None][len(built) - 2 :]
+        given = self.outputs | check_outputs(more)
+        a, f, given = (on_host if self.has_left_device else alike)((a, f, given))
         system = System.of(a, f, bc)
         system.require_single()
-        outputs = Outputs(self.outputs | check_outputs(more), system.grid)
+        outputs = Outputs(given, system.grid)
         problem = Built(sample, system, outputs, np.zeros(0))
         parts = fingerprint.of_problem(problem.sums(), system.structure, [], outputs.names)
         return problem._replace(digest=fingerprint.folded(parts))

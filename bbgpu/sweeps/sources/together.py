@@ -11,7 +11,7 @@ from bbgpu.systems.factors import Factors, Solution, solve_samples
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Origin, to_numpy
 
-from ..chunking import Layout, Result, Spares, attempt, budget, in_rounds
+from ..chunking import Layout, Result, Spares, attempt, in_rounds
 from ..study import Outcome
 from .samples import Posed, Samples, Solved
 
@@ -34,7 +34,7 @@ class Together:
             return Layout.of(operator, VECTORS)
         self.factors = Direct().invert(operator, samples.chain).probed()
         each = 128 * sum(V.n_broken for V in samples.system.spaces)
-        return Layout(max(8, budget(self.backend) // each), False, 10 * operator.size)
+        return Layout(max(8, self.backend.room() // each), False, 10 * operator.size)
 
     def suits(self, n_samples: int) -> bool:
         width, must_fill, _ = self.layout
@@ -43,7 +43,7 @@ class Together:
     def posed(self, some: np.ndarray) -> Posed:
         shared = self.factors.equations if self.factors else None
         assert shared is None or isinstance(shared, Operator)
-        return self.samples.posed(self.layout.chunk(some), shared)
+        return self.samples.posed(self.layout.chunk(some, self.backend), shared)
 
     def solve_posed(self, posed: Posed) -> tuple[Solution, np.ndarray, Origin]:
         xp, rhs = self.backend.xp, posed.rhs

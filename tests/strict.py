@@ -17,6 +17,11 @@ class StrictBackend(Backend):
     def __reduce__(self):
         return "STRICT"
 
+    largest_batched = 12  # so that small fronts are split too
+
+    def room(self):
+        return self.chunk_bytes()
+
     def chunk_bytes(self):
         return 1 << 16  # small, so that small meshes take several chunks
 

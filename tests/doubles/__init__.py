@@ -1,1 +1,0 @@
-"""Test doubles for devices. None of this runs on a GPU."""
