@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from bbgpu_backends import FallbackWarning, SolveError, to_numpy
 
+from .calculus.expressions import dot
 from .core.batch import batch
 from .forms import form, load, mass, stiffness
 from .mesh import Mesh, MeshError, rectangle, sphere, torus, unit_square
@@ -30,11 +31,13 @@ from .spaces import (
     laplace,
     normal,
     rot,
+    sym_grad,
 )
 
 if TYPE_CHECKING:
     from .io import plot, read_mesh, write_series, write_vtu
     from .physics import waveguide_modes
+    from .problems.adapt import adapt
     from .problems.eigs import eigs
     from .problems.hodge import harmonic_fields, hodge
     from .problems.sweep import sweep
@@ -44,6 +47,7 @@ if TYPE_CHECKING:
 _LATER = {
     "io": ("plot", "read_mesh", "write_series", "write_vtu"),
     "physics": ("waveguide_modes",),
+    "problems.adapt": ("adapt",),
     "problems.eigs": ("eigs",),
     "problems.hodge": ("harmonic_fields", "hodge"),
     "problems.sweep": ("sweep",),
@@ -68,10 +72,12 @@ __all__ = [
     "RankWarning",
     "SolveError",
     "VectorSpline",
+    "adapt",
     "batch",
     "collocate",
     "curl",
     "div",
+    "dot",
     "eigs",
     "factorize",
     "form",
@@ -93,6 +99,7 @@ __all__ = [
     "sphere",
     "stiffness",
     "sweep",
+    "sym_grad",
     "to_numpy",
     "torus",
     "unit_square",

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from bbgpu_backends import get_backend
 
-from . import assembly, files, modes, report, samples, solves, sweeps
+from . import assembly, files, modes, report, samples, solves, steps, sweeps
 from .harness import machine
 
 SUITES = [
     assembly.assembly, assembly.curved, assembly.growth, solves.solve, solves.large, solves.plate,
     solves.eigen, solves.cg, sweeps.sweep, sweeps.families, sweeps.choice, modes.guides,
     modes.bands, samples.materials, samples.lossy, samples.shapes,
-    samples.memory, samples.flops, files.files, solves.startup,
+    samples.memory, samples.flops, steps.heat, steps.newton, files.files, solves.startup,
 ]  # fmt: skip
 AVERAGED = "assembly", "materials", "lossy", "shapes"
 

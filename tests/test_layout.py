@@ -30,7 +30,7 @@ def imported(name):
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {name: {other for other in imported(name) if other in FILES} for name in FILES}
-    assert graph["bbgpu.spaces.field"] >= {"bbgpu.spaces.operand", "bbgpu.calculus.piola"}
+    assert graph["bbgpu.spaces.field"] >= {"bbgpu.spaces.operand", "bbgpu.mesh.geometry"}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 

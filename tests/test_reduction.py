@@ -167,7 +167,7 @@ def test_only_what_shares_its_coordinates_is_gathered(monkeypatch):
 
     lone, solve = [], BuiltStudy._alone
     monkeypatch.setattr(
-        BuiltStudy, "_alone", lambda study, x: lone.append(x.sample) or solve(study, x)
+        BuiltStudy, "_alone", lambda study, x, _: lone.append(x.sample) or solve(study, x)
     )
     i = np.arange(12)
     close(bb.sweep(build, i).outputs["mean"], np.where(i % 2, 1, (1 + i / 10) ** 2) / 6)

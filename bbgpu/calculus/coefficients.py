@@ -34,9 +34,14 @@ class Evaluable(ABC):
 
     mesh: Mesh
     degree = 0
+    is_polynomial = True  # otherwise its degree is only a hint for quadrature
 
     @abstractmethod
     def values(self, at: Points) -> Tensor: ...
+
+    def known_shape(self) -> tuple[int, ...] | None:
+        """None if only its values tell."""
+        return None
 
     def to(self, backend: Backend) -> "Evaluable":
         return self
@@ -80,6 +85,9 @@ class Constant(Evaluable):
     def __init__(self, number: complex) -> None:
         self.number = number
 
+    def known_shape(self) -> tuple[int, ...]:
+        return ()
+
     def values(self, at: Points) -> Tensor:
         return Tensor((), [self.number])
 
@@ -88,6 +96,9 @@ class PerTriangle(Evaluable):
     def __init__(self, mesh: Mesh, array: Array) -> None:
         self.mesh, self.array = mesh, array
 
+    def known_shape(self) -> tuple[int, ...]:
+        return ()
+
     def values(self, at: Points) -> Tensor:
         return Tensor((), [at.select(at.backend.asarray(self.array))[None, :]])
 
@@ -95,13 +106,21 @@ class PerTriangle(Evaluable):
 class Components(Evaluable):
     def __init__(self, parts: list[Evaluable]) -> None:
         self.parts, self.degree = parts, max(part.degree for part in parts)
+        self.is_polynomial = all(part.is_polynomial for part in parts)
+
+    def known_shape(self) -> tuple[int, ...] | None:
+        shapes = [shape for part in self.parts if (shape := part.known_shape()) is not None]
+        return (len(self.parts), *shapes[0]) if shapes else None
+
+    def to(self, backend: Backend) -> Evaluable:
+        return Components([part.to(backend) for part in self.parts])
 
     def values(self, at: Points) -> Tensor:
         return _joined([part.values(at) for part in self.parts])
 
 
 class Function(Evaluable):
-    degree = FUNCTION_DEGREE
+    degree, is_polynomial = FUNCTION_DEGREE, False
 
     def __init__(self, function: Callable, shapes: Shapes) -> None:
         self.function, self.shapes = function, shapes
@@ -120,6 +139,30 @@ class Function(Evaluable):
         return _from_result(result, self.shapes, at)
 
 
+class Carried(Evaluable):
+    """From a coarser mesh. Each triangle looks at its own parent, so no point is searched for."""
+
+    def __init__(self, original: Evaluable, mesh: Mesh) -> None:
+        self.original, self.mesh = original, mesh
+        self.degree, self.is_polynomial = original.degree, original.is_polynomial
+        self.parents, self.corners = mesh.places_in(original.mesh)
+
+    def known_shape(self) -> tuple[int, ...] | None:
+        return self.original.known_shape()
+
+    def to(self, backend: Backend) -> Evaluable:
+        return Carried(self.original.to(backend), self.mesh)
+
+    def values(self, at: Points) -> Tensor:
+        backend, xp = at.backend, at.backend.xp
+        parents, corners = (at.select(backend.asarray(x)) for x in (self.parents, self.corners))
+        by_corner = xp.permute_dims(corners, (1, 2, 0))[:, :, None, :]
+        barycentric = xp.sum(by_corner * at.barycentric[:, None, :, :], axis=0)
+        return self.original.values(
+            Points(self.original.mesh.geometry, backend, parents, barycentric)
+        )
+
+
 def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
     """Any coefficient but a dict."""
     n = mesh.n_triangles
@@ -131,6 +174,8 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
         return value.moved_to(mesh)
     if isinstance(value, Evaluable) and value.mesh is mesh:
         return value.to(backend)
+    if isinstance(value, Evaluable) and not mesh.batch and mesh.descends_from(value.mesh):
+        return Carried(value.to(backend), mesh)
     if callable(value):
         return Function(value, shapes)
     if isinstance(value, list) and len(value) == n and as_number(value[0]) is not None:
@@ -167,7 +212,7 @@ def _misfit(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
         f"with components first"
     )
     if mesh.n_vertices in given:
-        message += "; values at the vertices make the field Field(H1(mesh, 1), values[mesh.cells])"
+        message += "; values at the vertices make a field by V.from_vertices(values)"
     return message
 
 
@@ -183,6 +228,14 @@ def _first_non_finite(array: Array, backend: Backend) -> int | None:
     xp = backend.xp
     finite = xp.isfinite(array)
     return None if bool(xp.all(finite)) else int(xp.argmin(xp.astype(finite, xp.int8)))
+
+
+def require_finite(values: Array, at: Points, what: str) -> None:
+    """Of an array with a value at each point."""
+    xp = at.backend.xp
+    if (index := _first_non_finite(values, at.backend)) is not None:
+        place = ", ".join(f"{float(xp.reshape(x, (-1,))[index]):.6g}" for x in at.x)
+        raise ValueError(f"{what} is not finite at ({place})")
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -203,11 +256,9 @@ def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
                 f"shape {' or '.join(map(str, shapes))} are needed; components must come first"
             )
         if result.ndim == 1 and not shape:
-            values = _floating(result, at.backend)
-            if (index := _first_non_finite(values, at.backend)) is not None:
-                place = ", ".join(f"{float(xp.reshape(x, (-1,))[index]):.6g}" for x in at.x)
-                raise ValueError(f"a function is not finite at ({place})")
-            return Tensor((), [xp.reshape(values, at.shape)])
+            values = xp.reshape(_floating(result, at.backend), at.shape)
+            require_finite(values, at, "a function")
+            return Tensor((), [values])
         result = [result[i, ...] for i in range(result.shape[0])]
     if not isinstance(result, tuple | list):
         raise TypeError(f"a function must return numbers or arrays, not {type(result).__name__}")

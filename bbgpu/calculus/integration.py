@@ -42,7 +42,8 @@ class Patch:
     def sample(self) -> Points:
         """A few points on the first triangle, from which to learn shapes."""
         first = 0 if self.triangles is None else int(self.triangles[0]) * self.mesh.geometry.samples
-        return self.mesh.geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
+        at = self.mesh.geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
+        return at.on_edge(self.edge)
 
     def rows(self) -> tuple[np.ndarray | None, int]:
         """The triangles and the number of all, each counted once for each sample."""
@@ -67,7 +68,9 @@ class Patch:
 
         def on_chunk(chunk: slice) -> Array:
             triangles = chunk if chosen is None else chosen[chunk]
-            return compute(Points(geometry, backend, triangles, barycentric, shared))
+            return compute(
+                Points(geometry, backend, triangles, barycentric, shared).on_edge(self.edge)
+            )
 
         return backend.fill(on_chunk, n if rows is None else len(rows), 8 * doubles, by_column)
 

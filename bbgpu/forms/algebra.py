@@ -8,6 +8,7 @@ from typing import Generic, Self, TypeAlias, overload
 import numpy as np
 
 from bbgpu.calculus.coefficients import as_number, is_array
+from bbgpu.calculus.expressions import Arithmetic
 from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.core.spill import alike, spilling
@@ -173,7 +174,8 @@ class Affine(Generic[Piece]):
 
 def _coefficients_in(space: Element, u: Field) -> Array:
     if not isinstance(u, Field):
-        raise TypeError(f"expected a field, not {type(u).__name__}")
+        hint = "; project it, or make it the coefficient of a load" * isinstance(u, Arithmetic)
+        raise TypeError(f"expected a field, not {type(u).__name__}{hint}")
     if space.mesh.batch:
         raise ValueError("on a batch of meshes, index the form or load for the field's sample")
     if space.has_spilled or u.space.has_spilled:
@@ -327,3 +329,8 @@ class Form(Affine[Term]):
             for w, x in self.terms
         ]
         return Load(self.test, applied) if v is None else Load(self.test, applied)(v)
+
+    def per_triangle(self, u: Field, v: Field) -> np.ndarray:
+        """The shares of a(u, v), on the host. That of an edge goes to the triangle that sees it."""
+        shares = self(u).blocks * _coefficients_in(self.test, v)
+        return to_numpy(self.test.backend.xp.sum(shares, axis=1))

@@ -10,10 +10,11 @@ from bbgpu.calculus import piola
 from bbgpu.calculus.batches import length_of, split
 from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
 from bbgpu.calculus.integration import Domain, require_one_value
+from bbgpu.core.batch import Batch
 from bbgpu.core.checks import batch_length
 from bbgpu.core.closures import detached
 from bbgpu.core.spill import spilling
-from bbgpu.core.types import Selection
+from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import MeshBatch
 from bbgpu.spaces import Constraints, Element, Operand, curl, div, grad
 from bbgpu.spaces.element import require_one_mesh
@@ -22,6 +23,7 @@ from bbgpu_backends import HOST, Array, to_numpy
 
 from .algebra import Form, Load, Weight
 from .integrands import Integrand, geometry_term, in_precision, patch_load
+from .points import point_load
 from .terms import ElementMatrices, Term
 from .varying import Integral, Piece, Varying
 
@@ -106,6 +108,8 @@ def _weighted(
 
 def _form_shapes(trial: Operand, test: Operand, domain: Domain) -> Shapes:
     tensor = test.shape + trial.shape
+    if len(test.shape) == 1 and trial.shape[:-1] == test.shape:
+        return tensor, trial.shape[-1:]
     return ((), tensor) if test.shape == trial.shape or domain.edges is not None else (tensor,)
 
 
@@ -250,6 +254,7 @@ def load(
     region: Selection | None = None,
     boundary: Selection | None = None,
     order: int | None = None,
+    at: tuple[Numbers, ...] | None = None,
 ) -> Load:
     """The functional ∫ f · test, never conjugated.
 
@@ -265,6 +270,9 @@ def load(
         Integrate over these edges, or with True over the whole boundary.
     order : int, optional
         Of the quadrature, where coefficient or geometry varies within triangles.
+    at : (x, y) or (x, y, z), optional
+        Point sources instead: Σ f · test there. Each coordinate is a number or an array. Where the
+        test function jumps, its values around the point are averaged.
 
     Returns
     -------
@@ -283,6 +291,13 @@ def load(
     """
     test = as_operand(test)
     test.require_orientation()
+    if at is not None:
+        if not (region is None and boundary is None and order is None):
+            raise ValueError("a point source has no region, boundary or order")
+        if isinstance(f, Batch) and len(f.shape) == 1:
+            return f * load(test, 1, at=at)
+        vector = test.space.backend.asarray(point_load(test, f, at))
+        return Load(test.space, [(1, in_precision(vector, test.space))])
     domain = Domain.of(test.space.mesh, region, boundary)
     integral = Integral(_load_vectors, (test,), f, domain, order)
     return Load(test.space, _weighted(integral, _load_shapes(test, domain)))

@@ -50,6 +50,10 @@ def _traces(operands: list[Operand], patch: Patch, scalar: bool, domain: Domain)
     return [operand.on_edge(patch.edge, as_vector) for operand in operands]
 
 
+def _contracted(matrix: Vector, vector: Vector) -> Vector:
+    return [dot(matrix[i : i + len(vector)], vector) for i in range(0, len(matrix), len(vector))]
+
+
 class Integrand:
     """D[a][b] = scale · entries[a, b] between reference components, on one patch."""
 
@@ -66,7 +70,9 @@ class Integrand:
         value = patch.coefficient.values(sample)
         self.scalar = value.shape == ()
         self.trial, self.test = trial, test = _traces([trial, test], patch, self.scalar, domain)
-        if (
+        self.is_drift = bool(test.shape) and not self.scalar
+        self.is_drift &= trial.shape == test.shape + value.shape
+        if not self.is_drift and (
             (test.shape != trial.shape)
             if self.scalar
             else (value.shape != test.shape + trial.shape)
@@ -112,9 +118,9 @@ class Integrand:
         if self.scalar:
             scale = times(scale, value[0])
         else:
-            n = len(right[0])
             right = [
-                [dot(value[i : i + n], column) for i in range(0, len(value), n)] for column in right
+                _contracted(column, value) if self.is_drift else _contracted(value, column)
+                for column in right
             ]
         return scale, [dot(left[a], right[b]) for a, b in self.pairs]
 

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.mesh import Mesh
 from bbgpu.physics import WaveguideMode, WaveguideModes
 from bbgpu.problems.eigs import Modes
-from bbgpu.spaces import Field
 from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Drawable: TypeAlias = Mesh | Field | Sweep | Modes | WaveguideMode | WaveguideModes
+Drawable: TypeAlias = Mesh | OnMesh | Sweep | Modes | WaveguideMode | WaveguideModes
 Canvas: TypeAlias = Any  # flat or three-dimensional axes, whose methods differ
 PARTS: dict[str, Callable] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 DRAWN_TRIANGLES = 40_000
@@ -35,7 +35,7 @@ def plot(
 
     Parameters
     ----------
-    item : Mesh, Field, modes or Sweep
+    item : Mesh, field, expression, modes or Sweep
         A batch of modes is drawn as curves.
     ax : matplotlib axes, optional
         Modes get one each, so for them it is a sequence.
@@ -70,7 +70,7 @@ def plot(
         title, item = title or f"n_eff = {item.n_eff:.6g}", item.E_t
     if isinstance(item, Modes | WaveguideModes) and not item.is_batch:
         return _gallery(plt, item, ax, part, title)
-    if not isinstance(item, Mesh | Field | Sweep | Modes | WaveguideModes):
+    if not isinstance(item, Mesh | OnMesh | Sweep | Modes | WaveguideModes):
         raise TypeError(f"cannot plot a {type(item).__name__}")
     mesh = item if isinstance(item, Mesh) else getattr(item, "mesh", None)
     in_space = mesh is not None and mesh.dimension == 3
@@ -81,7 +81,7 @@ def plot(
 
 def _draw(
     ax: Canvas,
-    item: Mesh | Field | Sweep | Modes | WaveguideModes,
+    item: Mesh | OnMesh | Sweep | Modes | WaveguideModes,
     mesh: Mesh | None,
     part: str | None,
     title: str | None,
@@ -90,7 +90,7 @@ def _draw(
         raise ValueError("a surface, and nothing else, needs axes with projection='3d'")
     if isinstance(item, Mesh):
         _mesh(ax, item)
-    elif isinstance(item, Field):
+    elif isinstance(item, OnMesh):
         _field(ax, item, part or "real")
     else:
         _curves(ax, item, part)
@@ -167,7 +167,7 @@ def _mesh(ax: Canvas, mesh: Mesh) -> None:
         ax.legend(handles=handles[:20], loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
 
 
-def _field(ax: Canvas, u: Field, part: str) -> None:
+def _field(ax: Canvas, u: OnMesh, part: str) -> None:
     mesh = u.mesh
     barycentric, small = _lattice(mesh, 3 * u.degree + 2)
     points, values = mesh.positions(barycentric), to_numpy(u.sample(barycentric))
@@ -197,7 +197,7 @@ def _field(ax: Canvas, u: Field, part: str) -> None:
         _arrows(ax, u, np.imag if part == "imag" else np.real, high)
 
 
-def _arrows(ax: Canvas, u: Field, part: Callable, longest: float) -> None:
+def _arrows(ax: Canvas, u: OnMesh, part: Callable, longest: float) -> None:
     mesh = u.mesh
     spacing = np.sqrt(mesh.area / ARROWS)
     if mesh.dimension == 2:

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.core.atomic import atomic_write
 from bbgpu.core.checks import check_integer
 from bbgpu.core.types import FilePath, Name, Numbers
@@ -17,7 +18,6 @@ from bbgpu.mesh import Mesh
 from bbgpu.mesh.parts import Parts
 from bbgpu.physics import WaveguideMode, WaveguideModes
 from bbgpu.problems.eigs import Modes
-from bbgpu.spaces import Field
 from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import to_numpy, warn
 
@@ -28,12 +28,12 @@ LINE, TRIANGLE, LAGRANGE_TRIANGLE = 3, 5, 69
 MAPPED_DEGREE = 4  # of the cells that stand in for an analytic map
 
 
-Writable: TypeAlias = Field | WaveguideMode | Sequence["Writable"] | Mapping[str, "Writable"]
+Writable: TypeAlias = OnMesh | WaveguideMode | Sequence["Writable"] | Mapping[str, "Writable"]
 
 
-def named_fields(item: object, name: str = "") -> dict[str, Field]:
+def named_fields(item: object, name: str = "") -> dict[str, OnMesh]:
     """The fields in a field, a mode, or any nesting of them."""
-    if isinstance(item, Field):
+    if isinstance(item, OnMesh):
         return {name or "u": item}
     if isinstance(item, WaveguideMode):
         item = {
@@ -108,7 +108,7 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
     Parameters
     ----------
     path : str or path
-    item : Mesh, Field, modes, or a dict of them by name
+    item : Mesh, field, expression, modes, or a dict of them by name
         A mesh is written with its named parts.
     degree : int, optional
         Of the Lagrange cells. By default the fields' own, on which they are exact.
@@ -136,6 +136,7 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
     if degree is None:
         shape_degree = getattr(mesh.geometry, "degree", MAPPED_DEGREE if mesh.curved else 1)
         degree = max([shape_degree, *(field.degree for field in fields.values())])
+        degree = min(degree, bernstein.MAX_DEGREE + 1)  # an expression's may be any
     degree = check_integer(degree, "degree", 1, bernstein.MAX_DEGREE + 1)
     barycentric, n = bernstein.indices(degree).T / degree, mesh.n_triangles
     nodes = (

@@ -62,6 +62,8 @@ class Points:
     sample of a triangle counts as a triangle, and they are neighbours.
     """
 
+    edge: int | None = None  # the local edge on which they lie, in an integral over edges
+
     def __init__(
         self,
         geometry: "Geometry",
@@ -82,6 +84,18 @@ class Points:
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
+
+    def on_edge(self, edge: int | None) -> "Points":
+        self.edge = edge
+        return self
+
+    def subset(self, columns: Array) -> "Points":
+        """Those on some of these triangles."""
+        backend, barycentric = self.backend, self.barycentric
+        if barycentric.shape[2] > 1:
+            barycentric = backend.xp.take(barycentric, columns, axis=2)
+        triangles = backend.take(self.indices(), columns)
+        return Points(self.geometry, backend, triangles, barycentric).on_edge(self.edge)
 
     def select(self, per_triangle: Array) -> Array:
         """The rows of a backend array that belong to these triangles."""

@@ -285,6 +285,7 @@ class Mesh(Cached):
 
         None or True is the whole boundary. A predicate picks the boundary edges at whose midpoints
         it holds, and those that are chords of a curve on which it holds, such as a circle.
+        If there are none, it picks the interior line on which it holds.
         """
         topology = self.topology
         if boundary is None or boundary is True:
@@ -299,6 +300,11 @@ class Mesh(Cached):
             return np.unique(np.concatenate([np.zeros(0, int), *map(self.select_edges, boundary)]))
         return np.unique(topology.find_edges(self.boundaries[cast(Name, boundary)]))
 
+    def boundary_of(self, region: Selection) -> np.ndarray:
+        """The vertex pairs of all edges around some triangles, on interfaces too."""
+        edges = self.topology.cell_edges[self.select_triangles(region)]
+        return self.edges[np.bincount(edges.ravel(), minlength=self.n_edges) == 1]
+
     def _edges_of(self, pairs: object, what: str, renumber: np.ndarray) -> np.ndarray:
         members = validation.as_indices(pairs, what, 2, len(renumber), "point")
         edges = self.topology.find_edges(renumber[members])
@@ -307,6 +313,17 @@ class Mesh(Cached):
         return np.unique(edges)
 
     # New meshes
+
+    def descends_from(self, other: "Mesh") -> bool:
+        """Whether it was made from that by refining and naming alone."""
+        if self.batch or other.batch:
+            return False
+        return any(x.geometry is other.geometry for x in refinement.ancestry(self.geometry, 0))
+
+    def places_in(self, other: "Mesh") -> tuple[np.ndarray, np.ndarray]:
+        """For each triangle: its ancestor there, and its corners (corner, 3) within that."""
+        steps = refinement.ancestry(self.geometry, self.n_triangles)
+        return next(x[1:] for x in steps if x.geometry is other.geometry)
 
     def refined(self, where: Selection | None = None) -> "Mesh":
         """Split every triangle in four, or only a region and what conformity then demands."""
@@ -382,6 +399,8 @@ class Mesh(Cached):
         facing = np.sign(np.linalg.det(corners)) * self.orientation[split.parents]
         mesh._given = np.where(facing[:, None] > 0, cells, cells[:, [0, 2, 1]])
         mesh._set_geometry(self.geometry.subdivided(cells, split.parents, corners))
+        lineage = refinement.Lineage(self.geometry, split.parents, corners)
+        mesh.geometry.cached("lineage", lambda: lineage)
         mesh.repairs, mesh.first_points = self.repairs, mesh.points
         mesh.cell_data = {name: values[split.parents] for name, values in self.cell_data.items()}
 

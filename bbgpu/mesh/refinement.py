@@ -1,5 +1,6 @@
 """Subdivisions, as children with barycentric corners, so that any geometry can follow them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bbgpu.bernstein import EDGES
 
 from .errors import MeshError, check_size
+from .geometry import Geometry
 from .topology import Topology
 
 
@@ -15,6 +17,23 @@ class Split(NamedTuple):
     parents: np.ndarray
     corners: np.ndarray  # (child, corner, barycentric coordinate in the parent)
     edge_vertices: np.ndarray  # the new vertex on each old edge, or -1
+
+
+class Lineage(NamedTuple):
+    """Where some triangles lie in a coarser geometry."""
+
+    geometry: Geometry
+    parents: np.ndarray
+    corners: np.ndarray
+
+
+def ancestry(geometry: Geometry, n: int) -> Iterator[Lineage]:
+    """Of the first n triangles: in the geometry itself, and in each that it was refined from."""
+    own = Lineage(geometry, np.arange(n), np.tile(np.eye(3), (n, 1, 1)))
+    yield own
+    while isinstance(step := own.geometry.cached("lineage", object), Lineage):
+        corners = own.corners @ step.corners[own.parents]
+        yield (own := Lineage(step.geometry, step.parents[own.parents], corners))
 
 
 def _children(

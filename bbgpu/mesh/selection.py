@@ -50,9 +50,29 @@ def edges_where(
     spanned = ask(predicate, points[ends]).all(axis=1) & ~chosen
     if spanned.any():
         chosen = _with_chords(predicate, _Outline(ends, points), chosen, spanned)
-    if not chosen.any():
-        raise MeshError("the predicate holds on no boundary edge")
-    return edges[chosen]
+    return edges[chosen] if chosen.any() else _interior_line(predicate, topology, geometry, points)
+
+
+def _interior_line(
+    predicate: Predicate, topology: Topology, geometry: Geometry, points: np.ndarray
+) -> np.ndarray:
+    """The edges on which it holds throughout, and chords to the points that these do not reach."""
+    is_on = ask(predicate, points)
+    edges = np.flatnonzero(is_on[topology.edges].all(axis=1))
+    if len(edges):
+        triangles, local = np.divmod(topology.sides[edges, 0], 3)
+        middles = np.stack(geometry.at((1 - np.eye(3)) / 2, triangles).x, axis=-1)
+        whole = ask(predicate, middles[local, np.arange(len(edges))])
+        is_reached = np.isin(np.arange(len(points)), topology.edges[edges[whole]])
+        edges = edges[whole | ~is_reached[topology.edges[edges]].all(axis=1)]
+    if not len(edges):
+        raise MeshError("the predicate holds on no boundary edge, and on no interior line")
+    if np.isin(topology.cell_edges, edges).all(axis=1).any():
+        raise MeshError(
+            "the predicate holds on no boundary edge, and inside it holds on whole triangles "
+            "and not on a line; mesh.boundary_of(region) gives the edges around a region"
+        )
+    return edges
 
 
 class _Outline:

@@ -161,6 +161,12 @@ class WaveguideModes(ModeResults):
     def __repr__(self) -> str:
         return f"<WaveguideModes: n_eff {np.array2string(self.n_eff, precision=8, threshold=12)}>"
 
+    def numbers(self) -> np.ndarray:
+        return self.n_eff
+
+    def shapes(self) -> list[Field | None]:
+        return [mode.E_t if np.isfinite(mode.n_eff) else None for mode in self]
+
     def _gathered(self, name: str) -> np.ndarray:
         """What takes the fields is found when it is first asked for."""
         if not self.is_batch:

@@ -8,7 +8,7 @@ import numpy as np
 from bbgpu.core.checks import check_choice, check_integer
 from bbgpu.core.spill import alike
 from bbgpu.core.types import FilePath, Numbers
-from bbgpu.spaces import Conditions
+from bbgpu.spaces import Conditions, Field
 from bbgpu.sweeps.executors import Executor
 from bbgpu.sweeps.labels import labelled
 from bbgpu.sweeps.modes.pencils import Pencils, Spectrum
@@ -27,6 +27,12 @@ class Modes(ModeResults):
     def __init__(self, values: np.ndarray, residuals: np.ndarray, items: list[Any] | Sweep) -> None:
         super().__init__(items)
         self.values, self.residuals = values, residuals
+
+    def numbers(self) -> np.ndarray:
+        return self.values
+
+    def shapes(self) -> list[Field | None]:
+        return [u[0] if isinstance(u, tuple) else u for u in self]
 
     def __repr__(self) -> str:
         if self.values.ndim == 2:

@@ -35,6 +35,7 @@ def sweep(
     executor: Executor | None = None,
     checkpoint: FilePath | None = None,
     parameters: Mapping[str, Iterable] | None = None,
+    derivatives: bool = False,
 ) -> Sweep[Fields]:
     """Solve a batch of problems. A sample that fails is marked in `ok`, and the others go on.
 
@@ -59,6 +60,9 @@ def sweep(
     parameters : dict, optional
         Labels for files and plots: a value for each sample, or the axes of a grid, of which the
         last varies fastest.
+    derivatives : bool
+        For a function: also find the derivative of each output that is a load, with respect to
+        the argument. `derivatives[name]` then has the shape of the arguments.
 
     Returns
     -------
@@ -88,7 +92,9 @@ def sweep(
         if method == "dense":
             raise ValueError("method 'dense' needs an affine batch of forms, not a function")
         build, values, labels = _arguments(a, f, parameters)
-        study = BuiltStudy(build, values, bc, check_outputs(outputs), method, rtol)
+        study = BuiltStudy(build, values, bc, check_outputs(outputs), method, rtol, derivatives)
+    elif derivatives:
+        raise ValueError("derivatives need a function that builds each sample from its argument")
     else:
         a, f, outputs = alike((a, f, outputs))
         study = BatchStudy(System.of(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)

@@ -1,13 +1,14 @@
 """Spaces as kernels of edge constraints, their derivatives, conditions, fields and complexes."""
 
+from bbgpu.calculus.normal import normal
 from bbgpu.constraints.elimination import InconsistentDataError, RankWarning
 
 from .complexes import Complex
 from .conditions import Clamped, Conditions, Dirichlet
-from .derivatives import curl, div, grad, hess, laplace, rot
+from .derivatives import curl, div, grad, hess, laplace, rot, sym_grad
 from .element import Element
 from .families import H1, L2, HCurl, HDiv, VectorSpline, powell_sabin_pressure
-from .field import Field, Report, normal
+from .field import Field, Report
 from .operand import Operand
 from .periodic import Periodic
 from .reduction import Constraints
@@ -40,4 +41,5 @@ __all__ = [
     "normal",
     "powell_sabin_pressure",
     "rot",
+    "sym_grad",
 ]

@@ -108,7 +108,7 @@ class Dirichlet(Condition):
     ----------
     value : coefficient
         For H(curl) and H(div), a vector whose trace is taken, or that component itself
-        (counterclockwise, outward).
+        (counterclockwise, outward). In a vector H1 space, None leaves a component free.
     on : selection, optional
         A name, a tag, a predicate or a list of them. By default the whole boundary.
 
@@ -125,12 +125,38 @@ class Dirichlet(Condition):
     0.500
     """
 
-    value: Coefficient = 0
+    value: Coefficient | Sequence[Coefficient | None] = 0
     on: Selection | None = None
 
     def rows(self, space: Element) -> Rows:
         require_trace(space, self)
-        return _value_rows(space, self.value, _edges(space, self.on))
+        rows = _value_rows(space, self._whole_value(), _edges(space, self.on))
+        return rows if (held := self._held(space, len(rows))).all() else rows[held]
+
+    def _free(self) -> list[bool]:
+        return [x is None for x in self.value] if isinstance(self.value, tuple | list) else []
+
+    def _whole_value(self) -> Coefficient:
+        """With zeros for the free components."""
+        if not any(self._free()):
+            return cast(Coefficient, self.value)
+        entries = tuple(0 if x is None else x for x in cast(Sequence, self.value))
+        return 0 if all(as_number(x) == 0 for x in entries) else entries
+
+    def _held(self, space: Element, n_rows: int) -> np.ndarray:
+        """A mask of the rows for all components."""
+        if not any(free := self._free()):
+            return np.ones(n_rows, bool)
+        if space.has_vector_trace or not space.layout.rim or space.shape != (len(free),):
+            raise ValueError(
+                f"None leaves free one of {len(free)} Cartesian components, which {space} does "
+                f"not have on its boundary"
+            )
+        return ~np.tile(free, n_rows // len(free))
+
+    @property
+    def is_zero(self) -> bool:
+        return isinstance(value := self._whole_value(), int | float) and value == 0
 
     @property
     def batch(self) -> int | None:
@@ -141,7 +167,8 @@ class Dirichlet(Condition):
         return Dirichlet(cast(Coefficient, value), self.on)
 
     def without_data(self) -> Condition:
-        return Dirichlet(on=self.on)
+        free = self._free()
+        return Dirichlet(tuple(None if x else 0 for x in free) if any(free) else 0, self.on)
 
     def places(self) -> list[Selection | None]:
         return [self.on]
@@ -151,7 +178,7 @@ class Dirichlet(Condition):
         domain, shapes, total = _edges(space, self.on), trace_shapes(space), np.zeros((1, 1, 1))
         assert domain.edges is not None
         trace = partial(own_trace, space, domain, "the boundary value")
-        for value, scale in split(self.value, shapes, space.mesh.n_triangles, 0):
+        for value, scale in split(self._whole_value(), shapes, space.mesh.n_triangles, 0):
             if len(domain.edges) and as_number(value) != 0:
                 fitted = fit_data(
                     space, cast(Coefficient, value), shapes, domain, space.degree, trace
@@ -164,7 +191,8 @@ class Dirichlet(Condition):
                     total + part * factors[fitted.sides // 3 if len(factors) > 1 else 0, :, None]
                 )
         shape = len(domain.edges), len(samples), space.layout.traces.shape[1]
-        return np.broadcast_to(total, shape).swapaxes(1, 2).reshape(-1, len(samples))
+        columns = np.broadcast_to(total, shape).swapaxes(1, 2).reshape(-1, len(samples))
+        return columns[self._held(space, len(columns))]
 
 
 @dataclass(frozen=True, eq=False)

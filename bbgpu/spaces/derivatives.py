@@ -90,6 +90,37 @@ def grad(u: Operand) -> Operand:
 
 
 @_derivative
+def sym_grad(u: Operand) -> Operand:
+    """The symmetric part of a vector's gradient, such as the strain of a displacement.
+
+    Parameters
+    ----------
+    u : Space, a derivative of one, or Field
+
+    Returns
+    -------
+    Operand or Field
+
+    Raises
+    ------
+    ValueError
+        If u is no vector with a component for each coordinate.
+
+    Examples
+    --------
+    >>> u = bb.H1(bb.unit_square(2), 1, components=2).interpolate(lambda x, y: (y, 0))
+    >>> bb.sym_grad(u).integral().round(6).tolist()
+    [[0.0, 0.5], [0.5, 0.0]]
+    """
+    n = u.space.mesh.dimension
+    _require_shape(u, (n,), "sym_grad")
+    unit, whole = np.eye(n * n), _gradient(u, "sym_grad")
+    weights = (unit + unit[np.arange(n * n).reshape(n, n).T.ravel()]) / 2
+    rows = tuple(tuple(x if x % 1 else int(x) for x in row) for row in weights.tolist())
+    return replace(whole, mapping=("combination", rows, whole.mapping))
+
+
+@_derivative
 def rot(u: Operand) -> Operand:
     """The gradient turned counterclockwise: (-∂u/∂y, ∂u/∂x), or n × grad u on a surface.
 

@@ -1,22 +1,25 @@
 """A function in a space, or a derivative of one."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeGuard, overload
 
-import numpy as np
-
-from bbgpu import bernstein
-from bbgpu.calculus import piola
-from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_number, conformed
-from bbgpu.calculus.integration import Domain, Patch, require_one_value, sample_edges
-from bbgpu.core.types import Numbers, Selection
-from bbgpu.mesh import Mesh
+from bbgpu.calculus.coefficients import Coefficient, Tensor, as_number
+from bbgpu.calculus.expressions import Arithmetic
+from bbgpu.calculus.integration import Patch
 from bbgpu.mesh.geometry import Points, Vector, dot
-from bbgpu_backends import HOST, Array, Backend, get_backend, to_numpy
+from bbgpu_backends import Array, Backend, get_backend, to_numpy
 
-from .element import Element, require_one_mesh
+from .element import Element
 from .operand import Operand, as_operand
+
+
+class Step(NamedTuple):
+    """Of `adapt`."""
+
+    n_triangles: int
+    unknowns: int
+    error: float
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,11 @@ class Report:
     backward_error: float = 0.0  # what it was accepted on: unlike `residual`, free of scaling
 
 
-class Field(Evaluable):
-    """A function in a space. Call it to evaluate it. Fields add, subtract and scale.
+class Field(Arithmetic):
+    """A function in a space. Call it to evaluate it.
+
+    Sums within one space, and multiples, are fields. Any other arithmetic, and NumPy's ufuncs, give
+    an expression, which serves as a coefficient.
 
     Parameters
     ----------
@@ -60,8 +66,7 @@ class Field(Evaluable):
     0.3 0.5
     """
 
-    __array_ufunc__ = None
-    backend: Backend
+    steps: tuple[Step, ...] = ()  # if it came from `adapt`
 
     def __init__(
         self, space: Element | Operand, coefficients: Array, report: Report | None = None
@@ -99,52 +104,24 @@ class Field(Evaluable):
         operand, backend = operand or self.operand, self.backend
         functions, local = operand.functions, at.select(self.coefficients)
         tables = self.space.cached(functions, lambda: backend.asarray(functions.table.mT.copy()))
-        reference = [
-            at.polynomial(functions.degree, local @ tables[a, ...]) for a in range(tables.shape[0])
-        ]
+
+        def compute() -> tuple[Field, Vector]:
+            polynomials = (local @ tables[a, ...] for a in range(tables.shape[0]))
+            return self, [at.polynomial(functions.degree, x) for x in polynomials]
+
+        reference = at.once((id(self), functions), compute)[1]  # an expression may ask many times
         return Tensor(operand.shape, [dot(row, reference) for row in operand.push_forward(at)])
 
-    def _components_last(self, at: Points) -> Array:
-        """(triangles, points, components)."""
-        xp = self.backend.xp
-        return xp.stack([at.spread(entry).mT for entry in self.values(at).entries], axis=-1)
+    @property
+    def has_scalar_trace(self) -> bool:  # type: ignore[override]
+        return self.operand.has_vector_trace
 
-    def __call__(self, *x: Numbers, outside: float | None = None, tolerance: float = 1e-9) -> Array:
-        """Values at (x, y) or (x, y, z), with components first.
+    @property
+    def rounding(self) -> float:  # type: ignore[override]
+        return 10 * self.space.straightened().shift
 
-        A point off the mesh by more than `tolerance` triangle sizes is an error, or gets `outside`.
-        """
-        backend, xp = self.backend, self.backend.xp
-        if len(x) != self.mesh.dimension:
-            raise TypeError(f"points on this mesh have {self.mesh.dimension} coordinates")
-        coordinates = np.broadcast_arrays(*map(to_numpy, x))
-        points = np.stack([component.ravel() for component in coordinates], axis=1)
-        found, barycentric = self.mesh.locate(points, tolerance)
-        if (lost := found < 0).any() and outside is None:
-            raise ValueError(
-                f"{np.count_nonzero(lost)} points are outside the mesh, such as "
-                f"{points[lost.argmax()].tolist()}; pass outside=np.nan or a larger tolerance"
-            )
-        triangles, places = backend.asarray(found.clip(min=0)), backend.asarray(barycentric)
-
-        def evaluate(chunk: slice) -> Array:
-            at = Points(self.mesh.geometry, backend, triangles[chunk], places[:, None, chunk])
-            return self._components_last(at)[:, 0, :]
-
-        values = backend.fill(evaluate, len(points), 32 * self.coefficients.shape[1] + 200)
-        if lost.any():
-            filler = backend.asarray(outside, values.dtype)
-            values = xp.where(backend.asarray(lost)[:, None], filler, values)
-        return xp.reshape(values.mT, (*self.shape, *coordinates[0].shape))[
-            () if backend is HOST else ...
-        ]
-
-    def sample(self, barycentric: Array) -> Array:
-        """Values (components..., n_triangles, q) at points (3, q), as in `mesh.positions`."""
-        xp = self.backend.xp
-        (patch,) = self._cover(Domain.of(self.mesh))
-        values = patch.evaluate(self._components_last, barycentric, 16 * barycentric.shape[1])
-        return xp.reshape(xp.permute_dims(values, (2, 0, 1)), (*self.shape, *values.shape[:2]))
+    def trace(self, patch: Patch, at: Points) -> Vector:
+        return self.values(at, self.operand.on_edge(patch.edge, as_vector=False)).entries
 
     def cartesian(self) -> Array:
         """Bernstein coefficients (n_triangles, n, components) of the Cartesian components."""
@@ -153,102 +130,48 @@ class Field(Evaluable):
         local = backend.matmul(blocks, self.coefficients[:, :, None])
         return backend.xp.reshape(local, (self.mesh.n_triangles, -1, n))
 
-    # Integrals
-
-    def _integrate(
-        self, integrand: Callable[[Patch, Points], Vector], cover: list[Patch], order: int
-    ) -> Array:
-        backend, xp = self.backend, self.backend.xp
-
-        def total(patch: Patch) -> Array:
-            points, on_host = patch.rule(order + self.mesh.extra_order)
-            weights = backend.asarray(on_host[:, None])
-
-            def on_triangles(at: Points) -> Array:
-                scale = weights * patch.measure(at)
-                return xp.stack([xp.sum(x * scale, axis=0) for x in integrand(patch, at)], axis=1)
-
-            return to_numpy(
-                xp.sum(patch.evaluate(on_triangles, points, 16 * len(points.T)), axis=0)
-            )
-
-        return sum(map(total, cover), np.zeros(1))
-
-    def integral(
-        self, *, region: Selection | None = None, boundary: Selection | None = None
-    ) -> complex | np.ndarray:
-        """∫ u. On a boundary, H(curl) gives the circulation and H(div) the outward flux.
-
-        On an interior line across which u jumps, `region` says from which side it is seen.
-        """
-        domain = Domain.of(self.mesh, region, boundary)
-        scalar_trace = boundary is not None and self.operand.has_vector_trace
-        if scalar_trace:
-            domain.require_one_side()
-        if sides := domain.both_sides():
-            t = bernstein.edge_rule(2 * self.degree)[0]
-            first, second = (sample_edges(self._cover(side), t, self._trace) for side in sides)
-            slack = 10 * self.space.straightened().shift
-            require_one_value(
-                first.values, second.values, first.magnitude + second.magnitude, slack
-            )
-        total = self._integrate(self._trace, self._cover(domain), self.degree)
-        shape = () if scalar_trace else self.shape
-        return np.broadcast_to(total, math.prod(shape)).reshape(shape).copy()[()]
-
-    def _cover(self, domain: Domain) -> list[Patch]:
-        return domain.patches(self.backend, self, (self.shape,))
-
-    def _trace(self, patch: Patch, at: Points) -> Vector:
-        return self.values(at, self.operand.on_edge(patch.edge, as_vector=False)).entries
-
-    def error(
-        self, exact: Coefficient, *, region: Selection | None = None, order: int | None = None
-    ) -> float:
-        """The L2 norm of the difference from any coefficient."""
-        backend = self.backend
-
-        def integrand(patch: Patch, at: Points) -> Vector:
-            wanted = conformed(patch.coefficient.values(at), self.shape, "the exact solution")
-            gaps = [a - b for a, b in zip(self.values(at).entries, wanted.entries, strict=True)]
-            return [backend.real(dot([backend.conj(gap) for gap in gaps], gaps))]
-
-        cover = Domain.of(self.mesh, region).patches(backend, exact, (self.shape,))
-        if order is None:
-            varies = any(patch.coefficient.degree for patch in cover)
-            order = max(14, 2 * self.degree + 8) if varies else 2 * self.degree
-        return float(np.sqrt(self._integrate(integrand, cover, order)[0]))
-
-    def norm(self, *, region: Selection | None = None) -> float:
-        return self.error(0, region=region)
-
-    # Arithmetic
+    # Arithmetic that stays within the space
 
     def _like(self, coefficients: Array) -> "Field":
         return Field(self.operand, coefficients)
 
-    def __add__(self, other: "Field") -> "Field":
-        if not isinstance(other, Field):
-            return NotImplemented
-        require_one_mesh(self.space, other.space)
-        if not self.operand.has_basis_of(other.operand):
-            raise ValueError(f"cannot add fields in {self.operand} and {other.operand}")
-        return self._like(self.coefficients + other.coefficients)
+    def _is_like(self, other: object) -> TypeGuard["Field"]:
+        if not (isinstance(other, Field) and other.mesh is self.mesh):
+            return False
+        return self.operand.has_basis_of(other.operand)
 
-    def __sub__(self, other: "Field") -> "Field":
-        return self + -other
+    @overload
+    def __add__(self, other: "Field") -> "Field": ...
+    @overload
+    def __add__(self, other: Coefficient) -> Arithmetic: ...
+    def __add__(self, other: Coefficient) -> Arithmetic:
+        if self._is_like(other):
+            return self._like(self.coefficients + other.to(self.backend).coefficients)
+        return super().__add__(other)
+
+    @overload
+    def __sub__(self, other: "Field") -> "Field": ...
+    @overload
+    def __sub__(self, other: Coefficient) -> Arithmetic: ...
+    def __sub__(self, other: Coefficient) -> Arithmetic:
+        return self + -other if self._is_like(other) else super().__sub__(other)
 
     def __neg__(self) -> "Field":
         return self * -1
 
-    def __mul__(self, factor: complex) -> "Field":
-        number = as_number(factor)
-        return NotImplemented if number is None else self._like(self.coefficients * number)
+    @overload
+    def __mul__(self, other: complex) -> "Field": ...
+    @overload
+    def __mul__(self, other: Coefficient) -> Arithmetic: ...
+    def __mul__(self, other: Coefficient) -> Arithmetic:
+        number = as_number(other)
+        return super().__mul__(other) if number is None else self._like(self.coefficients * number)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: complex) -> "Field":
-        return self * (1 / divisor)
+    def __truediv__(self, other: Coefficient) -> Arithmetic:
+        number = as_number(other)
+        return super().__truediv__(other) if number is None else self * (1 / number)
 
     def conj(self) -> "Field":
         return self._like(self.backend.conj(self.coefficients))
@@ -260,52 +183,3 @@ class Field(Evaluable):
     @property
     def imag(self) -> "Field":
         return (self * -1j).real
-
-
-class _Normal(Evaluable):
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.degree = mesh, int(mesh.curved)
-
-    def moved_to(self, mesh: Mesh) -> Evaluable:
-        if mesh.topology is not self.mesh.topology:
-            raise ValueError("the normal of a batch of meshes is a coefficient on that batch only")
-        return _Normal(mesh)
-
-    def values(self, at: Points) -> Tensor:
-        return Tensor((3,), piola.unit_normal(self.mesh, at))
-
-    def __call__(self, x: Numbers, y: Numbers, z: Numbers) -> Array:
-        points = np.stack(np.broadcast_arrays(*map(to_numpy, (x, y, z))), axis=-1)
-        found, barycentric = self.mesh.locate(points.reshape(-1, 3))
-        if (found < 0).any():
-            raise ValueError(f"{points.reshape(-1, 3)[found.argmin()].tolist()} is off the surface")
-        at = Points(self.mesh.geometry, HOST, found, barycentric[:, None])
-        return np.reshape(self.values(at).entries, (3, *points.shape[:-1]))
-
-
-def normal(mesh: Mesh) -> Callable[[Numbers, Numbers, Numbers], Array]:
-    """The unit normal of a surface, outward if it is closed.
-
-    Parameters
-    ----------
-    mesh : Mesh
-
-    Returns
-    -------
-    callable
-        A coefficient, and a function of (x, y, z).
-
-    Raises
-    ------
-    ValueError
-        If the mesh is planar, or not orientable.
-
-    Examples
-    --------
-    >>> print(f"{bb.normal(bb.sphere(2))(0.6, 0, 0.8)[2]:.1f}")
-    0.8
-    """
-    if mesh.dimension != 3:
-        raise ValueError("normal needs a surface, and this mesh is planar")
-    mesh.require_orientation("normal")
-    return _Normal(mesh)

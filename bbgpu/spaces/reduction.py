@@ -74,7 +74,10 @@ class Constraints(Cached):
 
     def null_space(self) -> NullSpace:
         """Of all rows, the long ones too."""
-        return self.cached("explicit", lambda: self.reduce().imposed(self._long())).null_space
+        return self.explicit().null_space
+
+    def explicit(self) -> Reduction:
+        return self.cached("explicit", lambda: self.reduce().imposed(self._long()))
 
     def border(self) -> tuple[Rows, np.ndarray]:
         """Independent long rows on the coordinates x, and which of the long rows they are."""

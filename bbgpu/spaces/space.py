@@ -1,5 +1,6 @@
 """What all spaces offer: their constraints, their null space, and ways to make fields."""
 
+import math
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -7,6 +8,8 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from bbgpu import bernstein
+from bbgpu.bernstein import elements
+from bbgpu.bernstein.elements import Layout
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.checks import check_choice, check_integer
@@ -119,6 +122,25 @@ class Space(Element):
     def point_values(self, *x: Numbers) -> Sparse:
         """Rows that give the value at points: by point, then by component."""
         return self.backend.sparse(point_rows(self.operand, x))
+
+    def from_vertices(self, values: Numbers) -> Field:
+        """The field that is linear on each triangle, from values (components..., n_vertices)."""
+        array, mesh, n = to_numpy(values), self.mesh, math.prod(self.shape)
+        if array.shape != (*self.shape, mesh.n_vertices):
+            wanted = (*self.shape, mesh.n_vertices)
+            raise ValueError(f"values at the vertices must have shape {wanted}, not {array.shape}")
+        linear = self.replaced(
+            functions=elements.scalar_copies(1, n),
+            mapping=("value", n),
+            degree=1,
+            layout=Layout(0, 0, 3 * n),
+        )
+        local = np.moveaxis(array.reshape(n, -1)[:, mesh.cells], 0, -1).reshape(
+            mesh.n_triangles, -1
+        )
+        return self.interpolate(
+            Field(Operand(linear, (), linear.functions, linear.mapping, self.shape), local)
+        )
 
     def interpolate(self, f: Coefficient) -> Field:
         """The field that matches f on edges, and then best inside each triangle."""

@@ -15,6 +15,7 @@ from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
 
 Solution = TypeVar("Solution")
 METHODS = ("", "direct", "reduced", "dense", "augmented")  # stored by position
+DERIVATIVE = "derivative of "  # before an output's name, among the stored columns
 KEPT_BYTES = 1 << 28  # of solutions, where these are what the caller is after
 
 

@@ -80,8 +80,7 @@ class BoundaryValues:
     @staticmethod
     def are_needed(conditions: list[Condition]) -> bool:
         return any(
-            c.has_data and (not isinstance(c, Dirichlet) or not _is_zero(c.value))
-            for c in conditions
+            c.has_data and (not isinstance(c, Dirichlet) or not c.is_zero) for c in conditions
         )
 
     @staticmethod
@@ -100,10 +99,6 @@ class BoundaryValues:
         consistent = gaps.max(axis=0, initial=0) <= CONSISTENT * abs(values).max(axis=0, initial=0)
         lifts = backend.apply(self.spread, backend.asarray(values))
         return backend.xp.reshape(lifts, (space.mesh.n_triangles, -1, len(chunk))), consistent
-
-
-def _is_zero(value: object) -> bool:
-    return isinstance(value, int | float) and value == 0
 
 
 def copies_hold(mesh: MeshBatch, chunk: Chunk, constraints: Constraints) -> np.ndarray:

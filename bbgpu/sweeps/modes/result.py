@@ -1,6 +1,7 @@
 """What the results of `eigs` and `waveguide_modes` share."""
 
 import operator
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from bbgpu.core.types import FilePath
 from bbgpu.solvers.eigen.search import ACCEPTED
+from bbgpu.spaces.field import Field, Step
 from bbgpu_backends import warn
 
 from ..engine import run
@@ -22,6 +24,7 @@ class ModeResults(Results, Sequence):
     """The modes of one sample; or a batch, whose items are these."""
 
     quantities: tuple[str, ...]  # which are stored like outputs
+    steps: tuple[Step, ...] = ()  # if they came from `adapt`
 
     def __init__(self, items: list[Any] | Sweep) -> None:
         self.items = items
@@ -41,6 +44,14 @@ class ModeResults(Results, Sequence):
     def outputs(self) -> dict[str, np.ndarray]:
         """By name, with the samples first. A load has a value for each mode."""
         return {k: x for k, x in super().outputs.items() if k not in self.quantities}
+
+    @abstractmethod
+    def numbers(self) -> np.ndarray:
+        """The eigenvalues, in the form that the user thinks of."""
+
+    @abstractmethod
+    def shapes(self) -> list[Field | None]:
+        """For each mode of one sample: its main field, if it has one."""
 
     def __len__(self) -> int:
         return len(self.items)

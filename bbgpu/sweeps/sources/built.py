@@ -13,6 +13,7 @@ from bbgpu.forms.varying import numbers_of
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import linear_solver
 from bbgpu.spaces import Conditions, Report
+from bbgpu.systems.factors import Factors
 from bbgpu.systems.parts import Local
 from bbgpu.systems.system import Fields, System, local_loads
 from bbgpu_backends import SolverChain
@@ -20,6 +21,7 @@ from bbgpu_backends import SolverChain
 from .. import fingerprint
 from ..outputs import Output, Outputs, check_outputs, shaken
 from ..study import KEPT_BYTES, Outcome, Record, Study, changed_since
+from . import derivatives
 from .batch import Ways
 from .gathering import Built, Gathered
 from .samples import presented
@@ -38,7 +40,9 @@ class BuiltStudy(Study[Fields]):
         outputs: dict[str, Output],
         method: str,
         rtol: float,
+        with_derivatives: bool = False,
     ) -> None:
+        self.numbers = derivatives.as_numbers(list(values)) if with_derivatives else None
         self.build, self.values, self.bc, self.outputs = build, values, bc, outputs
         self.n_samples, self.names, self.method, self.rtol = (
             len(values),
@@ -51,7 +55,14 @@ class BuiltStudy(Study[Fields]):
         return self.cached("kept", dict)
 
     def _built(self, sample: int) -> Built:
-        built = self.build(self.values[sample])
+        problem = self._built_from(sample, self.values[sample])
+        parts = fingerprint.of_problem(
+            problem.sums(), problem.system.structure, [], problem.outputs.names
+        )
+        return problem._replace(digest=fingerprint.folded(parts))
+
+    def _built_from(self, sample: int, value: object) -> Built:
+        built = self.build(value)
         if not isinstance(built, tuple) or not 2 <= len(built) <= 4:
             raise TypeError("the function must return (a, f), (a, f, bc) or (a, f, bc, outputs)")
         a, f, bc, more = list(built) + [self.bc, None][len(built) - 2 :]
@@ -60,18 +71,35 @@ class BuiltStudy(Study[Fields]):
         system = System.of(a, f, bc)
         system.require_single()
         outputs = Outputs(given, system.grid)
-        problem = Built(sample, system, outputs, np.zeros(0))
-        parts = fingerprint.of_problem(problem.sums(), system.structure, [], outputs.names)
-        return problem._replace(digest=fingerprint.folded(parts))
+        return Built(sample, system, outputs, np.zeros(0))
 
-    def _alone(self, built: Built) -> tuple[Local, Report]:
+    def _factors(self, built: Built) -> Factors:
         system = built.system
         chain = self.cached(system.backend, lambda: SolverChain(system.backend))
-        factors = linear_solver("auto", system).factors(system, chain)
-        return solve_loads(factors, local_loads(system.loads), system.structure)
+        return linear_solver("auto", system).factors(system, chain)
+
+    def _alone(self, built: Built, factors: Factors | None = None) -> tuple[Local, Report]:
+        loads = local_loads(built.system.loads)
+        return solve_loads(factors or self._factors(built), loads, built.system.structure)
+
+    def _derivatives(self, built: Built, factors: Factors, local: Local) -> dict[str, np.ndarray]:
+        if self.numbers is None:
+            return {}
+        sample, numbers = built.sample, self.numbers
+
+        def beside(moved: np.ndarray) -> Built:
+            other = self._built_from(sample, derivatives.like(self.values[sample], moved))
+            if not np.array_equal(other.system.mesh.cells, built.system.mesh.cells):
+                raise ValueError("the mesh has other triangles")
+            return other
+
+        scale = self.cached("sizes", lambda: derivatives.sizes(numbers))[sample, ...]
+        lagrangian = derivatives.Lagrangian.of(built, factors, local)
+        return derivatives.derivatives(lagrangian, beside, numbers[sample, ...], scale)
 
     def signature(self) -> np.ndarray:
-        return np.zeros(0, complex)  # each sample has a digest of its own
+        # Each sample has a digest of its own.
+        return np.array(fingerprint.of_text(self.numbers is None), complex)
 
     def first_signature(self) -> np.ndarray:
         _, system, outputs, _ = self._built(self.n_samples - 1)
@@ -93,7 +121,9 @@ class BuiltStudy(Study[Fields]):
         for sample in samples.tolist():
             try:
                 built = self._built(sample)
-                kind = built.kind() if watch.allows_waiting(built) else None
+                kind = (
+                    built.kind() if self.numbers is None and watch.allows_waiting(built) else None
+                )
             except Exception as error:
                 window.failures.append(Outcome.failure(sample, error))
             else:
@@ -119,10 +149,11 @@ class BuiltStudy(Study[Fields]):
 
     def _outcome(self, built: Built, shake: float = 0.0) -> Outcome:
         try:
-            local, report = self._alone(built)
+            local, report = self._alone(built, factors := self._factors(built))
             outcome = built.outputs.outcome(
                 0, built.system.grid.fields(shaken(local, shake), report)
             )
+            outcome.outputs |= self._derivatives(built, factors, local)
         except Exception as error:
             return Outcome.failure(built.sample, error)
         if self._room(built) > 0:

@@ -11,7 +11,7 @@ from bbgpu.core.types import FilePath
 from bbgpu.systems.system import Fields
 from bbgpu_backends import SolveError
 
-from ..study import METHODS, Solution, Study
+from ..study import DERIVATIVE, METHODS, Solution, Study
 from . import export
 from .files import read_table, write_table
 from .table import Table
@@ -84,7 +84,9 @@ class Sweep(Results, Generic[Solution]):
     def __init__(self, table: Table, study: Study[Solution] | None) -> None:
         self.table, self.study = table, study
         self.rtol, self.residuals = table.rtol, table.residuals
-        self._outputs = super().outputs
+        self._outputs = outputs = super().outputs
+        names = [name for name in outputs if DERIVATIVE + name in outputs]
+        self.derivatives = {name: outputs.pop(DERIVATIVE + name) for name in names}
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
@@ -93,7 +95,8 @@ class Sweep(Results, Generic[Solution]):
 
     def exported(self) -> Table:
         """With what the user has added to `outputs`."""
-        return self.table.with_outputs(self._outputs)
+        derivatives = {DERIVATIVE + name: x for name, x in self.derivatives.items()}
+        return self.table.with_outputs(self._outputs | derivatives)
 
     def __len__(self) -> int:
         return len(self.table)

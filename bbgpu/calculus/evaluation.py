@@ -1,0 +1,165 @@
+"""A function that lives on a mesh: its values at points, and its integrals."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bbgpu import bernstein
+from bbgpu.core.types import Numbers, Selection
+from bbgpu.mesh.geometry import Points, Vector, dot
+from bbgpu_backends import HOST, Array, Backend, to_numpy
+
+from .coefficients import Coefficient, Evaluable, Tensor, conformed
+from .integration import Domain, Patch, require_one_value, sample_edges
+
+EXTRA_ORDER = 8  # for the integral of what is no polynomial
+
+
+class OnMesh(Evaluable):
+    backend: Backend
+    shape: tuple[int, ...]
+
+    # Hooks for subclasses
+
+    is_portable = False  # it holds no arrays, and so suits any backend
+    has_scalar_trace = False  # on edges it is its tangential or normal component
+    rounding = 0.0  # the relative jump across edges that the mesh's digits explain
+
+    def known_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    def unchecked(self, at: Points) -> Tensor:
+        """Values that need not be finite."""
+        return self.values(at)
+
+    def trace(self, patch: Patch, at: Points) -> Vector:
+        return self.values(at).entries
+
+    # Values
+
+    def _components_last(self, at: Points) -> Array:
+        """(triangles, points, components)."""
+        entries = self.unchecked(at).entries
+        return self.backend.joined([at.spread(x).mT[:, :, None] for x in entries], axis=2)
+
+    def __call__(self, *x: Numbers, outside: float | None = None, tolerance: float = 1e-9) -> Array:
+        """Values at (x, y) or (x, y, z), with components first.
+
+        A point off the mesh by more than `tolerance` triangle sizes is an error, or gets `outside`.
+        """
+        backend, xp = self.backend, self.backend.xp
+        if len(x) != self.mesh.dimension:
+            raise TypeError(f"points on this mesh have {self.mesh.dimension} coordinates")
+        coordinates = np.broadcast_arrays(*map(to_numpy, x))
+        points = np.stack([component.ravel() for component in coordinates], axis=1)
+        found, barycentric = self.mesh.locate(points, tolerance)
+        if (lost := found < 0).any() and outside is None:
+            raise ValueError(
+                f"{np.count_nonzero(lost)} points are outside the mesh, such as "
+                f"{points[lost.argmax()].tolist()}; pass outside=np.nan or a larger tolerance"
+            )
+        triangles, places = backend.asarray(found.clip(min=0)), backend.asarray(barycentric)
+
+        def evaluate(chunk: slice) -> Array:
+            at = Points(self.mesh.geometry, backend, triangles[chunk], places[:, None, chunk])
+            return self._components_last(at)[:, 0, :]
+
+        values = backend.fill(evaluate, len(points), 64 * (self.degree + 1) ** 2 + 200)
+        if lost.any():
+            filler = backend.asarray(outside, values.dtype)
+            values = xp.where(backend.asarray(lost)[:, None], filler, values)
+        return xp.reshape(values.mT, (*self.shape, *coordinates[0].shape))[
+            () if backend is HOST else ...
+        ]
+
+    def sample(self, barycentric: Array) -> Array:
+        """Values (components..., n_triangles, q) at points (3, q), as in `mesh.positions`."""
+        xp = self.backend.xp
+        (patch,) = self._cover(Domain.of(self.mesh))
+        values = patch.evaluate(self._components_last, barycentric, 16 * barycentric.shape[1])
+        return xp.reshape(xp.permute_dims(values, (2, 0, 1)), (*self.shape, *values.shape[:2]))
+
+    # Integrals
+
+    def _shares(
+        self, integrand: Callable[[Patch, Points], Vector], patch: Patch, order: int
+    ) -> Array:
+        """(the patch's triangles, components)."""
+        backend, (points, on_host) = self.backend, patch.rule(order + self.mesh.extra_order)
+        weights = backend.asarray(on_host[:, None])
+
+        def on_triangles(at: Points) -> Array:
+            scale = weights * patch.measure(at)
+            sums = [backend.xp.sum(x * scale, axis=0)[:, None] for x in integrand(patch, at)]
+            return backend.joined(sums, axis=1)
+
+        return patch.evaluate(on_triangles, points, 16 * len(points.T))
+
+    def _integrate(
+        self, integrand: Callable[[Patch, Points], Vector], cover: list[Patch], order: int
+    ) -> Array:
+        totals = (self.backend.xp.sum(self._shares(integrand, x, order), axis=0) for x in cover)
+        return np.sum([to_numpy(total) for total in totals] or [[0.0]], axis=0)
+
+    def _cover(self, domain: Domain) -> list[Patch]:
+        return domain.patches(self.backend, self, (self.shape,))
+
+    @property
+    def _order(self) -> int:
+        return self.degree + EXTRA_ORDER * (not self.is_polynomial)
+
+    def integral(
+        self,
+        *,
+        region: Selection | None = None,
+        boundary: Selection | None = None,
+        order: int | None = None,
+    ) -> complex | np.ndarray:
+        """∫ u. On a boundary, H(curl) gives the circulation and H(div) the outward flux.
+
+        On an interior line across which u jumps, `region` says from which side it is seen.
+        """
+        domain = Domain.of(self.mesh, region, boundary)
+        if is_scalar := boundary is not None and self.has_scalar_trace:
+            domain.require_one_side()
+        if sides := domain.both_sides():
+            t = bernstein.edge_rule(2 * self.degree)[0]
+            first, second = (sample_edges(self._cover(side), t, self.trace) for side in sides)
+            size = first.magnitude + second.magnitude
+            require_one_value(first.values, second.values, size, self.rounding)
+        total = self._integrate(
+            self.trace, self._cover(domain), self._order if order is None else order
+        )
+        shape = () if is_scalar else self.shape
+        return np.broadcast_to(total, math.prod(shape)).reshape(shape).copy()[()]
+
+    def per_triangle(self) -> np.ndarray:
+        """The integral over each triangle, with components first."""
+        (patch,) = self._cover(Domain.of(self.mesh))
+        return to_numpy(self._shares(self.trace, patch, self._order)).T.reshape(*self.shape, -1)
+
+    def error(
+        self, exact: Coefficient, *, region: Selection | None = None, order: int | None = None
+    ) -> float:
+        """The L2 norm of the difference from any coefficient."""
+        backend = self.backend
+
+        def integrand(patch: Patch, at: Points) -> Vector:
+            wanted = conformed(patch.coefficient.values(at), self.shape, "the exact solution")
+            gaps = [a - b for a, b in zip(self.values(at).entries, wanted.entries, strict=True)]
+            gaps = [at.spread(gap) for gap in gaps]
+            return [backend.real(dot([backend.conj(gap) for gap in gaps], gaps))]
+
+        cover = Domain.of(self.mesh, region).patches(backend, exact, (self.shape,))
+        if order is None:
+            varies = any(patch.coefficient.degree for patch in cover)
+            order = (
+                max(14, 2 * self.degree + 8)
+                if varies or not self.is_polynomial
+                else 2 * self.degree
+            )
+        return float(np.sqrt(self._integrate(integrand, cover, order)[0]))
+
+    def norm(self, *, region: Selection | None = None) -> float:
+        return self.error(0, region=region)

@@ -1,0 +1,327 @@
+"""Arithmetic on fields. Nothing is computed until values are asked for, triangle by triangle."""
+
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from bbgpu.core.closures import detached
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.geometry import Entry, Points, times
+from bbgpu.mesh.geometry import dot as inner
+from bbgpu_backends import Array, Backend
+
+from .coefficients import (
+    FUNCTION_DEGREE,
+    Coefficient,
+    Evaluable,
+    Tensor,
+    as_number,
+    parse,
+    require_finite,
+)
+from .evaluation import OnMesh
+from .integration import Domain
+from .pieces import by_region
+
+HIGHEST_DEGREE = 40  # beyond this, a higher order of quadrature gains nothing
+Index: TypeAlias = int | slice | None
+Rule: TypeAlias = Callable[..., np.ndarray]  # of the points, and of each operand's array of entries
+OPERATORS = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.power: "pow",
+    np.matmul: "matmul",
+}
+
+
+class Arithmetic(OnMesh):
+    """Numbers, tuples, values for each triangle, functions and dicts by region may join in.
+
+    As in NumPy, `*` goes entry by entry, `@` contracts, and `a[:, None] * b` is an outer product.
+    """
+
+    def __add__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(partial(_by_entry, operator.add), (self, other), max)
+
+    def __radd__(self, other: Coefficient) -> "Arithmetic":
+        return self if as_number(other) == 0 else self + other  # as the start of sum()
+
+    def __neg__(self) -> "Arithmetic":
+        return self * -1
+
+    def __pos__(self) -> Self:
+        return self
+
+    def __sub__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(partial(_by_entry, operator.sub), (self, other), max)
+
+    def __rsub__(self, other: Coefficient) -> "Arithmetic":
+        return -self + other
+
+    def __mul__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(partial(_by_entry, times), (self, other), sum)
+
+    def __rmul__(self, other: Coefficient) -> "Arithmetic":
+        return self * other
+
+    def __truediv__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(partial(_by_entry, operator.truediv), (self, other), _of_quotient)
+
+    def __rtruediv__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(partial(_by_entry, operator.truediv), (other, self), _of_quotient)
+
+    def __pow__(self, other: Coefficient) -> "Arithmetic":
+        if isinstance(power := as_number(other), int | float) and power >= 0 and power % 1 == 0:
+            rule = partial(_by_entry, operator.pow)
+            return Expression(rule, (self, other), lambda degrees: int(power) * degrees[0])
+        return _of_ufunc(np.power, self, other)
+
+    def __rpow__(self, other: Coefficient) -> "Arithmetic":
+        return _of_ufunc(np.power, other, self)
+
+    def __matmul__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(_contracted, (self, other), sum)
+
+    def __rmatmul__(self, other: Coefficient) -> "Arithmetic":
+        return Expression(_contracted, (other, self), sum)
+
+    def __abs__(self) -> "Arithmetic":
+        return _of_ufunc(np.absolute, self)
+
+    def __lt__(self, other: Coefficient) -> "Arithmetic":
+        return _of_ufunc(np.less, self, other)
+
+    def __le__(self, other: Coefficient) -> "Arithmetic":
+        return _of_ufunc(np.less_equal, self, other)
+
+    def __gt__(self, other: Coefficient) -> "Arithmetic":
+        return _of_ufunc(np.greater, self, other)
+
+    def __ge__(self, other: Coefficient) -> "Arithmetic":
+        return _of_ufunc(np.greater_equal, self, other)
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: object
+    ) -> "Arithmetic":
+        if method != "__call__" or options or ufunc.nout != 1:
+            return NotImplemented
+        if ufunc in OPERATORS:
+            side, other = ("", inputs[1]) if inputs[0] is self else ("r", inputs[0])
+            return getattr(self, f"__{side}{OPERATORS[ufunc]}__")(other)
+        if ufunc in (np.negative, np.conjugate, np.square):
+            return -self if ufunc is np.negative else self**2 if ufunc is np.square else self.conj()
+        return _of_ufunc(ufunc, *inputs)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Arithmetic":
+        if not self.shape:
+            raise TypeError("a scalar has no components")
+        return Expression(partial(_picked, index), (self,), max)
+
+    def __iter__(self) -> Iterator["Arithmetic"]:
+        if not self.shape:
+            raise TypeError("a scalar has no components")
+        return (self[i] for i in range(self.shape[0]))
+
+    @property
+    def T(self) -> "Arithmetic":
+        return Expression(_transposed, (self,), max)
+
+    def sum(self) -> "Arithmetic":
+        """Of all components."""
+        return Expression(_summed, (self,), max)
+
+    def conj(self) -> "Arithmetic":
+        return Expression(partial(_by_array, Backend.conj), (self,), max)
+
+    @property
+    def real(self) -> "Arithmetic":
+        return Expression(partial(_by_array, Backend.real), (self,), max)
+
+    @property
+    def imag(self) -> "Arithmetic":
+        return (self * -1j).real
+
+
+class Expression(Arithmetic):
+    """A coefficient that can be called, integrated, projected, plotted and exported."""
+
+    def __init__(
+        self, rule: Rule, operands: Sequence[Coefficient], degree: Callable | None
+    ) -> None:
+        """`degree` gives that of the result from the operands', if polynomials stay polynomials."""
+        own = list(_on_meshes(operands))
+        self.rule, self.mesh = rule, _finest([x.mesh for x in own])
+        self.is_portable = all(x.is_portable for x in own)
+        self.backend = next((x.backend for x in own if not x.is_portable), own[0].backend)
+        self.rounding = max(x.rounding for x in own)
+        self.parts = [_parsed(x, self.mesh, self.backend) for x in operands]
+        degrees = [part.degree for part in self.parts]
+        exact = degree(degrees) if degree else None if any(degrees) else 0
+        self.is_polynomial = exact is not None and all(part.is_polynomial for part in self.parts)
+        rough = max(FUNCTION_DEGREE, *degrees) + 2 if exact is None else exact
+        self.degree = min(rough, max(HIGHEST_DEGREE, *degrees))
+        stand_ins = (np.ones(self._shape_of(part), object) for part in self.parts)
+        self.shape = rule(None, *stand_ins).shape
+
+    def _shape_of(self, part: Evaluable) -> tuple[int, ...]:
+        if (shape := part.known_shape()) is not None:
+            return shape
+        (patch,) = Domain.of(self.mesh).patches(self.backend, 1, ((),))
+        return part.values(patch.sample()).shape
+
+    def __repr__(self) -> str:
+        return f"<expression of shape {self.shape} on {self.mesh.n_triangles} triangles>"
+
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has a value at each point: multiply by it, or integrate it")
+
+    def to(self, backend: Backend) -> "Expression":
+        return self._with([part.to(backend) for part in self.parts], backend=backend)
+
+    def moved_to(self, mesh: Mesh) -> "Expression":
+        return self._with([part.moved_to(mesh) for part in self.parts], mesh=mesh)
+
+    def _with(self, parts: list[Evaluable], **changes: object) -> "Expression":
+        other = object.__new__(Expression)
+        vars(other).update(vars(self), parts=parts, **changes)
+        return other
+
+    def unchecked(self, at: Points) -> Tensor:
+        values = (x.unchecked(at) if isinstance(x, OnMesh) else x.values(at) for x in self.parts)
+        with np.errstate(all="ignore"):
+            return Tensor(self.shape, list(self.rule(at, *map(_as_array, values)).ravel()))
+
+    def values(self, at: Points) -> Tensor:
+        tensor = self.unchecked(at)
+        for entry in tensor.entries:
+            require_finite(at.spread(entry), at, "an expression")
+        return tensor
+
+
+def _on_meshes(value: object) -> Iterator[OnMesh]:
+    if isinstance(value, OnMesh):
+        yield value
+    elif isinstance(value, Mapping | tuple | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _on_meshes(item)
+
+
+def _finest(meshes: list[Mesh]) -> Mesh:
+    finest = max(meshes, key=lambda mesh: mesh.n_triangles)
+    if not all(mesh is finest or finest.descends_from(mesh) for mesh in meshes):
+        raise ValueError(
+            "these fields are on different meshes, and neither was refined from the other: "
+            "interpolate one in the other's space"
+        )
+    return finest
+
+
+def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
+    n = mesh.dimension
+    shapes, own = ((), (n,), (n, n), (2,), (3,)), detached(value)
+    return (
+        by_region(own, shapes, mesh, backend)
+        if isinstance(own, Mapping)
+        else parse(own, shapes, mesh, backend)
+    )
+
+
+# Rules. Without points they are asked only for their shape.
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    array = np.empty(len(tensor.entries), object)
+    for i, entry in enumerate(tensor.entries):
+        array[i] = entry
+    return array.reshape(tensor.shape)
+
+
+def _by_entry(
+    function: Callable[..., Entry], at: Points | None, *operands: np.ndarray
+) -> np.ndarray:
+    # A matrix times a vector is more often a slip for @ than a wish to broadcast.
+    shapes = sorted({x.shape for x in operands} - {()})
+    if len(shapes) > 1 and not any(1 in shape for shape in shapes):
+        named = " and ".join(map(str, shapes))
+        raise ValueError(f"values of shapes {named} do not combine entry by entry; @ contracts")
+    spread = np.broadcast_arrays(*operands)
+    entries = zip(*(x.ravel() for x in spread), strict=True)
+    return _as_array(Tensor(spread[0].shape, [function(*x) if at else 1 for x in entries]))
+
+
+def _by_array(
+    function: Callable[..., Array], at: Points | None, *operands: np.ndarray
+) -> np.ndarray:
+    def on_entries(*entries: Entry) -> Array:
+        assert at is not None
+        return function(
+            at.backend, *(at.spread(x, getattr(x, "shape", (1, at.shape[1]))) for x in entries)
+        )
+
+    return _by_entry(on_entries, at, *operands)
+
+
+def _apply_ufunc(ufunc: np.ufunc, backend: Backend, *arrays: Array) -> Array:
+    result = backend.asarray(backend.call(ufunc, lambda: list(arrays)))
+    return result if backend.is_complex(result) else backend.cast(result, backend.xp.float64)
+
+
+def _of_ufunc(ufunc: np.ufunc, *operands: Coefficient) -> Expression:
+    return Expression(partial(_by_array, partial(_apply_ufunc, ufunc)), operands, None)
+
+
+def _picked(index: Index | tuple[Index, ...], at: Points | None, x: np.ndarray) -> np.ndarray:
+    return x[*np.index_exp[index], ...]
+
+
+def _transposed(at: Points | None, x: np.ndarray) -> np.ndarray:
+    return x.T
+
+
+def _summed(at: Points | None, x: np.ndarray) -> np.ndarray:
+    return _as_array(Tensor((), [reduce(operator.add, x.ravel())]))
+
+
+def _of_quotient(degrees: list[int]) -> int | None:
+    return None if degrees[1] else degrees[0]
+
+
+def _contracted(at: Points | None, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if not (a.ndim and b.ndim and a.shape[-1] == b.shape[0]):
+        raise ValueError(f"values of shapes {a.shape} and {b.shape} have no dot product")
+    rows, columns = a.reshape(-1, len(b)), b.reshape(len(b), -1).T
+    entries = [inner(list(row), list(column)) for row in rows for column in columns]
+    return _as_array(Tensor(a.shape[:-1] + b.shape[1:], entries))
+
+
+def dot(a: Coefficient, b: Coefficient) -> Arithmetic:
+    """The product over the last index of one and the first of the other, never conjugated.
+
+    Parameters
+    ----------
+    a, b : coefficient
+        Vectors or matrices, of which at least one is made of fields.
+
+    Returns
+    -------
+    expression
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit.
+
+    Examples
+    --------
+    >>> slope = bb.grad(bb.H1(bb.unit_square(2), 1).interpolate(lambda x, y: 3 * x + 4 * y))
+    >>> print(f"{np.sqrt(bb.dot(slope, slope)).integral():.1f}")
+    5.0
+    """
+    if not any(True for _ in _on_meshes((a, b))):
+        raise TypeError("dot needs a field on one side")
+    return Expression(_contracted, (a, b), sum)
