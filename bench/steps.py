@@ -9,7 +9,7 @@ from . import rivals
 from .harness import race, require_same, required_only
 from .rivals import skfem
 
-DT, STEPS = 1e-3, 40
+DT = 1e-3
 
 
 def bump(x, y):
@@ -81,10 +81,10 @@ def skfem_heat_step(basis):
 
 def heat(options):
     """A step of Crank and Nicolson's with kept factors. Ours checks every residual."""
-    for unknowns in 16_000, 250_000:
+    for unknowns, times in (16_000, 100), (250_000, 10):
         for degree in 1, 2, 3:
             V, basis = problem(unknowns, degree, options)
-            yield compared("heat", V, basis, heat_step(V), skfem_heat_step, STEPS, options)
+            yield compared("heat", V, basis, heat_step(V), skfem_heat_step, times, options)
 
 
 @required_only

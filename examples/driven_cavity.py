@@ -1,4 +1,4 @@
-"""The lid-driven cavity at a Reynolds number of 100, by Newton's method on Taylor and Hood's pair."""
+"""The lid-driven cavity at a Reynolds number of 100, in Taylor-Hood elements by Newton's method."""
 
 import numpy as np
 

@@ -1,18 +1,19 @@
 """Arithmetic on fields. Nothing is computed until values are asked for, triangle by triangle."""
 
+import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial, reduce
-from typing import Any, Self, TypeAlias
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from bbgpu.core.closures import detached
 from bbgpu.mesh import Mesh
-from bbgpu.mesh.geometry import Entry, Points, times
-from bbgpu.mesh.geometry import dot as inner
-from bbgpu_backends import Array, Backend
+from bbgpu.mesh.geometry import Points, times
+from bbgpu_backends import Array, Backend, get_backend
 
+from . import rules
 from .coefficients import (
     FUNCTION_DEGREE,
     Coefficient,
@@ -25,10 +26,9 @@ from .coefficients import (
 from .evaluation import OnMesh
 from .integration import Domain
 from .pieces import by_region
+from .rules import Index, Rule
 
 HIGHEST_DEGREE = 40  # beyond this, a higher order of quadrature gains nothing
-Index: TypeAlias = int | slice | None
-Rule: TypeAlias = Callable[..., np.ndarray]  # of the points, and of each operand's array of entries
 OPERATORS = {
     np.add: "add",
     np.subtract: "sub",
@@ -46,7 +46,9 @@ class Arithmetic(OnMesh):
     """
 
     def __add__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(partial(_by_entry, operator.add), (self, other), max)
+        # One long sum instead of nested ones, as when it gathers over many steps in time.
+        terms = self.parts if isinstance(self, Expression) and self.rule is rules.added else [self]
+        return Expression(rules.added, (*terms, other), max)
 
     def __radd__(self, other: Coefficient) -> "Arithmetic":
         return self if as_number(other) == 0 else self + other  # as the start of sum()
@@ -58,26 +60,26 @@ class Arithmetic(OnMesh):
         return self
 
     def __sub__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(partial(_by_entry, operator.sub), (self, other), max)
+        return Expression(partial(rules.by_entry, operator.sub), (self, other), max)
 
     def __rsub__(self, other: Coefficient) -> "Arithmetic":
         return -self + other
 
     def __mul__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(partial(_by_entry, times), (self, other), sum)
+        return Expression(partial(rules.by_entry, times), (self, other), sum)
 
     def __rmul__(self, other: Coefficient) -> "Arithmetic":
         return self * other
 
     def __truediv__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(partial(_by_entry, operator.truediv), (self, other), _of_quotient)
+        return Expression(partial(rules.by_entry, operator.truediv), (self, other), _of_quotient)
 
     def __rtruediv__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(partial(_by_entry, operator.truediv), (other, self), _of_quotient)
+        return Expression(partial(rules.by_entry, operator.truediv), (other, self), _of_quotient)
 
     def __pow__(self, other: Coefficient) -> "Arithmetic":
         if isinstance(power := as_number(other), int | float) and power >= 0 and power % 1 == 0:
-            rule = partial(_by_entry, operator.pow)
+            rule = partial(rules.by_entry, operator.pow)
             return Expression(rule, (self, other), lambda degrees: int(power) * degrees[0])
         return _of_ufunc(np.power, self, other)
 
@@ -85,10 +87,10 @@ class Arithmetic(OnMesh):
         return _of_ufunc(np.power, other, self)
 
     def __matmul__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(_contracted, (self, other), sum)
+        return Expression(rules.contracted, (self, other), sum)
 
     def __rmatmul__(self, other: Coefficient) -> "Arithmetic":
-        return Expression(_contracted, (other, self), sum)
+        return Expression(rules.contracted, (other, self), sum)
 
     def __abs__(self) -> "Arithmetic":
         return _of_ufunc(np.absolute, self)
@@ -117,10 +119,21 @@ class Arithmetic(OnMesh):
             return -self if ufunc is np.negative else self**2 if ufunc is np.square else self.conj()
         return _of_ufunc(ufunc, *inputs)
 
+    def __array_function__(
+        self, function: Callable, types: object, args: tuple, options: dict[str, object]
+    ) -> object:
+        """Left alone, NumPy would take it for one number, and np.dot would go entry by entry."""
+        if function in (np.ndim, np.shape, np.array_equal, np.iscomplexobj):
+            return inspect.unwrap(function)(*args, **options)
+        if function not in FUNCTIONS:
+            known = ", ".join(f.__name__ for f in FUNCTIONS)
+            raise TypeError(f"fields take NumPy's ufuncs and {known}, but not {function.__name__}")
+        return FUNCTIONS[function](*args, **options)
+
     def __getitem__(self, index: Index | tuple[Index, ...]) -> "Arithmetic":
         if not self.shape:
             raise TypeError("a scalar has no components")
-        return Expression(partial(_picked, index), (self,), max)
+        return Expression(partial(rules.picked, index), (self,), max)
 
     def __iter__(self) -> Iterator["Arithmetic"]:
         if not self.shape:
@@ -129,18 +142,18 @@ class Arithmetic(OnMesh):
 
     @property
     def T(self) -> "Arithmetic":
-        return Expression(_transposed, (self,), max)
+        return Expression(rules.transposed, (self,), max)
 
     def sum(self) -> "Arithmetic":
         """Of all components."""
-        return Expression(_summed, (self,), max)
+        return Expression(rules.summed, (self,), max)
 
     def conj(self) -> "Arithmetic":
-        return Expression(partial(_by_array, Backend.conj), (self,), max)
+        return Expression(partial(rules.by_array, Backend.conj), (self,), max)
 
     @property
     def real(self) -> "Arithmetic":
-        return Expression(partial(_by_array, Backend.real), (self,), max)
+        return Expression(partial(rules.by_array, Backend.real), (self,), max)
 
     @property
     def imag(self) -> "Arithmetic":
@@ -180,7 +193,9 @@ class Expression(Arithmetic):
     def __bool__(self) -> bool:
         raise TypeError("an expression has a value at each point: multiply by it, or integrate it")
 
-    def to(self, backend: Backend) -> "Expression":
+    def to(self, backend: str | Backend) -> "Expression":
+        if (backend := get_backend(backend)) is self.backend:
+            return self
         return self._with([part.to(backend) for part in self.parts], backend=backend)
 
     def moved_to(self, mesh: Mesh) -> "Expression":
@@ -192,9 +207,13 @@ class Expression(Arithmetic):
         return other
 
     def unchecked(self, at: Points) -> Tensor:
+        # It may be a part of several others. The memo holds it, so that its id stays its own.
+        return at.once(id(self), lambda: (self, self._computed(at)))[1]
+
+    def _computed(self, at: Points) -> Tensor:
         values = (x.unchecked(at) if isinstance(x, OnMesh) else x.values(at) for x in self.parts)
         with np.errstate(all="ignore"):
-            return Tensor(self.shape, list(self.rule(at, *map(_as_array, values)).ravel()))
+            return Tensor(self.shape, list(self.rule(at, *map(rules.as_array, values)).ravel()))
 
     def values(self, at: Points) -> Tensor:
         tensor = self.unchecked(at)
@@ -222,6 +241,8 @@ def _finest(meshes: list[Mesh]) -> Mesh:
 
 
 def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
+    if isinstance(value, Arithmetic) and value.mesh is mesh and value.backend is backend:
+        return value
     n = mesh.dimension
     shapes, own = ((), (n,), (n, n), (2,), (3,)), detached(value)
     return (
@@ -231,72 +252,24 @@ def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
     )
 
 
-# Rules. Without points they are asked only for their shape.
-
-
-def _as_array(tensor: Tensor) -> np.ndarray:
-    array = np.empty(len(tensor.entries), object)
-    for i, entry in enumerate(tensor.entries):
-        array[i] = entry
-    return array.reshape(tensor.shape)
-
-
-def _by_entry(
-    function: Callable[..., Entry], at: Points | None, *operands: np.ndarray
-) -> np.ndarray:
-    # A matrix times a vector is more often a slip for @ than a wish to broadcast.
-    shapes = sorted({x.shape for x in operands} - {()})
-    if len(shapes) > 1 and not any(1 in shape for shape in shapes):
-        named = " and ".join(map(str, shapes))
-        raise ValueError(f"values of shapes {named} do not combine entry by entry; @ contracts")
-    spread = np.broadcast_arrays(*operands)
-    entries = zip(*(x.ravel() for x in spread), strict=True)
-    return _as_array(Tensor(spread[0].shape, [function(*x) if at else 1 for x in entries]))
-
-
-def _by_array(
-    function: Callable[..., Array], at: Points | None, *operands: np.ndarray
-) -> np.ndarray:
-    def on_entries(*entries: Entry) -> Array:
-        assert at is not None
-        return function(
-            at.backend, *(at.spread(x, getattr(x, "shape", (1, at.shape[1]))) for x in entries)
-        )
-
-    return _by_entry(on_entries, at, *operands)
-
-
-def _apply_ufunc(ufunc: np.ufunc, backend: Backend, *arrays: Array) -> Array:
-    result = backend.asarray(backend.call(ufunc, lambda: list(arrays)))
-    return result if backend.is_complex(result) else backend.cast(result, backend.xp.float64)
-
-
 def _of_ufunc(ufunc: np.ufunc, *operands: Coefficient) -> Expression:
-    return Expression(partial(_by_array, partial(_apply_ufunc, ufunc)), operands, None)
+    return Expression(partial(rules.by_array, partial(rules.apply_ufunc, ufunc)), operands, None)
 
 
-def _picked(index: Index | tuple[Index, ...], at: Points | None, x: np.ndarray) -> np.ndarray:
-    return x[*np.index_exp[index], ...]
+def _where(condition: Coefficient, a: Coefficient, b: Coefficient) -> Expression:
+    def choose(backend: Backend, test: Array, *values: Array) -> Array:
+        return backend.xp.where(test != 0, *backend.xp.broadcast_arrays(*values))
+
+    return Expression(partial(rules.by_array, choose), (condition, a, b), None)
 
 
-def _transposed(at: Points | None, x: np.ndarray) -> np.ndarray:
-    return x.T
-
-
-def _summed(at: Points | None, x: np.ndarray) -> np.ndarray:
-    return _as_array(Tensor((), [reduce(operator.add, x.ravel())]))
+def _clip(u: Coefficient, low: Coefficient | None, high: Coefficient | None) -> Coefficient:
+    u = u if low is None else _of_ufunc(np.maximum, u, low)
+    return u if high is None else _of_ufunc(np.minimum, u, high)
 
 
 def _of_quotient(degrees: list[int]) -> int | None:
     return None if degrees[1] else degrees[0]
-
-
-def _contracted(at: Points | None, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    if not (a.ndim and b.ndim and a.shape[-1] == b.shape[0]):
-        raise ValueError(f"values of shapes {a.shape} and {b.shape} have no dot product")
-    rows, columns = a.reshape(-1, len(b)), b.reshape(len(b), -1).T
-    entries = [inner(list(row), list(column)) for row in rows for column in columns]
-    return _as_array(Tensor(a.shape[:-1] + b.shape[1:], entries))
 
 
 def dot(a: Coefficient, b: Coefficient) -> Arithmetic:
@@ -324,4 +297,19 @@ def dot(a: Coefficient, b: Coefficient) -> Arithmetic:
     """
     if not any(True for _ in _on_meshes((a, b))):
         raise TypeError("dot needs a field on one side")
-    return Expression(_contracted, (a, b), sum)
+    return Expression(rules.contracted, (a, b), sum)
+
+
+FUNCTIONS: dict[Callable, Callable] = {
+    np.dot: dot,
+    np.outer: lambda a, b: a[:, None] * b,
+    np.sum: lambda u: u.sum(),
+    np.trace: lambda u: (u * np.eye(len(list(u)))).sum(),
+    np.transpose: lambda u: u.T,
+    np.linalg.norm: lambda u: (u * u.conj()).real.sum() ** 0.5,
+    np.real: lambda u: u.real,
+    np.imag: lambda u: u.imag,
+    np.angle: lambda u: np.arctan2(u.imag, u.real),
+    np.where: _where,
+    np.clip: _clip,
+}

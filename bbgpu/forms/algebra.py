@@ -324,10 +324,14 @@ class Form(Affine[Term]):
         def image(terms: Sequence[Term]) -> Array:
             return ElementMatrices(backend, [(1, term) for term in terms]).apply(local)[:, :, 0]
 
-        applied: list[tuple[Weight, Array | Varying[Array]]] = [
-            (w, Varying([image(x.examples)], x.scale) if isinstance(x, Varying) else image([x]))
-            for w, x in self.terms
-        ]
+        applied: list[tuple[Weight, Array | Varying[Array]]]
+        if self.batch is None:
+            applied = [(1, self.elements().apply(local)[:, :, 0])]
+        else:
+            applied = [
+                (w, Varying([image(x.examples)], x.scale) if isinstance(x, Varying) else image([x]))
+                for w, x in self.terms
+            ]
         return Load(self.test, applied) if v is None else Load(self.test, applied)(v)
 
     def per_triangle(self, u: Field, v: Field) -> np.ndarray:

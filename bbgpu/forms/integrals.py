@@ -47,7 +47,8 @@ def form(
     trial, test : Space, or a derivative of one
     coefficient : coefficient
         A number, a tensor with the test's indices first, a value for each triangle, a function of
-        position, a field, a batch, or a dict of these by region.
+        position, a field, a batch, or a dict of these by region. Between the gradient of a vector
+        and a vector, a velocity w gives the convection (w·∇)u.
     region : selection, optional
         The triangles, by default all. With `boundary`, the side from which the edges are seen.
     boundary : selection, optional

@@ -7,6 +7,7 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.calculus.coefficients import as_number, conformed
+from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.calculus.piola import CONTRAVARIANT, COVARIANT, DENSITY, SCALAR
 from bbgpu.mesh.geometry import Entry, Flat, Points, Vector, dot, is_zero, times, transposed
@@ -216,9 +217,10 @@ class Integrand:
             1 + (name in ("hess", "laplace"))
             for name in self.test.derivatives + self.trial.derivatives
         )
-        return Term(
-            self.patch.everywhere(factors), tensor, self.symmetric, self.semidefinite, derivatives
-        )
+        flags = self.symmetric, self.semidefinite, derivatives
+        coefficient = self.patch.coefficient
+        holds_field = isinstance(coefficient, OnMesh) and not coefficient.is_portable
+        return Term(self.patch.everywhere(factors), tensor, *flags, holds_field=holds_field)
 
 
 def _is_same(a: Entry, b: Entry) -> bool:

@@ -25,6 +25,7 @@ class Term:
     semidefinite: bool = False
     derivatives: int = 0  # on test and trial together
     mirror: "Term | None" = None  # of which this is the transpose
+    holds_field: bool = False  # as its coefficient, and so is likely one step of many
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -32,7 +33,7 @@ class Term:
         return rows, columns
 
     def transposed(self) -> "Term":
-        flags = self.symmetric, self.semidefinite, self.derivatives, self
+        flags = self.symmetric, self.semidefinite, self.derivatives, self, self.holds_field
         if self.reference is None:
             return Term(self.factors.mT, None, *flags)
         return Term(self.factors, self.reference.mT, *flags)
@@ -184,8 +185,27 @@ class ElementMatrices:
         flat = self.upload(reference.reshape(len(reference), -1))
         return lambda c: backend.xp.reshape(self._columns(c) @ flat, (-1, *self.shape))
 
+    @property
+    def _has_few_factors(self) -> bool:
+        return not self.dense and self.reference is not None and len(self.reference) <= FEW_FACTORS
+
+    def _apply_to_one(self, local: Array) -> Array:
+        """As one large product instead of many tiny ones."""
+        assert self.reference is not None
+        backend, xp, (height, width) = self.backend, self.backend.xp, self.shape
+        tall = self.upload(self.reference.mT.reshape(-1, height))
+
+        def images(chunk: slice) -> Array:
+            rows = xp.reshape(xp.reshape(local[chunk, :].mT, (-1,)), (1, width, -1))  # in order
+            spread = xp.reshape(self._columns(chunk).mT[:, None, :] * rows, (tall.shape[0], -1))
+            return spread.mT @ backend.cast(tall, spread.dtype)
+
+        return backend.fill(images, self.n_triangles, 24 * tall.shape[0])
+
     def apply(self, local: Array) -> Array:
         """blocks @ local for (n_triangles, k, columns)."""
+        if self._has_few_factors and self.samples == local.shape[2] == 1:
+            return self._apply_to_one(local[:, :, 0])[:, :, None]
         self._n_products += 1
         backend, blocks = self.backend, self.in_chunks(keep=self._n_products > 3)
         if self.samples > 1:

@@ -52,7 +52,8 @@ def _gap(low: Field, high: Field) -> tuple[float, np.ndarray]:
     return error, shares / size
 
 
-def _of_fields(low: tuple[Field, ...], high: tuple[Field, ...]) -> tuple[float, np.ndarray]:
+def _of_fields(low: list[Field], high: list[Field]) -> tuple[float, np.ndarray]:
+    """The relative error, and each triangle's part in it."""
     gaps = [_gap(*pair) for pair in zip(low, high, strict=True)]
     if min(error or 1 for error, _ in gaps) <= SETTLED:
         gaps = [gap for gap in gaps if gap[0] < NOISE]
@@ -81,15 +82,15 @@ def _of_modes(low: ModeResults, high: ModeResults, tol: float) -> tuple[float, n
     return float(errors.max()), total
 
 
-def _compared(low: object, high: object, tol: float) -> tuple[float, np.ndarray, list[Field]]:
-    """The relative error, each triangle's part in it, and fields that show the size."""
-    if isinstance(low, ModeResults) and isinstance(high, ModeResults):
-        first = high[int(high.ok.argmax())] if high.is_batch else high
-        return *_of_modes(low, high, tol), [u for u in first.shapes() if u is not None][:1]
-    lows, highs = (tuple(x) if isinstance(x, tuple | list) else (x,) for x in (low, high))
-    if not highs or not all(isinstance(u, Field) for u in lows + highs):
-        raise TypeError(f"run must return a field, a tuple of fields or modes, not {high!r}")
-    return *_of_fields(lows, highs), list(highs)
+def _fields(result: object) -> list[Field]:
+    """Of modes, only the first, which shows the mesh and the size."""
+    if isinstance(result, ModeResults):
+        first = result[int(result.ok.argmax())] if result.is_batch else result
+        return [u for u in first.shapes() if u is not None][:1]
+    fields = list(result) if isinstance(result, tuple | list) else [result]
+    if not fields or not all(isinstance(u, Field) for u in fields):
+        raise TypeError(f"run must return a field, a tuple of fields or modes, not {result!r}")
+    return cast(list[Field], fields)
 
 
 def adapt(
@@ -144,9 +145,13 @@ def adapt(
     with reports("adapt") as report:
         while True:
             low, result = run(mesh, degree), run(mesh, degree + 1)
-            error, shares, fields = _compared(low, result, tol)
+            fields = _fields(result)
             if any(not np.array_equal(u.mesh.cells, mesh.cells) for u in fields):
                 raise ValueError("run must solve on the mesh that it is given")
+            if isinstance(result, ModeResults):
+                error, shares = _of_modes(cast(ModeResults, low), result, tol)
+            else:
+                error, shares = _of_fields(_fields(low), fields)
             steps.append(
                 Step(mesh.n_triangles, sum(u.space.numbering().size for u in fields), error)
             )

@@ -1,5 +1,6 @@
 """Factors that are kept, for many loads."""
 
+from dataclasses import replace
 from typing import Generic, TypeVar, cast, overload
 
 from bbgpu.core.checks import batch_length, check_choice
@@ -7,6 +8,7 @@ from bbgpu.core.spill import spilling
 from bbgpu.forms import Form
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import SOLVERS, linear_solver
+from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Conditions, Constraints, Field
 from bbgpu.systems.parts import Local
 from bbgpu.systems.system import FormGrid, Forms, Loads, System, local_loads
@@ -22,6 +24,7 @@ class Factorization(Generic[Solution]):
         self._system = system
         with one_blas_thread():
             solver = linear_solver(method, system)
+            solver = replace(solver, is_kept=True) if isinstance(solver, Direct) else solver
             self._factors = solver.factors(system, SolverChain(system.backend)).probed()
 
     def __repr__(self) -> str:

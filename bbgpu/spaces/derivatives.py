@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bbgpu.bernstein import elements
 from bbgpu.calculus import piola
+from bbgpu.calculus.expressions import Expression
 
 from .element import Element
 from .field import Field
@@ -28,6 +29,11 @@ def _derivative(rule: Callable[[Operand], Operand]) -> Derivative:
     """Extend a rule for operands to spaces and fields."""
 
     def apply(u: Element | Operand | Field) -> Operand | Field:
+        if isinstance(u, Expression):
+            raise TypeError(
+                f"an expression has no {rule.__name__}: write the chain rule, or project it first. "
+                f"For a component, take grad(w)[0]"
+            )
         operand = u.operand if isinstance(u, Field) else as_operand(u)
         derived = replace(rule(operand), derivatives=(*operand.derivatives, rule.__name__))
         return Field(derived, u.coefficients) if isinstance(u, Field) else derived

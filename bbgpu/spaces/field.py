@@ -102,15 +102,17 @@ class Field(Arithmetic):
 
     def values(self, at: Points, operand: Operand | None = None) -> Tensor:
         operand, backend = operand or self.operand, self.backend
-        functions, local = operand.functions, at.select(self.coefficients)
+        functions = operand.functions
         tables = self.space.cached(functions, lambda: backend.asarray(functions.table.mT.copy()))
 
-        def compute() -> tuple[Field, Vector]:
+        def compute() -> tuple[Tensor, Field, Operand]:
+            local = at.select(self.coefficients)
             polynomials = (local @ tables[a, ...] for a in range(tables.shape[0]))
-            return self, [at.polynomial(functions.degree, x) for x in polynomials]
+            reference = [at.polynomial(functions.degree, x) for x in polynomials]
+            entries = [dot(row, reference) for row in operand.push_forward(at)]
+            return Tensor(operand.shape, entries), self, operand  # held, so that their ids last
 
-        reference = at.once((id(self), functions), compute)[1]  # an expression may ask many times
-        return Tensor(operand.shape, [dot(row, reference) for row in operand.push_forward(at)])
+        return at.once((id(self), id(operand)), compute)[0]  # an expression may ask many times
 
     @property
     def has_scalar_trace(self) -> bool:  # type: ignore[override]

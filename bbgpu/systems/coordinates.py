@@ -33,6 +33,11 @@ class Coordinates(Cached):
         self.is_real = all(matrix.dtype.kind != "c" for matrix in self.border_rows + bases)
         self.turns: dict[int, Array] = {}
 
+    @property
+    def is_low_degree(self) -> bool:
+        """Whether a sparse matrix multiplies faster than the triangles' blocks."""
+        return sum(V.layout.size for V in self.spaces) <= 10
+
     def turned(self, turns: dict[int, Array]) -> "Coordinates":
         """With phase factors (conforming unknowns, samples) on Z. It shares this one's plans."""
         cache = self.__dict__.setdefault("_cache", {})

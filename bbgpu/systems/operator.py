@@ -93,9 +93,9 @@ class Operator(FieldEquations):
         return coordinates.stacked(images)
 
     def adjoint(self) -> "Operator":
-        return Operator(
-            self.coordinates, adjoint_parts(self.parts), self.has_symmetric_parts, self.bordered
-        )
+        parts = adjoint_parts(self.parts)
+        other = Operator(self.coordinates, parts, self.has_symmetric_parts, self.bordered)
+        return other.replaced(work=self.work, kernels=self.kernels)
 
     def assembled(self) -> "Operator":
         """The same, applied as a sparse matrix, which is faster if done often."""

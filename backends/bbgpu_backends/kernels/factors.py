@@ -14,7 +14,7 @@ from .compiler import WIDTH
 from .storage import as_cells, integers, lanes, room
 
 BAND_BYTES = 1 << 18  # of a panel, that should stay in the cache
-FEWEST_TO_SPLIT = 1 << 19  # entries of the factors, for each thread
+FEWEST_TO_SPLIT = 1 << 18  # entries of the factors, for each thread
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:

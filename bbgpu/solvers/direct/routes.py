@@ -25,6 +25,7 @@ from .condensation import Condensation, can_condense, condense
 from .multifrontal import Fronts, Multifrontal
 
 FEWEST_TO_FILL_IN = 2000  # broken coefficients; a smaller space may have any basis
+STEPS = 8  # the factorizations that a loop in time, or Newton's, is taken to be worth
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Direct(LinearSolver[Coordinates]):
     condense: bool = True
     fronts: bool = True
     allow_singular: bool = False
+    is_kept: bool = False  # for many loads
 
     def supports(self, system: System) -> bool:
         return all(
@@ -53,7 +55,12 @@ class Direct(LinearSolver[Coordinates]):
         sample: int,
         spare: Factors | None,
     ) -> Factors:
-        operator = Operator(plan, system.grid.parts(sample), system.grid.symmetric)
+        parts = system.grid.parts(sample)
+        is_step = any(term.holds_field for part in parts.values() for _, term in part.terms)
+        repeats = STEPS if is_step or self.is_kept else 1
+        operator = Operator(plan, parts, system.grid.symmetric, repeats=repeats)
+        if self.is_kept and operator.size and plan.is_low_degree:
+            operator = operator.assembled()
         return self.invert(operator, chain, spare)
 
     def invert(
