@@ -80,6 +80,27 @@ def test_a_waveguide():
     close(modes.n_eff, np.sqrt([1 - (1.5 / 4) ** 2]), 1e-7)
 
 
+def test_periodic_sides_stay_alike():
+    def bump(x, y):
+        return np.exp(6 * np.cos(2 * np.pi * (x - 0.1)) + 6 * np.cos(2 * np.pi * (y - 0.8)))
+
+    def run(mesh, degree):
+        bc = [bb.Periodic("left", "right"), bb.Periodic("bottom", "top")]
+        return bb.project(bb.H1(mesh, degree), bump, bc)
+
+    u = bb.adapt(run, bb.unit_square(3), 3, tol=1e-4)
+    assert u.error(bump) < 1e-4 * u.norm() and u.mesh.areas.max() > 10 * u.mesh.areas.min()
+
+
+def test_a_mesh_without_unknowns_is_no_answer():
+    def run(mesh, degree):
+        V = bb.H1(mesh, degree)
+        return bb.solve(bb.stiffness(V), bb.load(V, 1), bb.Dirichlet())
+
+    triangle = bb.Mesh([(0, 0), (1, 0), (0.5, 0.75**0.5)], [(0, 1, 2)])
+    close(bb.adapt(run, triangle, 1, tol=1e-2).integral(), 3**0.5 / 320, 1e-2)  # Saint-Venant's
+
+
 def test_it_warns_at_its_limit():
     with pytest.warns(UserWarning, match="limit of size"):
         u = bb.adapt(harmonic, l_shape(), 1, tol=1e-9, max_triangles=100)
@@ -91,5 +112,7 @@ def test_mistakes_are_named():
         bb.adapt(lambda mesh, degree: 1.0, l_shape(), 1, tol=1e-3)
     with pytest.raises(ValueError, match="mesh that it is given"):
         bb.adapt(lambda mesh, degree: harmonic(fixed, degree), fixed := l_shape(), 1, tol=1e-6)
+    with pytest.raises(ValueError, match="degree that it is given"):
+        bb.adapt(lambda mesh, degree: harmonic(mesh, 2), l_shape(), 1, tol=1e-6)
     with pytest.raises(ValueError, match="tol"):
         bb.adapt(harmonic, l_shape(), 1, tol=0)

@@ -327,12 +327,20 @@ class Mesh(Cached):
 
     def refined(self, where: Selection | None = None) -> "Mesh":
         """Split every triangle in four, or only a region and what conformity then demands."""
+        return self.refined_with_twins(where, [])
+
+    def twins(self) -> dict[bytes, np.ndarray]:
+        """The pairs of edges (n, 2) that periodic conditions have joined on this mesh so far."""
+        return self.cached("twins", dict[bytes, np.ndarray])
+
+    def refined_with_twins(self, where: Selection | None, twins: list[np.ndarray]) -> "Mesh":
+        pairs = np.vstack([np.zeros((0, 2), int), *twins])
         if where is None:
             marked = np.ones(self.n_edges, bool)
         else:
             marked = np.zeros(self.n_edges, bool)
             marked[self.topology.cell_edges[self.select_triangles(where)]] = True
-        return self._subdivided(refinement.split_edges(self.topology, self.points, marked))
+        return self._subdivided(refinement.split_edges(self.topology, self.points, marked, pairs))
 
     def powell_sabin(self) -> "Mesh":
         """Split every triangle in six at its incentre."""

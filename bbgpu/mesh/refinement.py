@@ -52,12 +52,20 @@ def _lengths(topology: Topology, points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points[topology.edges[:, 1]] - points[topology.edges[:, 0]], axis=1)
 
 
-def split_edges(topology: Topology, points: np.ndarray, marked: np.ndarray) -> Split:
-    """Halve the marked edges, and the longest edge of each triangle touched, which keeps angles."""
+def split_edges(
+    topology: Topology, points: np.ndarray, marked: np.ndarray, twins: np.ndarray
+) -> Split:
+    """Halve the marked edges, and the longest edge of each triangle touched, which keeps angles.
+
+    The edges in a row of `twins` are halved both or not at all.
+    """
     cell_edges, n = topology.cell_edges, topology.n_triangles
     longest = _lengths(topology, points)[cell_edges].argmax(axis=1)
     longest_edges = cell_edges[np.arange(n), longest]
-    while not marked[needed := longest_edges[marked[cell_edges].any(axis=1)]].all():
+    while True:
+        touched, paired = (marked[edges].any(axis=1) for edges in (cell_edges, twins))
+        if marked[needed := np.append(longest_edges[touched], twins[paired])].all():
+            break
         marked[needed] = True
     check_size(n + int(marked[cell_edges].sum()))
     edge_vertices = np.where(marked, topology.n_vertices + np.cumsum(marked) - 1, -1)

@@ -108,7 +108,7 @@ def adapt(
     run : callable
         `run(mesh, degree)` solves on that mesh, and returns a field, a tuple of fields, or modes.
     mesh : Mesh
-        Where to start. Its names and its curved shape carry over.
+        Where to start. Its names and its curved shape carry over, and periodic sides stay alike.
     degree : int
         Each mesh is solved in this degree and in the next.
     tol : float
@@ -127,7 +127,7 @@ def adapt(
     TypeError
         If `run` returns anything else.
     ValueError
-        If its result is not on the mesh that it was given.
+        If it ignores the mesh or the degree that it is given.
 
     Examples
     --------
@@ -148,6 +148,8 @@ def adapt(
             fields = _fields(result)
             if any(not np.array_equal(u.mesh.cells, mesh.cells) for u in fields):
                 raise ValueError("run must solve on the mesh that it is given")
+            if fields and [u.degree for u in _fields(low)] == [u.degree for u in fields]:
+                raise ValueError("run must solve in the degree that it is given")
             if isinstance(result, ModeResults):
                 error, shares = _of_modes(cast(ModeResults, low), result, tol)
             else:
@@ -156,12 +158,13 @@ def adapt(
                 Step(mesh.n_triangles, sum(u.space.numbering().size for u in fields), error)
             )
             report(f"{mesh.n_triangles:,} triangles, error {error:.1e}")
-            if error <= tol:
+            # Both may be zero only because the mesh leaves them no unknown.
+            if error <= tol and (error or len(steps) > 2):
                 break
             # Those that are about as bad as the last one go too, so that symmetry is kept.
             ranked = np.sort(shares := np.broadcast_to(shares, mesh.n_triangles))[::-1]
             last = ranked[np.searchsorted(np.cumsum(ranked), BULK * ranked.sum())]
-            mesh = mesh.refined(shares >= 0.999 * last)
+            mesh = mesh.refined_with_twins(shares >= 0.999 * last, list(mesh.twins().values()))
             if mesh.n_triangles > max_triangles or len(steps) == MOST_STEPS:
                 warn(
                     f"adapt stopped at its limit of size, with {steps[-1].n_triangles:,} triangles "

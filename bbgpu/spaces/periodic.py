@@ -143,4 +143,6 @@ def _match(
         raise MeshError(
             f"{names} do not match: no rigid motion takes one's vertices to the other's"
         )
+    twins = np.column_stack([source, target[partner]])
+    mesh.twins()[twins.tobytes()] = twins  # for `adapt`, which sees no conditions
     return source, target[partner], crossed < straight, turn
