@@ -95,6 +95,7 @@ def operator(kind):
 def test_factors_and_products(path, monkeypatch, kind, columns):
     for module in "factors", "products":
         monkeypatch.setattr(f"bbgpu_backends.kernels.{module}.FEWEST_TO_SPLIT", 100)
+    monkeypatch.setattr("bbgpu_backends.kernels.factors.FEWEST_TO_SPLIT_A_SOLVE", 100)
     monkeypatch.setattr("bbgpu_backends.kernels.factors.BAND_BYTES", 1)
     monkeypatch.setenv("BBGPU_THREADS", "4")
     a = operator(kind)

@@ -193,14 +193,17 @@ class ElementMatrices:
         """As one large product instead of many tiny ones."""
         assert self.reference is not None
         backend, xp, (height, width) = self.backend, self.backend.xp, self.shape
-        tall = self.upload(self.reference.mT.reshape(-1, height))
+        dtype = xp.result_type(self.dtype, local.dtype)
+        tall = backend.cast(self.upload(self.reference.mT.reshape(-1, height)), dtype)
+        result = backend.empty((self.n_triangles, height), dtype)
 
-        def images(chunk: slice) -> Array:
+        def work(chunk: slice) -> None:
             rows = xp.reshape(xp.reshape(local[chunk, :].mT, (-1,)), (1, width, -1))  # in order
             spread = xp.reshape(self._columns(chunk).mT[:, None, :] * rows, (tall.shape[0], -1))
-            return spread.mT @ backend.cast(tall, spread.dtype)
+            backend.matmul_into(spread.mT, tall, result[chunk, :])
 
-        return backend.fill(images, self.n_triangles, 24 * tall.shape[0])
+        backend.run_all(work, backend.chunks(self.n_triangles, 24 * tall.shape[0]))
+        return result
 
     def apply(self, local: Array) -> Array:
         """blocks @ local for (n_triangles, k, columns)."""

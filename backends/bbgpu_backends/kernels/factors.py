@@ -15,6 +15,7 @@ from .storage import as_cells, integers, lanes, room
 
 BAND_BYTES = 1 << 18  # of a panel, that should stay in the cache
 FEWEST_TO_SPLIT = 1 << 18  # entries of the factors, for each thread
+FEWEST_TO_SPLIT_A_SOLVE = 1 << 21  # in all: a substitution takes far less time for each
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
@@ -55,7 +56,7 @@ class Schedule:
             integers, (tree.order, tree.kept, tree.slots, nodes.elements, tree.places)
         )
 
-    def run(self, work: Callable[[int, int], None], upwards: bool) -> None:
+    def run(self, work: Callable[[int, int], None], upwards: bool, split: bool = True) -> None:
         """work(first, last) over runs of nodes: children before their parents, or after them."""
 
         def visit(first: int, root: int, levels: int) -> None:
@@ -71,7 +72,7 @@ class Schedule:
             if upwards:
                 work(root, root + 1)
 
-        visit(0, len(self.first_children) - 1, self.split)
+        visit(0, len(self.first_children) - 1, self.split * split)
 
 
 def _over_nodes(kernel: Callable[..., None], arguments: tuple, first: int, last: int) -> None:
@@ -161,7 +162,9 @@ class CompiledFactors:
                 m,
                 vectors,
             )
-            schedule.run(partial(_over_nodes, substitute, arguments), substitute is fronts.forward)
+            work = partial(_over_nodes, substitute, arguments)
+            is_long = cells[0].nbytes // 8 * m * schedule.cells >= FEWEST_TO_SPLIT_A_SOLVE
+            schedule.run(work, substitute is fronts.forward, is_long)
             if self.hermitian:  # the upper factor is the lower one's conjugate
                 np.conjugate(x, out=x)
         return x[:, :columns].conj() if transpose else x[:, :columns]
