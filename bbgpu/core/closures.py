@@ -30,6 +30,11 @@ def _is_installed(module: str | None) -> bool:
     return path.startswith(_LIBRARIES) or "site-packages" in path
 
 
+def _is_plain(value: object) -> bool:
+    """Whether it is an object of the user's, whose attributes say what it is."""
+    return type(value).__name__ == "SimpleNamespace" or not _is_installed(type(value).__module__)
+
+
 def _names(code: CodeType) -> set[str]:
     inner = (_names(x) for x in code.co_consts if isinstance(x, CodeType))
     return set(code.co_names).union(*inner)
@@ -75,10 +80,7 @@ def _copied(value: Any, memo: dict[int, Any]) -> object:
         return MethodType(value.__func__, detached(value.__self__, memo))
     if isinstance(value, FunctionType):
         return _copied_function(value, memo)
-    is_plain = type(value).__name__ == "SimpleNamespace" or not _is_installed(
-        type(value).__module__
-    )
-    if is_plain and not isinstance(value, type) and hasattr(value, "__dict__"):
+    if _is_plain(value) and not isinstance(value, type) and hasattr(value, "__dict__"):
         try:
             other = memo[id(value)] = copy.copy(value)
         except Exception:  # it is the user's class that refuses
@@ -138,10 +140,7 @@ def _members(value: Any) -> dict[str, object] | None:
         return {"<keys>": list(value)} | dict(value)
     if hasattr(value, "__wrapped__") and callable(value):
         return {"<code>": value.__wrapped__}
-    is_plain = type(value).__name__ == "SimpleNamespace" or not _is_installed(
-        type(value).__module__
-    )
-    if is_plain and type(value).__base__ is object and hasattr(value, "__dict__"):
+    if _is_plain(value) and type(value).__base__ is object and hasattr(value, "__dict__"):
         return {"<class>": type(value)} | vars(value)
     return None
 

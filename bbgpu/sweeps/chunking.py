@@ -52,6 +52,10 @@ class Layout(NamedTuple):
         return Chunk(np.pad(samples, (0, missing), "edge"), backend)
 
 
+def threads_of(backend: Backend) -> int:
+    return thread_count() if backend is HOST else 1
+
+
 def attempt(work: Callable[[], Result]) -> Result | None:
     """None if it fails. Alone, each sample will then say what is wrong with it."""
     try:
@@ -69,7 +73,7 @@ def in_rounds(
     backend: Backend, work: Callable[[Item], Result], items: Sequence[Item], are_bulky: bool
 ) -> Iterator[tuple[Item, Result | None]]:
     """Attempt each item. Bulky results are held only a few at a time."""
-    threads, each, start = thread_count() if backend is HOST else 1, 1, 0
+    threads, each, start = threads_of(backend), 1, 0
     while some := items[start : (start := start + each * threads)]:
         began = time.monotonic()
         results = backend.run_all(lambda x: attempt(lambda: work(x)), some, are_long=True)

@@ -13,6 +13,7 @@ from bbgpu.spaces.conditions import Condition
 from bbgpu_backends import HOST, Array
 
 from .coordinates import Coordinates
+from .system import System
 
 
 class ReducedLoads:
@@ -101,7 +102,17 @@ class BoundaryValues:
         return backend.xp.reshape(lifts, (space.mesh.n_triangles, -1, len(chunk))), consistent
 
 
-def copies_hold(mesh: MeshBatch, chunk: Chunk, constraints: Constraints) -> np.ndarray:
+def sound_meshes(system: System, chunk: Chunk) -> np.ndarray:
+    """The samples whose mesh is valid, and fits the periodic conditions."""
+    ok = np.ones(len(chunk), bool)
+    if isinstance(system.mesh, MeshBatch):
+        ok &= system.mesh.stack(chunk)[1]
+        for constraints in system.structure:
+            ok &= _copies_hold(system.mesh, chunk, constraints)
+    return ok
+
+
+def _copies_hold(mesh: MeshBatch, chunk: Chunk, constraints: Constraints) -> np.ndarray:
     """The samples in which periodic sides match as they do in the first."""
     hold = np.ones(len(chunk), bool)
     for sources, targets, turn in constraints.cached("copies", constraints.copies):

@@ -37,8 +37,7 @@ class Operator(FieldEquations):
         self.coordinates, self.parts, self.backend = coordinates, parts, coordinates.backend
         self.size, self.symmetric = coordinates.size, symmetric and coordinates.is_real
         self.bordered, self.has_symmetric_parts = bordered and coordinates.n_border > 0, symmetric
-        self.work = repeats * coordinates.work
-        self.kernels = self.backend.kernels(self.work)
+        self.kernels = self.backend.kernels(repeats * coordinates.work)
 
     @property
     def has_diagonal(self) -> bool:
@@ -95,7 +94,7 @@ class Operator(FieldEquations):
     def adjoint(self) -> "Operator":
         parts = adjoint_parts(self.parts)
         other = Operator(self.coordinates, parts, self.has_symmetric_parts, self.bordered)
-        return other.replaced(work=self.work, kernels=self.kernels)
+        return other.replaced(kernels=self.kernels)
 
     def assembled(self) -> "Operator":
         """The same, applied as a sparse matrix, which is faster if done often."""

@@ -174,6 +174,11 @@ class System:
         pairs = zip(self.conditions, grid.spaces, strict=True)
         return System(grid, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 
+    def constraints_of(self, index: int) -> list[Constraints]:
+        """Of one sample, without making its forms."""
+        pairs = zip(self.spaces, self.conditions, strict=True)
+        return [Constraints(V.sample(index), [c.sample(index, V) for c in bc]) for V, bc in pairs]
+
     def require_single(self) -> None:
         if self.batch is not None:
             raise ValueError(f"this is a batch of {self.batch} problems: use sweep")

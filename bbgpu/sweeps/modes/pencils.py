@@ -10,14 +10,13 @@ from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Numbers
 from bbgpu.forms.terms import ElementMatrices
 from bbgpu.forms.varying import scaled
-from bbgpu.mesh import MeshBatch
 from bbgpu.solvers.eigen.pairs import Measure
 from bbgpu.solvers.eigen.pencil import Pencil
 from bbgpu.solvers.eigen.search import Search
 from bbgpu.spaces import Conditions, Constraints, Report
 from bbgpu.systems import properties
 from bbgpu.systems.bloch import Bloch
-from bbgpu.systems.chunks import BoundaryValues, copies_hold
+from bbgpu.systems.chunks import BoundaryValues, sound_meshes
 from bbgpu.systems.coordinates import Coordinates
 from bbgpu.systems.factors import Factors
 from bbgpu.systems.operator import Operator
@@ -62,10 +61,8 @@ class Pencils(Cached):
         return self.cached("chain", lambda: SolverChain(self.backend))
 
     def constraints(self, sample: int) -> list[Constraints]:
-        if not self.system.data_varies:
-            return self.system.structure
-        pairs = zip(self.system.spaces, self.system.conditions, strict=True)
-        return [Constraints(V.sample(sample), [c.sample(sample, V) for c in bc]) for V, bc in pairs]
+        system = self.system
+        return system.constraints_of(sample) if system.data_varies else system.structure
 
     def _coordinates(self, sample: int) -> Coordinates:
         constraints = self.constraints(sample)
@@ -128,11 +125,7 @@ class ChunkPencil:
         self.stiffness, self.mass = (
             self._operator(grid.parts(chunk), bordered=grid is grids[0]) for grid in grids
         )
-        self.ok = np.ones(len(chunk), bool)
-        if isinstance(system.mesh, MeshBatch):
-            self.ok &= system.mesh.stack(chunk)[1]
-            for constraints in system.structure:
-                self.ok &= copies_hold(system.mesh, chunk, constraints)
+        self.ok = sound_meshes(system, chunk)
         sigma, space = pencils.sigma, self.coordinates.spaces[0]
         self.sigmas = (
             None if sigma is None else np.broadcast_to(sigma, pencils.batch or 1)[chunk.samples]

@@ -9,10 +9,9 @@ import numpy as np
 from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.eigen.krylov import SAME
 from bbgpu.solvers.eigen.lockstep import Lockstep
-from bbgpu_backends import HOST, Array, Origin, one_blas_thread
-from bbgpu_backends.threads import thread_count
+from bbgpu_backends import Array, Origin, one_blas_thread
 
-from ..chunking import Layout, attempt, in_rounds
+from ..chunking import Layout, attempt, in_rounds, threads_of
 from ..reduced.spread import Spread, glances
 from ..study import Outcome
 from .pencils import Pencils, Spectrum
@@ -75,7 +74,7 @@ class Together:
     @property
     def round(self) -> int:
         """The samples that keep all threads busy."""
-        return max(1, self.layout.width * (thread_count() if self.backend is HOST else 1))
+        return max(1, self.layout.width * threads_of(self.backend))
 
     def solve(self, samples: np.ndarray, tolerance: float = TOLERANCE) -> Iterator[Solved]:
         """Round by round, so about in order."""

@@ -10,10 +10,9 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu_backends import HOST, Backend
-from bbgpu_backends.threads import thread_count
+from bbgpu_backends import Backend
 
-from ..chunking import Layout
+from ..chunking import Layout, threads_of
 from .costs import Costs
 from .span import SolutionSpan
 from .spread import Spread
@@ -38,8 +37,7 @@ class Growth(ABC, Generic[Result]):
         self.novelties: list[float] = []
         self.known, self.is_forced, self.is_ready = np.zeros(0, int), is_forced, False
         self.is_given_up = not is_forced and spread.dimension > MOST_DIMENSIONS
-        threads = thread_count() if backend is HOST else 1
-        self.step = min(max(8, layout.width * threads), 32) if layout.must_fill else 8
+        self.step = min(max(8, layout.width * threads_of(backend)), 32) if layout.must_fill else 8
         self.step = max(2, min(self.step, len(spread.places) // 3))
 
     @abstractmethod

@@ -15,9 +15,9 @@ import numpy as np
 from bbgpu.solvers.direct.multifrontal import Fronts
 from bbgpu.systems.coordinates import Coordinates
 from bbgpu.systems.operator import Operator
-from bbgpu_backends import HOST, Array, Backend
-from bbgpu_backends.threads import thread_count
+from bbgpu_backends import Array, Backend
 
+from ..chunking import threads_of
 from .span import Span
 
 DROP = 2e-14
@@ -107,7 +107,7 @@ class _Directions:
         each = 16 * r * (m * (r + k) if by_factor else count * k)
         step = max(1, min(backend.room(), max(1 << 21, 64 * count * r * r)) // each)
         chunks = [slice(start, min(start + step, n)) for start in range(0, n, step)]
-        n_shares = min(len(chunks), thread_count() if backend is HOST else 1)
+        n_shares = min(len(chunks), threads_of(backend))
         shares = [chunks[i::n_shares] for i in range(n_shares)]
         totals = backend.run_all(lambda share: reduce(add, map(on, share)), shares, are_long=True)
         return reduce(add, totals)

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.mesh import MeshBatch
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Constraints, Report
 from bbgpu.systems.bloch import Bloch
-from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, copies_hold
+from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, sound_meshes
 from bbgpu.systems.coordinates import Coordinates, constraint_residual, lifts
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Local, apply_parts
@@ -120,15 +119,11 @@ class Samples:
         return Posed(chunk, operator, rhs, lifted, ok)
 
     def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
-        system, xp, ok = self.system, self.backend.xp, np.ones(len(chunk), bool)
+        system, xp, ok = self.system, self.backend.xp, sound_meshes(self.system, chunk)
         lifted = {
             i: xp.broadcast_to(c, (*c.shape[:2], len(chunk)))
             for i, c in lifts(system.structure).items()
         }
-        if isinstance(system.mesh, MeshBatch):
-            ok &= system.mesh.stack(chunk)[1]
-            for constraints in system.structure:
-                ok &= copies_hold(system.mesh, chunk, constraints)
         for i, boundary_values in self.boundary_values.items():
             lifted[i], consistent = boundary_values.at(chunk)
             ok &= consistent
@@ -158,10 +153,7 @@ class Samples:
         """With their own copy of the coefficients."""
         system, data = self.system, self.system.structure
         if self.boundary_values or self.bloch:
-            pairs = zip(system.spaces, system.conditions, strict=True)
-            data = [
-                Constraints(V.sample(sample), [c.sample(sample, V) for c in bc]) for V, bc in pairs
-            ]
+            data = system.constraints_of(sample)
         return presented(system, data, sample, local, report)
 
     def outcomes(self, solved: Solved) -> Generator[Outcome, None, np.ndarray]:
