@@ -124,6 +124,13 @@ def test_expressions_are_projected_plotted_and_exported(tmp_path):
     close(written.point_data["square"].ravel(), parabola(*written.points.T[:2]) ** 2)
 
 
+def test_an_expression_is_a_permittivity():
+    mesh = bb.rectangle(np.linspace(0, 2, 5), [0, 0.4, 0.8])
+    index = bb.H1(mesh, 1).interpolate(lambda x, y: 1.5 + 0.1 * x)
+    expected = bb.waveguide_modes(mesh, lambda x, y: (1.5 + 0.1 * x) ** 2, 1.0).n_eff
+    close(bb.waveguide_modes(mesh, index**2, 1.0).n_eff, expected, 1e-9)
+
+
 def test_mistakes_are_named():
     u = bb.H1(bb.unit_square(2), 1).interpolate(lambda x, y: x - 0.5)
     other = bb.H1(bb.unit_square(3), 1).interpolate(1)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bbgpu.calculus.coefficients import Coefficient, region_owners
+from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.core.batch import Batch
 from bbgpu.mesh import Mesh
-from bbgpu.spaces import L2, Field
+from bbgpu.spaces import L2
 from bbgpu_backends import Array, to_numpy
 
 Layers = float | Mapping[str, float]  # one thickness, or one for each of some sides
@@ -91,7 +92,7 @@ def _material(value: Any, region: Array, wavelengths: np.ndarray) -> Material:
             f"a batch of permittivities must have shape ({len(value)},), ({len(value)}, 3) or "
             f"({len(value)}, {len(region)}), not {value.shape}"
         )
-    if callable(value) and not isinstance(value, Field) and _takes_wavelength(value):
+    if callable(value) and not isinstance(value, OnMesh) and _takes_wavelength(value):
         distinct, which = np.unique(wavelengths, return_inverse=True)
         values = np.array([_diagonal(value(x)) for x in distinct.tolist()])
         slopes = np.array([_slope(value, *x) for x in zip(distinct.tolist(), values, strict=True)])
