@@ -353,12 +353,15 @@ def test_samples_alone_plan_once_and_give_up_a_broken_solver_once(device, monkey
     close(result.outputs["f"], together.outputs["f"], 1e-9)
 
 
-def test_chunks_follow_the_free_memory_and_the_pools_limit(device):
+def test_chunks_follow_the_free_memory_and_the_pools_limit(device, monkeypatch):
     import cupy
 
+    # The usual pool may hold free parts of blocks that other tests still use.
+    pool = cupy.cuda.MemoryPool()
+    monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
     device.limit_memory(1 << 20)
     assert len(get_backend().chunks(1000, 1024)) in (7, 8)
-    (pool := cupy.get_default_memory_pool()).set_limit(pool.used_bytes() + (1 << 16))
+    pool.set_limit(pool.used_bytes() + (1 << 16))
     n_chunks = len(get_backend().chunks(1000, 1024))
     pool.set_limit(0)
     assert n_chunks == 125
