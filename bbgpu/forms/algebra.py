@@ -1,12 +1,14 @@
 """Forms and loads as sums Σ θᵢ Aᵢ, where each θᵢ is a number or an array of samples."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Generic, Self, TypeAlias, overload
 
 import numpy as np
 
+from bbgpu.calculus.batches import Scale
 from bbgpu.calculus.coefficients import as_number, is_array
 from bbgpu.calculus.expressions import Arithmetic
 from bbgpu.core.batch import Batch, Chunk
@@ -90,6 +92,15 @@ class Affine(Generic[Piece]):
     def sample(self, index: int) -> Self:
         """Itself, if it is not a batch."""
         return self if self.batch is None else self[index]
+
+    def scaled_by(self, scale: Scale) -> Self:
+        """Times a number for each sample and triangle. No term may have one yet."""
+        return self._with(
+            [
+                (w, replace(x, scale=scale) if isinstance(x, Varying) else Varying([x], scale))
+                for w, x in self.terms
+            ]
+        )
 
     def fixed_terms(self) -> list[tuple[Weight, Piece]]:
         return [(weight, x) for weight, x in self.terms if not isinstance(x, Varying)]

@@ -225,7 +225,7 @@ class Integrand:
 
 def _is_same(a: Entry, b: Entry) -> bool:
     """Known to be equal everywhere, not just at the points sampled."""
-    return as_number(a) is not None and as_number(a) == as_number(b)
+    return a is b or (as_number(a) is not None and as_number(a) == as_number(b))
 
 
 def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -> Array:

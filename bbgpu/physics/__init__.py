@@ -1,6 +1,7 @@
 """Ready-made problems."""
 
-from .modes import WaveguideMode, WaveguideModes
-from .waveguide import waveguide_modes
+from .guides.mode import WaveguideMode
+from .guides.modes import WaveguideModes
+from .guides.waveguide import waveguide_modes
 
 __all__ = ["WaveguideMode", "WaveguideModes", "waveguide_modes"]

@@ -1,137 +1,290 @@
-"""Permittivities as (a part in space) × (a part in wavelength), and the stretching of a PML."""
+"""Permittivities as sums of (a profile in space) × (a weight for each sample)."""
 
-import contextlib
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from bbgpu.calculus.coefficients import Coefficient, region_owners
-from bbgpu.calculus.evaluation import OnMesh
+from bbgpu import bernstein
+from bbgpu.calculus.batches import Scale, length_of, split
+from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_number, region_owners
+from bbgpu.calculus.integration import Domain
 from bbgpu.core.batch import Batch
-from bbgpu.mesh import Mesh
-from bbgpu.spaces import L2
-from bbgpu_backends import Array, to_numpy
+from bbgpu.core.closures import detached
+from bbgpu.forms import Form, form
+from bbgpu.mesh import Mesh, MeshBatch
+from bbgpu.mesh.geometry import Points
+from bbgpu.spaces import Element, Operand
+from bbgpu.spaces.operand import as_operand
+from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 
-Layers = float | Mapping[str, float]  # one thickness, or one for each of some sides
-SIDES = {"left": (0, -1), "right": (0, 1), "bottom": (1, -1), "top": (1, 1)}
-STEP = 1e-5  # relative, for the derivative of a dispersive permittivity
-PML_STRENGTH = 5.0  # the imaginary part of the stretch at the wall
+from .dispersion import STENCIL, arity, around, derivatives
+from .frame import Frame
+from .lowrank import combinations, spanning_rows
+from .media import SHAPES, Block, Medium, as_tensor, entries
 
-
-@dataclass
-class Material:
-    """Its function of wavelength has been called, and is not kept."""
-
-    region: Array  # a mask of triangles
-    profile: Any  # a scalar coefficient
-    diagonal: np.ndarray  # (samples, 3)
-    slopes: np.ndarray  # and the wavelength times its derivative
-
-    def extremes(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The least and the largest real part in each sample, and whether all of it is real."""
-        if isinstance(self.profile, Batch):
-            pieces = [x[:, self.region] for x in self.profile.pieces()]
-            ends = np.concatenate([np.stack([x.real.min(1), x.real.max(1)], 1) for x in pieces])
-            return ends[:, 0], ends[:, 1], not np.iscomplexobj(pieces[0])
-        values = np.ones(1)
-        if not np.isscalar(self.profile):
-            sampled = L2(mesh, 1, backend="numpy").interpolate(self.profile)
-            values = np.asarray(sampled.coefficients[self.region])
-        is_real = not (np.iscomplexobj(values) or np.iscomplexobj(self.diagonal))
-        own = self.diagonal.real
-        return values.real.min() * own.min(axis=1), values.real.max() * own.max(axis=1), is_real
+PROBES = 0.97 * bernstein.nodes(2) + 0.01  # just inside a triangle, where a jump has one value
+SKETCH = 512  # numbers by which profiles are told apart
+FIVE = [0, 0, 1, 1, 2], [0, 1, 0, 1, 2]  # the entries of a tensor that may be used
 
 
-def _diagonal(value: object) -> np.ndarray:
-    tensor = to_numpy(value) * 1.0
-    if tensor.shape == (3, 3) and (tensor == np.diag(tensor.diagonal())).all():
-        tensor = tensor.diagonal()
-    if tensor.shape not in ((), (3,)) or not np.isfinite(tensor).all() or not tensor.all():
-        raise ValueError(
-            f"a permittivity must be a nonzero number, or a diagonal (xx, yy, zz), not {value!r}"
-        )
-    return np.broadcast_to(tensor, 3)
+@dataclass(frozen=True)
+class Part:
+    profile: Coefficient
+    probed: np.ndarray  # (triangles of the region or 1, points, 5 entries)
+    weights: np.ndarray  # (3, samples): w, λ w′ and λ² w″
+    scale: Scale | None = None  # on each triangle
+    inverted: bool = False  # the profile is yet to be
 
-
-def _takes_wavelength(function: Callable) -> bool:
-    """One required argument is a wavelength; two are x and y."""
-    try:
-        inspect.signature(function).bind(1.0)
-    except TypeError:
-        return False
-    except ValueError:  # a ufunc has no signature
-        return getattr(function, "nin", 1) == 1
-    return True
-
-
-def _slope(dispersion: Callable[[float], Any], wavelength: float, value: Array) -> Array:
-    """λ dε/dλ. At the end of a table, which raises or stays flat beyond it, from the other side."""
-    sides = []
-    for step in STEP, -STEP:
-        with contextlib.suppress(Exception):
-            sides.append((_diagonal(dispersion(wavelength * (1 + step))) - value) / step)
-    if not sides:
-        return np.full(3, np.nan)
-    return np.sum(sides, axis=0) / np.count_nonzero(sides, axis=0).clip(min=1)
-
-
-def _material(value: Any, region: Array, wavelengths: np.ndarray) -> Material:
-    ones = np.ones((len(wavelengths), 3))
-    if (
-        isinstance(value, Batch)
-        and value.shape[1:] in ((), (3,))
-        and value.shape[1:] != region.shape
-    ):
-        values = to_numpy(value.array).reshape(len(value), -1) * ones
-        return Material(region, 1, values, 0 * values)
-    if isinstance(value, Batch) and value.shape[1:] != region.shape:
-        raise ValueError(
-            f"a batch of permittivities must have shape ({len(value)},), ({len(value)}, 3) or "
-            f"({len(value)}, {len(region)}), not {value.shape}"
-        )
-    if callable(value) and not isinstance(value, OnMesh) and _takes_wavelength(value):
-        distinct, which = np.unique(wavelengths, return_inverse=True)
-        values = np.array([_diagonal(value(x)) for x in distinct.tolist()])
-        slopes = np.array([_slope(value, *x) for x in zip(distinct.tolist(), values, strict=True)])
-        return Material(region, 1, values[which], slopes[which])
-    shape = getattr(value, "shape", np.shape(value) if isinstance(value, list) else ())
-    if callable(value) or isinstance(value, Batch) or shape == region.shape:
-        return Material(region, value, ones, 0 * ones)
-    return Material(region, 1, _diagonal(value) * ones, 0 * ones)
-
-
-def materials(mesh: Mesh, permittivity: Coefficient, wavelengths: np.ndarray) -> list[Material]:
-    """`wavelengths` has one for each sample."""
-    everywhere = np.ones(mesh.n_triangles, bool)
-    if not isinstance(permittivity, Mapping):
-        return [_material(permittivity, everywhere, wavelengths)]
-    owner = region_owners(mesh, permittivity, everywhere, "the permittivity")
-    values = enumerate(permittivity.values())
-    return [_material(x, owner == i, wavelengths) for i, x in values if i in owner]
-
-
-def stretching(mesh: Mesh, pml: Layers) -> Callable[[Array, Array], list[Array]]:
-    """(s_x, s_y) for layers inside the bounding box: one thickness, or a dict by side."""
-    layers = dict(pml) if isinstance(pml, Mapping) else dict.fromkeys(SIDES, pml)
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    for side, thickness in layers.items():
-        if side not in SIDES:
-            raise ValueError(f"unknown PML side {side!r}; the sides are {list(SIDES)}")
-        if not 0 < thickness < (high - low)[SIDES[side][0]]:
-            raise ValueError(
-                f"the PML's thickness must be positive and fit the mesh, not {thickness}"
+    def form(
+        self,
+        operands: tuple[Element | Operand, Element | Operand],
+        region: np.ndarray,
+        block: Block,
+        frame: Frame,
+        bend: tuple[float, int] = (0.0, 1),
+    ) -> Form | None:
+        """Without the weights. None if it has no such block."""
+        if not self.probed[..., slice(4) if block == "plane" else 4].any():
+            return None
+        space, coefficient = as_operand(operands[0]).space, self.profile
+        if frame.layers or bend[0] or as_number(coefficient) is None:
+            coefficient = Medium(
+                space.mesh, space.backend, coefficient, block, frame, *bend, self.inverted
             )
+        whole = form(*operands, coefficient, region=region)
+        return whole.scaled_by(self.scale) if self.scale else whole
 
-    def stretch(x: Array, y: Array) -> list[Array]:
-        factors = [1 + 0j * x, 1 + 0j * y]
-        for side, thickness in layers.items():
-            axis, outward = SIDES[side]
-            wall = float((high if outward > 0 else low)[axis])
-            depth = 1 + ((x, y)[axis] - wall) * (outward / float(thickness))
-            factors[axis] = factors[axis] + 1j * PML_STRENGTH * ((depth + abs(depth)) / 2) ** 2
-        return factors
 
-    return stretch
+class Range(NamedTuple):
+    """Of a material's principal values, with an entry for each sample."""
+
+    least: np.ndarray  # real part
+    largest: np.ndarray  # real part
+    modulus: np.ndarray  # the largest
+    is_hermitian: bool
+    is_real: bool
+
+
+@dataclass(frozen=True)
+class Material:
+    region: np.ndarray  # a mask of triangles
+    parts: list[Part]
+
+    def tensors(self, samples: np.ndarray) -> np.ndarray:
+        """(samples, triangles of the region or 1, points, 5 entries)."""
+        total = np.zeros((1, 1, 1, 1))
+        for part in self.parts:
+            factors = part.weights[0, samples, None]
+            if part.scale:
+                factors = factors * to_numpy(part.scale.at(samples, HOST)).T[:, self.region]
+            total = total + factors[:, :, None, None] * part.probed
+        return total
+
+    def range(self) -> Range:
+        """Samples that are not finite are left to fail when they are solved."""
+        n, varies = self.parts[0].weights.shape[1], any(x.scale for x in self.parts)
+        is_constant = not (varies or any(np.ptp(x.weights[0]) for x in self.parts))
+        each = 80 * (self.region.sum() if varies else 1) * self.parts[0].probed[..., 0].size
+        ends, is_hermitian, is_real = [], True, True
+        for chunk in HOST.chunks(1 if is_constant else n, int(each)):
+            tensors = np.nan_to_num(self.tensors(np.arange(n)[chunk]), nan=1, posinf=1, neginf=1)
+            is_real &= not tensors.imag.any()
+            skew = abs(tensors - tensors[..., [0, 2, 1, 3, 4]].conj())
+            is_hermitian &= bool((skew <= 1e-15 * abs(tensors).max(axis=3, keepdims=True)).all())
+            own = principal_values(tensors).reshape(len(tensors), -1)
+            ends.append([own.real.min(axis=1), own.real.max(axis=1), abs(own).max(axis=1)])
+        least, largest, modulus = np.broadcast_to(np.hstack(ends), (3, n))
+        return Range(least, largest, modulus, is_hermitian, is_real)
+
+
+def principal_values(tensors: np.ndarray) -> np.ndarray:
+    """Three for each five entries."""
+    xx, xy, yx, yy, zz = np.moveaxis(tensors, -1, 0)
+    if not (xy.any() or yx.any()):
+        return np.stack([xx, yy, zz], axis=-1)
+    mean, half = (xx + yy) / 2, np.sqrt(((xx - yy) / 2) ** 2 + xy * yx + 0j)
+    return np.stack([mean + half, mean - half, zz], axis=-1)
+
+
+def _five(tensors: np.ndarray, inverted: bool) -> np.ndarray:
+    """Of (..., 3, 3)."""
+    flat = np.moveaxis(tensors.reshape(*tensors.shape[:-2], 9), -1, 0)
+    return np.stack(np.broadcast_arrays(*entries(Tensor((3, 3), list(flat)), inverted)), axis=-1)
+
+
+def _tensor(five: np.ndarray) -> np.ndarray:
+    tensors = np.zeros((*five.shape[:-1], 3, 3), five.dtype)
+    tensors[(..., *FIVE)] = five
+    return tensors
+
+
+def _at_wavelength(function: Callable, wavelength: float, x: Array, y: Array) -> Coefficient:
+    return cast(Coefficient, function(x, y, wavelength))
+
+
+def _profile_at(function: Callable, wavelength: float) -> Coefficient:
+    return partial(_at_wavelength, function, wavelength)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Of the value that one region is given."""
+
+    mesh: Mesh
+    backend: Backend
+    region: np.ndarray
+    wavelengths: np.ndarray
+    inverted: bool
+
+    @property
+    def steady(self) -> np.ndarray:
+        return np.eye(3, 1) * np.ones(len(self.wavelengths))
+
+    def parts(self, value: object) -> list[Part]:
+        if length_of(value) is not None:
+            return list(self._batched(value))
+        if callable(value) and not isinstance(value, Evaluable) and arity(value) != 2:
+            return self._dispersive(value if arity(value) == 1 else partial(_profile_at, value))
+        self._require_one_meaning(value)
+        is_by_triangle = getattr(value, "shape", None) == self.region.shape
+        if not is_by_triangle and (tensor := as_tensor(value)) is not None:
+            return self._uniform(self.steady[..., None] * self._checked(tensor))
+        profile = cast(Coefficient, detached(value))
+        return [Part(profile, self._probed(profile), self.steady, None, self.inverted)]
+
+    def _require_one_meaning(self, value: object) -> None:
+        n = len(self.wavelengths)
+        if isinstance(value, tuple) or callable(value) or n == 1:
+            return
+        if isinstance(value, list) and any(as_number(x) is None for x in value):
+            return
+        if np.shape(cast(Array, value)) != (n,) or not np.ptp(to_numpy(value)):
+            return
+        meaning = "the diagonal (xx, yy, zz), for which write a tuple" if n == 3 else ""
+        meaning = meaning or "one for each triangle" * (n == len(self.region))
+        message = f"a permittivity of {n} values beside {n} samples"
+        if not meaning:
+            raise ValueError(f"{message}: for one value in each sample, write batch(values)")
+        message += f" is ambiguous. It is {meaning}; or one for each sample, as batch(values)"
+        if n == 3 and np.ptp(self.wavelengths):
+            raise ValueError(message)
+        warn(f"{message}. The first is taken")
+
+    def _checked(self, tensor: np.ndarray) -> np.ndarray:
+        if not tensor.diagonal().all():
+            raise ValueError(f"a permittivity must not be zero, as {tensor.diagonal()} is")
+        # A turned tensor is symmetric only up to rounding.
+        if abs(tensor - tensor.T).max() <= 1e-15 * abs(tensor).max():
+            tensor = (tensor + tensor.T) / 2
+        return _five(np.where(abs(tensor) > 1e-16 * abs(tensor).max(), tensor, 0), self.inverted)
+
+    def _uniform(self, values: np.ndarray) -> list[Part]:
+        """From (3, samples, 5 entries). Entries that are always equal share a part."""
+        parts, left = [], np.flatnonzero(values.any(axis=(0, 1)))
+        values = values if values.imag.any() else values.real
+        while len(left):
+            own = values[..., left[0]]
+            equal = (values[..., left] == own[..., None]) | np.isnan(own[..., None])
+            unit = np.isin(range(5), left[equal.all(axis=(0, 1))]) * 1.0
+            left, tensor = left[unit[left] == 0], _tensor(unit)
+            profile = 1 if (tensor == np.eye(3)).all() else tuple(map(tuple, tensor.tolist()))
+            parts.append(Part(profile, unit[None, None], own))
+        return parts
+
+    def _batched(self, value: object) -> Iterator[Part]:
+        n = self.mesh.n_triangles
+        if self.inverted:
+            value = _inverted_batch(value, n)
+        for coefficient, scale in split(value, SHAPES, n, 0):
+            profile = cast(Coefficient, coefficient)
+            if (tensor := as_tensor(profile)) is not None and tensor.ndim == 2:
+                probed = _five(tensor, False)[None, None]
+                profile = profile if as_number(profile) else tuple(map(tuple, tensor.tolist()))
+            else:
+                probed = replace(self, inverted=False)._probed(profile)
+            weights = scale.weights() if scale else np.ones(1)
+            if weights is None and scale and scale.is_uniform:  # a NaN must fail its sample alone
+                numbers = scale.at(np.arange(len(scale)), HOST).T
+                scale = Scale(Batch(np.broadcast_to(numbers, (len(scale), n))), ())
+            own = self.steady if weights is None else self.steady * weights
+            yield Part(profile, probed, own, scale if weights is None else None)
+
+    def _probed(self, profile: Coefficient) -> np.ndarray:
+        mesh = self.mesh.first if isinstance(self.mesh, MeshBatch) else self.mesh
+        (patch,) = Domain.of(mesh, self.region).patches(self.backend, profile, SHAPES)
+
+        def five(at: Points) -> Array:
+            own = entries(patch.coefficient.values(at), self.inverted)
+            return self.backend.joined([at.spread(x).mT[:, :, None] for x in own], axis=2)
+
+        return to_numpy(patch.evaluate(five, PROBES, 100))
+
+    def _dispersive(self, function: Callable[[float], Coefficient]) -> list[Part]:
+        distinct, which = np.unique(self.wavelengths, return_inverse=True)
+        first = function(float(distinct[0]))
+        if getattr(first, "shape", None) != self.region.shape and as_tensor(first) is not None:
+            values = around(lambda x: self._checked(_required(function(x))), distinct)
+            return self._uniform(derivatives(values)[:, which])
+        sketches = around(lambda x: _sketch(self._probed(function(x))), distinct)
+        rows = np.nan_to_num(sketches).reshape(-1, SKETCH)
+        if len(chosen := spanning_rows(rows)) > SKETCH // 2:
+            raise ValueError(
+                "the permittivity has another shape in space at each of hundreds of wavelengths: "
+                "give a batch of values for each triangle"
+            )
+        values = derivatives(sketches)
+        weights = combinations(rows[chosen], np.nan_to_num(values))
+        weights[np.isnan(values).any(axis=2)] = np.nan
+        profiles = [
+            detached(function(x)) for x in np.outer(STENCIL, distinct).flat[chosen].tolist()
+        ]
+        return [
+            Part(profile, self._probed(profile), weights[:, which, j], None, self.inverted)
+            for j, profile in enumerate(profiles)
+        ]
+
+
+def _required(value: object) -> np.ndarray:
+    if (tensor := as_tensor(value)) is None:
+        raise ValueError(f"a function of the wavelength gave a number at first, but then {value!r}")
+    return tensor
+
+
+def _sketch(values: np.ndarray) -> np.ndarray:
+    flat = np.pad(values.ravel(), (0, -values.size % SKETCH))
+    return np.asarray((flat * HOST.noise(len(flat))).reshape(-1, SKETCH).sum(axis=0))
+
+
+def _inverted_batch(value: object, n: int) -> Batch:
+    if not isinstance(value, Batch):
+        raise ValueError("for this polarization, a batch must be a whole permittivity")
+    array = to_numpy(value.array) * 1.0
+    if value.shape[1:] in ((), (n,)):
+        return Batch(1 / array)
+    is_full = value.shape[1:] in ((3, 3), (n, 3, 3))
+    return Batch(_tensor(_five(array if is_full else array[..., None] * np.eye(3), True)))
+
+
+def materials(
+    space: Element, permittivity: Coefficient, wavelengths: np.ndarray, inverted: bool = False
+) -> list[Material]:
+    """`wavelengths` has one for each sample. If `inverted`, they are as in `media.entries`."""
+    mesh = space.mesh
+    values, owner = [permittivity], np.zeros(mesh.n_triangles, int)
+    if isinstance(permittivity, Mapping):
+        values = list(permittivity.values())
+        owner = region_owners(mesh, permittivity, owner == 0, "the permittivity")
+    return [
+        Material(own, _Reader(mesh, space.backend, own, wavelengths, inverted).parts(value))
+        for i, value in enumerate(values)
+        if (own := owner == i).any()
+    ]
+
+
+def vacuum_on(mesh: Mesh) -> Material:
+    """It has no weights."""
+    unit = Part(1, np.eye(3)[FIVE][None, None], np.zeros(0))
+    return Material(np.ones(mesh.n_triangles, bool), [unit])

@@ -18,6 +18,8 @@ Judge = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Lockstep:
     """Maps take columns, of which number c belongs to sample c modulo their number."""
 
+    is_careful = False  # it orthogonalizes twice, for images that may lie almost within the basis
+
     def __init__(
         self,
         backend: Backend,
@@ -63,43 +65,48 @@ class Lockstep:
         for j in range(self.width):
             top, v = self.top, columns[:, j * samples : (j + 1) * samples].mT[:, None, :]
             # An image lies mostly along the last blocks. Without that, one sweep is enough.
-            for low in (max(0, top - 3 * self.width), 0) if top else ():
+            for low in (max(0, top - 3 * self.width), *[0] * (1 + self.is_careful)) if top else ():
                 shares = backend.conj(backend.conj(v) @ self.weighted[:, low:top, :].mT)
                 v = v - shares @ self.basis[:, low:top, :]
                 if first is not None:
                     self.projected[:, low:top, first + j] += shares[:, 0, :]
             image = self.mass(v[:, 0, :].mT).mT if self.hermitian else v[:, 0, :]
             length = xp.sqrt(xp.abs(backend.conj(v) @ image[:, :, None]))[:, 0, :]
-            self.basis[:, top, :] = v[:, 0, :] * (1.0 / length)
+            self.basis[:, top, :] = v[:, 0, :] * (1.0 / backend.nonzero(length))
             if self.hermitian:
                 self.weighted[:, top, :] = image * (1.0 / length)
             if first is not None:
                 self.projected[:, top, first + j] = backend.cast(length[:, 0], v.dtype)
             self.top += 1
 
+    def ritz(self, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Values (samples, m), their relative residuals, their coordinates, and who is finite."""
+        while self.done < min(steps, self.capacity - self.width + 1):
+            first, self.done = self.done, self.done + self.width
+            block = self._columns(self.weighted[:, first : self.done, :])
+            self._extend(self._image(block), first)
+        m, matrix = self.done, to_numpy(self.projected[:, : self.top, : self.done])
+        is_finite = np.isfinite(matrix).all(axis=(1, 2))
+        matrix = np.where(is_finite[:, None, None], matrix, np.eye(self.top, m))
+        square = matrix[:, :m]
+        values, vectors = (
+            np.linalg.eigh((square + square.conj().mT) / 2)
+            if self.hermitian
+            else np.linalg.eig(square)
+        )
+        # One more application of the operator, for free, damps what is left of high modes.
+        weights = matrix @ vectors
+        return values, np.linalg.norm(weights[:, m:], axis=1) / abs(values), weights, is_finite
+
     def converge(self, judge: Judge, earliest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Ritz values (samples, k), the coordinates of their vectors, and who has converged."""
         while True:
-            while self.done < min(earliest, self.capacity - self.width + 1):
-                first, self.done = self.done, self.done + self.width
-                block = self._columns(self.weighted[:, first : self.done, :])
-                self._extend(self._image(block), first)
-            m, matrix = self.done, to_numpy(self.projected[:, : self.top, : self.done])
-            is_finite = np.isfinite(matrix).all(axis=(1, 2))
-            matrix = np.where(is_finite[:, None, None], matrix, np.eye(self.top, m))
-            square = matrix[:, :m]
-            values, vectors = (
-                np.linalg.eigh((square + square.conj().mT) / 2)
-                if self.hermitian
-                else np.linalg.eig(square)
-            )
-            errors = np.linalg.norm(matrix[:, m:] @ vectors, axis=1) / abs(values)
+            values, errors, weights, is_finite = self.ritz(earliest)
             chosen, has_all = judge(values, errors)
-            if (has_all | ~is_finite).all() or m + self.width > self.capacity:
-                # One more application of the operator, for free, damps what is left of high modes.
-                weights = matrix @ np.take_along_axis(vectors, chosen[:, None, :], axis=2)
+            if (has_all | ~is_finite).all() or self.done + self.width > self.capacity:
+                weights = np.take_along_axis(weights, chosen[:, None, :], axis=2)
                 return np.take_along_axis(values, chosen, axis=1), weights, has_all & is_finite
-            earliest = m + max(2, self.width, m // 8)
+            earliest = self.done + max(2, self.width, self.done // 8)
 
     def vectors(self, weights: np.ndarray) -> Array:
         """Columns, from coordinates (samples, m, k)."""

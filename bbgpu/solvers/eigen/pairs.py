@@ -41,8 +41,13 @@ class Measure:
         """A complex symmetric problem has its own, unconjugated, orthogonality."""
         return self.mass.symmetric and not self.hermitian and self.mass.backend.is_complex(vectors)
 
-    def __call__(self, vectors: Array, values: np.ndarray) -> tuple[Pairs, np.ndarray]:
-        """Normalized and with their true residuals; and the signs of their norms in M."""
+    def __call__(
+        self, vectors: Array, values: np.ndarray, mixing: bool = True
+    ) -> tuple[Pairs, np.ndarray]:
+        """Normalized and with their true residuals; and the signs of their norms in M.
+
+        Without `mixing`, copies are left as they are.
+        """
         backend, xp, samples = self.mass.backend, self.mass.backend.xp, len(self.units)
         n, m = vectors.shape[0], len(values) // samples
 
@@ -51,7 +56,13 @@ class Measure:
 
         own, weighted = by_sample(vectors), by_sample(self.mass.apply(vectors))
         gram = to_numpy(backend.conj(own).mT @ weighted)
-        change = self._normalization(own, weighted, gram, values.reshape(m, samples).T)
+        if mixing:
+            change = self._normalization(own, weighted, gram, values.reshape(m, samples).T)
+        else:  # M may vanish on a mode, such as a complex one
+            change = (
+                np.eye(m)
+                / to_numpy(backend.norm(own / self.sizes.right.mT[:, :, None], 1))[:, None]
+            )
         if not self.is_bilinear(vectors):
             change = change * peak_phases(backend, vectors).conj().reshape(m, samples).T[:, None, :]
         vectors, weighted = (

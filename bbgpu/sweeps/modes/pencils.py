@@ -8,7 +8,7 @@ from bbgpu.core.batch import Chunk
 from bbgpu.core.caching import Cached
 from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Numbers
-from bbgpu.forms.terms import ElementMatrices
+from bbgpu.forms.terms import MOST_FACTORS, ElementMatrices, Term
 from bbgpu.forms.varying import scaled
 from bbgpu.solvers.eigen.pairs import Measure
 from bbgpu.solvers.eigen.pencil import Pencil
@@ -72,14 +72,16 @@ class Pencils(Cached):
 
     # One sample
 
+    def coordinates_of(self, sample: int) -> Coordinates:
+        if self.system.data_varies:
+            return self._coordinates(sample)
+        return self.cached("coordinates", lambda: self._coordinates(0))
+
     def at(self, sample: int) -> Pencil:
         stiffness, mass, sigma = self.stiffness, self.mass, self.sigma
         shift = None if sigma is None else (sigma[sample] if sigma.ndim else sigma).item()
         parts, symmetric = (stiffness.parts(sample), mass.parts(sample)), stiffness.symmetric
-        if self.system.data_varies:
-            coordinates = self._coordinates(sample)
-        else:
-            coordinates = self.cached("coordinates", lambda: self._coordinates(0))
+        coordinates = self.coordinates_of(sample)
         return Pencil(coordinates, parts, symmetric and mass.symmetric, shift, self.batch or 1)
 
     def alone(self, sample: int, k: int, spare: int, method: str) -> tuple[Spectrum, Array]:
@@ -104,7 +106,7 @@ class Pencils(Cached):
         def compute() -> Coordinates | Bloch | None:
             system = self.system
             if not system.data_varies:
-                return self.cached("coordinates", lambda: self._coordinates(0))
+                return self.coordinates_of(0)
             if any(map(BoundaryValues.are_needed, system.conditions)):
                 return None
             if not system.rows_vary:
@@ -116,9 +118,11 @@ class Pencils(Cached):
 
 
 class ChunkPencil:
-    def __init__(self, pencils: Pencils, chunk: Chunk) -> None:
+    def __init__(self, pencils: Pencils, chunk: Chunk, own: Coordinates | None = None) -> None:
+        """A chunk of one sample may have its `own` coordinates."""
         self.pencils, self.chunk, self.backend = pencils, chunk, pencils.backend
-        shared, grids, system = pencils.shared(), (pencils.stiffness, pencils.mass), pencils.system
+        shared, system = own or pencils.shared(), pencils.system
+        grids = pencils.stiffness, pencils.mass
         assert shared is not None
         self.coordinates = shared.at(chunk) if isinstance(shared, Bloch) else shared
         self.symmetric = all(grid.symmetric for grid in grids)
@@ -140,6 +144,15 @@ class ChunkPencil:
 
     def _operator(self, parts: Parts, bordered: bool = True) -> Operator:
         return Operator(self.coordinates, parts, self.symmetric, bordered, self.pencils.batch or 1)
+
+    def collapsed(self) -> "ChunkPencil":
+        """Itself, with blocks of many terms added up once, for use at many shifts."""
+        for operator in self.stiffness, self.mass:
+            for place, x in operator.parts.items():
+                if x.n_factors > MOST_FACTORS:
+                    term = Term(x.blocks, None, x.symmetric, derivatives=x.derivatives)
+                    operator.parts[place] = ElementMatrices(self.backend, [(1, term)], x.samples)
+        return self
 
     def _flat(self, operator: Operator) -> Parts:
         """With each sample of a triangle as a triangle."""

@@ -106,7 +106,7 @@ class ModeStudy(Study[Solution]):
     # Solving
 
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
-        for result in self._spectra(samples):
+        for result in self.spectra(samples):
             if isinstance(result, Outcome):
                 yield result
             elif self.track:
@@ -115,23 +115,28 @@ class ModeStudy(Study[Solution]):
             else:
                 yield self._finished(result)
 
-    def _spectra(self, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
-        if (pencils := self.pencils) is None:
-            return map(self._by_itself, samples.tolist())
-        (pool, count), spare = self.expected(samples), self.count - self.k
+    def spectra(self, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
+        if self.pencils is None:
+            return map(self.by_itself, samples.tolist())
+        return self.at_once(self.pencils, samples, self.count)
+
+    def at_once(
+        self, pencils: Pencils, samples: np.ndarray, n_modes: int
+    ) -> Iterator[Spectrum | Outcome]:
+        (pool, count), spare = self.expected(samples), n_modes - self.k
         ways = self.cached(
-            self.count, lambda: Ways(pencils, self.k, spare, self.method, samples, count)
+            n_modes, lambda: Ways(pencils, self.k, spare, self.method, samples, count)
         )
         # Tracked samples are finished in order, so they must not run far ahead.
         return ways.solve(samples, pool, count, WINDOW if self.track else None)
 
-    def _by_itself(self, sample: int) -> Spectrum | Outcome:
+    def by_itself(self, sample: int) -> Spectrum | Outcome:
         try:
-            return self._alone(sample, self.count)
+            return self.alone(sample, self.count)
         except Exception as error:
             return Outcome.failure(sample, error)
 
-    def _alone(self, sample: int, count: int) -> Spectrum:
+    def alone(self, sample: int, count: int) -> Spectrum:
         pencils, index = self.problem(sample)
         spectrum = pencils.alone(index, self.k, count - self.k, single_method(self.method))[0]
         return spectrum._replace(sample=sample)
@@ -182,7 +187,7 @@ class ModeStudy(Study[Solution]):
     def _again(self, sample: int, record: Record) -> Spectrum:
         # A few more, since the sweep may have had any of the copies of the last one.
         count, backend = int(record.notes["count"][sample]), self.problem(sample)[0].backend
-        found = self._alone(sample, count + 2 * (self.n_samples > 1))
+        found = self.alone(sample, count + 2 * (self.n_samples > 1))
         values = record.notes["eigenvalues"][sample]
         are_modes = self.are_modes(found._replace(values=values)) & ~np.isnan(values)
         return recall.recalled(backend, found, record, are_modes)
@@ -234,7 +239,7 @@ class ModeStudy(Study[Solution]):
 
     def _first(self, spectrum: Spectrum, tracker: Tracker, space: Element) -> Spectrum:
         if len(spectrum.values) > self.k:
-            spectrum = self._alone(spectrum.sample, self.k)
+            spectrum = self.alone(spectrum.sample, self.k)
         spectrum = self.oriented(spectrum)
         tracker.start(
             mixed(space.backend, spectrum, np.diag(self.are_modes(spectrum) * 1.0)), space

@@ -1,0 +1,58 @@
+"""The derivatives of a user's function of the wavelength."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+
+STEP = 1e-4
+STENCIL = 1 + STEP * np.arange(-2, 3)
+
+
+def arity(function: Callable) -> int:
+    """The fewest arguments that it takes: a wavelength, x and y, or all three."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # a ufunc has none
+        return int(getattr(function, "nin", 1))
+    for count in 1, 2, 3:
+        try:
+            signature.bind(*[1.0] * count)
+        except TypeError:
+            continue
+        return count
+    return 2
+
+
+def around(function: Callable[[float], np.ndarray], wavelengths: np.ndarray) -> np.ndarray:
+    """Values (stencil, wavelengths, ...). They are NaN where it refuses a neighbour."""
+
+    def near(wavelength: float) -> list[np.ndarray]:
+        centre, values = function(wavelength), []
+        for factor in STENCIL.tolist():
+            try:
+                values.append(centre if factor == 1 else function(wavelength * factor))
+            except Exception:  # a table may raise anything beyond its ends
+                values.append(centre * np.nan)
+        return values
+
+    return np.array([near(x) for x in wavelengths.tolist()]).swapaxes(0, 1)
+
+
+def derivatives(values: np.ndarray) -> np.ndarray:
+    """f, λ f′ and λ² f″, from `around`. At the end of a table they come from the other side."""
+    far_left, left, centre, right, far_right = values
+    ends_left, ends_right = (
+        np.isnan(near) | ((near == far) & (other != centre))
+        for near, far, other in ((left, far_left, right), (right, far_right, left))
+    )
+    forward, backward, central = (
+        np.stack([slope / (2 * STEP), bend / STEP**2])
+        for slope, bend in (
+            (4 * (right - centre) - (far_right - centre), far_right - 2 * right + centre),
+            ((far_left - centre) - 4 * (left - centre), far_left - 2 * left + centre),
+            (right - left, right - 2 * centre + left),
+        )
+    )
+    chosen = np.where(ends_left, forward, np.where(ends_right, backward, central))
+    return np.concatenate([centre[None], chosen])

@@ -1,0 +1,50 @@
+"""Warnings about modes that are right, but are likely not what the user meant."""
+
+import numpy as np
+
+from bbgpu_backends import warn
+
+from .modes import WaveguideModes
+from .outlook import outer_index
+from .study import GuideStudy
+from .survey import LARGELY
+
+FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in doubt
+
+
+def advise(modes: WaveguideModes) -> None:
+    assert modes.sweep is not None and isinstance(study := modes.sweep.study, GuideStudy)
+    table, sample = modes.table, int(modes.ok.argmax())
+    indices, guide = table.columns["n_eff"].array, study.problem(sample)[0]
+    section, wavelengths = guide.section, study.source.wavelengths
+    extent = float((section.frame.high - section.frame.low).max())
+    units = f"The mesh is {extent:g} across: is it in the unit of the wavelength?"
+    is_missing = np.isnan(indices) & ~np.isnan(table.notes["eigenvalues"].array)
+    if is_missing.any():
+        first = int(is_missing.any(axis=1).argmax())
+        kind = f"{guide.polarization.upper()} modes" if guide.polarization else "modes"
+        hint = "" if guide.is_dielectric else ". Those of a PML, or inside a metal, take an n_guess"
+        if is_missing[first].all() and wavelengths[first] > FAR_APART * extent:
+            hint = f". {units}"
+        warn(
+            f"fewer than {study.k} {kind} propagate at wavelength {wavelengths[first]:g}; the rest "
+            f"are NaN{hint}"
+        )
+    if extent > 10 * FAR_APART * wavelengths.max():
+        warn(f"a wavelength of {wavelengths.max():g} is far below the size of the guide. {units}")
+    if not (modes.ok.any() and np.isfinite(indices[sample]).any()):
+        return
+    if guide.target is not None and section.frame.layers:
+        shares = (modes[sample] if modes.is_batch else modes).pml_fraction
+        if (shares > LARGELY).any():
+            warn(
+                f"mode {np.nanargmax(shares)}, near n_guess, lies largely in the PML: see pml_fraction"
+            )
+    curvatures = study.source.curvatures
+    if curvatures[tightest := int(np.where(modes.ok, abs(curvatures), -1).argmax())]:
+        guide, own = study.problem(tightest)
+        if (indices[tightest].real < outer_index(guide.section, own)).any():
+            warn(
+                "this bend radiates, but its outer wall has no PML. The modes then have no loss, "
+                "and may cling to that wall: give pml="
+            )

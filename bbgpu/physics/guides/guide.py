@@ -1,0 +1,124 @@
+"""The pencils of a cross-section, or of a batch of them, with a wavelength for each sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bbgpu.calculus.coefficients import Coefficient
+from bbgpu.mesh import Mesh, MeshError
+from bbgpu.spaces import H1, HCurl, Operand, Periodic, grad
+from bbgpu.sweeps.modes.pencils import Pencils
+from bbgpu.systems.parts import Local
+from bbgpu_backends import Array, Backend
+
+from ..frame import Frame, Layers, bounding_boxes
+from ..materials import Range, materials
+from ..walls import Walls
+from .equations import CrossSection, Equations
+from .outlook import CONDUCTING, heights
+
+# The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
+# this ratio of permittivities.
+TYPICAL, THINNEST, CONTRAST = 1e-6, 1e-12, 1e5
+
+
+@dataclass(frozen=True)
+class Options:
+    degree: int
+    walls: Walls
+    pml: Layers | None
+    n_guess: complex | None
+    polarization: str | None
+    backend: str | Backend
+
+
+class Guide(Pencils):
+    """A plain one is real and dielectric, so that its modes can be counted."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        permittivity: Coefficient,
+        wavelengths: np.ndarray,
+        curvatures: np.ndarray,
+        options: Options,
+    ) -> None:
+        if mesh.dimension != 2:
+            raise MeshError("a waveguide's cross-section must be planar")
+        self.wavelengths, self.wavenumbers = wavelengths, 2 * np.pi / wavelengths
+        self.curvatures, self.polarization = curvatures, options.polarization
+        V = HCurl(mesh, options.degree, trimmed=True, backend=options.backend)
+        W, frame = H1(mesh, V.degree + 1, backend=V.backend), Frame.of(mesh, options.pml)
+        media, sheets = (
+            materials(V, permittivity, wavelengths),
+            options.walls.sheets(mesh, wavelengths),
+        )
+        ranges, arcs = [x.range() for x in media], _arcs(mesh, curvatures)
+        is_mixed = bool(sheets) or self._cancels(V.first.mesh, ranges)
+        self.section = CrossSection(V, W, media, sheets, frame, curvatures, is_mixed)
+        self.equations, conditions = Equations(self.section), options.walls.conditions(mesh)
+        self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
+        self.target = None if options.n_guess is None else complex(options.n_guess) ** 2
+        shifts = self.top if self.target is None else np.real_if_close(self.target, 1)
+        K, M = self.equations.grids(lambda weights: self.wavenumbers**2 * weights[0])
+        bc = [conditions, conditions, None][: len(K)]
+        super().__init__(K, M, bc, -(self.wavenumbers**2) * shifts)
+        has_phase = any(isinstance(x, Periodic) and np.sin(x.phases).any() for x in conditions)
+        self.is_symmetric = self.stiffness.symmetric and self.mass.symmetric and not has_phase
+        self.is_lossless = not frame.layers and all(x.is_hermitian for x in ranges)
+        self.is_lossless &= all(np.isrealobj(x.weights) for x in sheets)
+        self.is_dielectric = not (frame.layers or is_mixed) and all(
+            (x.modulus <= CONDUCTING * x.largest).all() and (x.least > 0).all() for x in ranges
+        )
+        self.is_real = self.is_lossless and self.is_symmetric and all(x.is_real for x in ranges)
+        # At a fixed β, the frequencies of a dielectric guide are those of a Hermitian problem.
+        self.signed = self.is_real and self.is_dielectric
+        self.from_below = self.signed and self.target is None
+        self.is_plain = self.signed and np.isrealobj(shifts) and bool(np.min(shifts) > 0)
+
+    def _cancels(self, mesh: Mesh, ranges: list[Range]) -> bool:
+        squares, moduli = (self.wavenumbers.min() * heights(mesh)) ** 2, [x.modulus for x in ranges]
+        sizes = [abs(x.least).clip(min=1) for x in ranges] + moduli
+        is_slow = np.exp(np.log(squares).mean()) < TYPICAL or squares.min() < THINNEST
+        return bool(is_slow or (np.max(moduli, axis=0) > CONTRAST * np.min(sizes, axis=0)).any())
+
+    def stronger(self, factor: float) -> Equations:
+        """With a PML that stretches so many times more."""
+        frame = replace(self.section.frame, strength=factor * self.section.frame.strength)
+        return Equations(replace(self.section, frame=frame))
+
+    @property
+    def gradient(self) -> Array:
+        """From a triangle's coefficients of φ to those of E_t."""
+        V, W, backend = self.section.V.first, self.section.W.first, self.backend
+        return self.cached("grad", lambda: grad(W).blocks(Operand.of(V), backend)[0, ...] * 1)
+
+    def transverse(self, local: Local) -> tuple[Array, Array]:
+        """The coefficients of E_t and of w."""
+        slope = self.backend.matmul(self.gradient, local[1])
+        return (
+            (local[0], local[0] + slope) if self.section.is_mixed else (local[0] - slope, local[0])
+        )
+
+    def are_modes(self, sample: int, values: np.ndarray) -> np.ndarray:
+        """Pure gradients solve the pencil with β = 0, and stand for the modes that are missing."""
+        floor = 1e-7 * abs(self.top[sample]) * self.wavenumbers[sample] ** 2
+        return abs(values) > floor * self.is_dielectric
+
+    def indices(self, sample: int, values: np.ndarray) -> np.ndarray:
+        roots = np.sqrt(-values / self.wavenumbers[sample] ** 2 + 0j)
+        roots = np.where((values.real > 0) & (roots.imag < 0), -roots, roots)  # it must decay
+        n_eff = np.where(self.are_modes(sample, values), roots, np.nan)
+        is_real = self.is_lossless and not (abs(n_eff.imag) > 1e-9 * abs(n_eff)).any()
+        return n_eff.real if is_real else n_eff
+
+
+def _arcs(mesh: Mesh, curvatures: np.ndarray) -> np.ndarray:
+    """The longest in each sample, over that at x = 0."""
+    if not curvatures.any():
+        return np.ones(len(curvatures))
+    arcs = 1 + curvatures[:, None] * bounding_boxes(mesh)[:, :, 0]
+    if (arcs < -1e-12).any():
+        radius = 1 / curvatures[arcs.min(axis=1).argmin()]
+        raise ValueError(f"with a radius of {radius:g}, the mesh crosses the axis x = {-radius:g}")
+    return np.asarray(arcs.max(axis=1))

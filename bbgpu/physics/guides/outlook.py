@@ -1,0 +1,113 @@
+"""Where the modes of one sample can lie, from its materials and its mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bbgpu.mesh import Mesh
+
+from ..materials import principal_values
+from .equations import CrossSection
+from .territory import Area
+
+CONDUCTING = 4  # the loss tangent from which a material is a conductor
+LEAKY = 0.03  # the largest Im n² over Re n² that is searched for beside a PML
+SPARSE = 10  # a cross-section has only a few modes whose β times its width is below this
+
+
+class Outlook(NamedTuple):
+    """Values are those of n²."""
+
+    areas: list[Area]
+    start: complex
+    conductors: np.ndarray  # a mask of triangles
+    cladding: complex  # the largest real and imaginary parts in the PML
+    line: float  # below this modulus, even a mode that only decays is that of a line
+
+
+def heights(mesh: Mesh) -> np.ndarray:
+    """The least of each triangle."""
+    sides = mesh.points[mesh.triangles] - mesh.points[np.roll(mesh.triangles, 1, axis=1)]
+    return np.asarray(2 * mesh.areas / np.linalg.norm(sides, axis=2).max(axis=1))
+
+
+def _values(section: CrossSection, sample: int) -> np.ndarray:
+    """(triangles, several): principal values of the permittivity."""
+    values = np.zeros((section.V.mesh.n_triangles, 18), complex)
+    for material in section.materials:
+        own = principal_values(material.tensors(np.array([sample]))[0])
+        values[material.region] = np.broadcast_to(own, (len(own), 6, 3)).reshape(len(own), -1)
+    if not np.isfinite(values).all():
+        raise ValueError("the permittivity is not finite")
+    return values
+
+
+def _ceiling(dielectric: float, impedance: float, gap: float) -> float:
+    """For a gap (times k) between walls of a relative impedance, and for a wave along one."""
+    return 2 * dielectric * (1 + 2 * impedance / gap) + 16 * (dielectric * impedance) ** 2
+
+
+def outlook(section: CrossSection, sample: int, k: float, is_lossless: bool) -> Outlook:
+    mesh, frame, values = section.V.sample(sample).mesh, section.frame, _values(section, sample)
+    conducts = (values.real < 0) | (abs(values.imag) > CONDUCTING * values.real)
+    conductors = conducts.any(axis=1) & ~conducts.any(axis=1).all()
+    corners, thickness = mesh.points[mesh.triangles], k * heights(mesh)
+    arcs = ((1 + section.curvatures[sample] * corners[:, :, 0]) ** 2).max(axis=1, keepdims=True)
+    absorbs = frame.absorbs(*corners.mean(axis=1).T)
+    within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
+    own = (values * arcs)[within]
+    # A mean of ε or of 1 / ε lies within the angle that they span.
+    densest, losses = (
+        float(abs(own).max()),
+        own.imag / abs(own).clip(min=1e-300) * (not is_lossless),
+    )
+    top = 1.01 * max((own.real + abs(own.imag)).max(), 0.01 * densest)
+    low, high = 1.5 * densest * min(losses.min(), 0), 1.5 * densest * max(losses.max(), 0)
+    start, floor = top + 0.5j * (own.imag.min() + own.imag.max()), -max(high, -low)
+    if frame.layers:
+        high, floor = high + LEAKY * top, 0.8 * min(values[~conductors].real.min(), own.real.min())
+    areas, ceiling, angle = [Area(floor, top, low, high)], 0.0, 0.0
+    gap = thickness[~conductors].min()
+    if (metals := np.unique(values[conductors][conducts[conductors]])).size:
+        others = np.unique(own)[:: 1 + np.unique(own).size // 64]
+        sizes = abs(metals)[:: 1 + metals.size // 4096, None]
+        # Near ε = -ε′, a plasmon grows without bound.
+        resonance = (
+            sizes / abs(metals[:: 1 + metals.size // 4096, None] + others).clip(1e-3)
+        ).max()
+        least = abs(metals).min()
+        impedance = max(least**-0.5, 1 / (least * thickness[conductors].min()))
+        ceiling, angle = _ceiling(densest, resonance * impedance, gap), abs(np.angle(-metals)).max()
+    for sheet in section.sheets:
+        impedance = complex(sheet.impedances[sample])
+        capacitive = 4 / abs(impedance) ** 2 * (impedance.imag > abs(impedance.real))
+        ceiling, angle = max(ceiling, _ceiling(densest, abs(impedance), gap) + capacitive), np.pi
+    width = k * float(np.linalg.norm(np.ptp(mesh.points, axis=0)))
+    if ceiling:
+        resolved = (2 * (section.V.degree + 1) / thickness.min()) ** 2
+        ceiling = max(top, min(ceiling, top + resolved))
+        if is_lossless:
+            areas.append(Area(top, ceiling, 0, 0))
+        else:
+            corner = min(ceiling, (SPARSE / width) ** 2) if frame.layers else ceiling
+            wedge = Area(top, ceiling, 0, ceiling, top - high, min(1, 3 * angle + LEAKY))
+            areas += [Area(0, corner, 0, corner), wedge]
+    cladding = (values * arcs)[absorbs & ~conductors]
+    return Outlook(
+        areas,
+        start,
+        conductors,
+        complex(cladding.real.max(initial=0), cladding.imag.max(initial=0)),
+        (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless),
+    )
+
+
+def outer_index(section: CrossSection, sample: int) -> float:
+    """That of a bend's cladding at its outer wall. Zero with a PML, a metal or the core there."""
+    curvature, values = section.curvatures[sample], _values(section, sample)
+    mesh, squares = section.V.sample(sample).mesh, values.real.max(axis=1)
+    arcs = (1 + curvature * mesh.points[mesh.triangles, 0]).max(axis=1)
+    outer = squares[arcs == arcs.max()].max()
+    if ("right" if curvature > 0 else "left") in section.frame.layers or outer >= squares.max():
+        return 0.0
+    return float(max(outer, 0) ** 0.5 * arcs.max())

@@ -1,0 +1,94 @@
+"""What takes a mode's equations, and not only its fields."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from bbgpu.solvers.direct.routes import Direct
+from bbgpu.spaces import Field
+from bbgpu.systems.operator import Operator
+from bbgpu.systems.parts import Local, apply_parts, combined
+from bbgpu.systems.system import Grid
+from bbgpu_backends import Array
+
+from .equations import Weigh
+from .guide import Guide
+
+STEP = 2e-3  # of the wavelength, relative
+OFFSET, MOST_STEPS = 1e-7, 30  # of inverse iteration
+
+
+@dataclass(frozen=True)
+class Eigenpair:
+    guide: Guide
+    sample: int
+    value: complex  # -β²
+    local: Local
+
+    @property
+    def k(self) -> float:
+        return float(self.guide.wavenumbers[self.sample])
+
+    def _grids(self, weigh: Weigh, constant: int = 1) -> list[Grid]:
+        spaces = [V.sample(self.sample) for V in self.guide.stiffness.spaces]
+        return [Grid(x, spaces) for x in self.guide.equations.grids(weigh, constant, self.sample)]
+
+    def _slope(self) -> complex:
+        """d(value)/dk to first order. It takes the mode, or its conjugate, for its own adjoint."""
+        backend, k = self.guide.backend, self.k
+
+        def quadratic(grid: Grid) -> complex:
+            turn = (lambda x: x) if self.guide.is_symmetric else backend.conj
+            images = apply_parts(grid.parts(), self.local)
+            return sum(complex(backend.xp.sum(turn(self.local[i]) * x)) for i, x in images.items())
+
+        dK, dM = self._grids(lambda weights: k * (2 * weights[0] - weights[1]), 0)
+        norm = quadratic(self._grids(lambda weights: k * k * weights[0])[1])
+        return (quadratic(dK) - self.value * quadratic(dM)) / norm
+
+    def _index_at(self, step: float) -> complex:
+        """At 1 + step times the wavelength, by inverse iteration from this mode."""
+        guide, backend, k = self.guide, self.guide.backend, self.k / (1 + step)
+        K, M = self._grids(lambda w: k * k * (w[0] + step * w[1] + step**2 / 2 * w[2]))
+        square = -self.value / self.k**2
+        square -= (self._slope() / self.k**2 + 2 * square / self.k) * (k - self.k)
+        shift = complex(-k * k * square * (1 + OFFSET))
+        coordinates, symmetric = guide.coordinates_of(self.sample), K.symmetric and M.symmetric
+        parts = combined((1, K.parts()), (-(shift if shift.imag else shift.real), M.parts()))
+        solve = Direct(allow_singular=True).invert(
+            Operator(coordinates, parts, symmetric), guide.chain
+        )
+        mass = Operator(coordinates, M.parts(), symmetric, bordered=False)
+        x, value = solve(coordinates.restrict(apply_parts(mass.parts, self.local))), shift
+        weights = solve.equations.sizes.right**-2
+        for _ in range(MOST_STEPS):
+            y, last, dual = solve(mass.apply(x)), value, backend.conj(x) * weights
+            ratio = complex(backend.xp.sum(dual * x) / backend.xp.sum(dual * y))
+            x, value = y * abs(ratio), shift + ratio
+            if abs(value - last) <= 1e-14 * abs(value):
+                break
+        return complex(np.sqrt(-value / k**2 + 0j))
+
+    def group_index(self) -> float:
+        if self.guide.is_symmetric or self.guide.is_lossless:
+            return float(np.real(-self._slope() / (2 * np.sqrt(-self.value + 0j))))
+        slope = (self._index_at(STEP / 10) - self._index_at(-STEP / 10)) / (STEP / 5)
+        return float(np.real(np.sqrt(-self.value + 0j) / self.k - slope))
+
+    def dispersion(self) -> float:
+        if np.isnan(self._slope()):  # a material that is known at one wavelength alone
+            return np.nan
+        before, here, after = (self._index_at(step).real for step in (-STEP, 0.0, STEP))
+        return -(before - 2 * here + after) / STEP**2 * self.k / (2 * np.pi)
+
+    def displacement(self, phi: Field) -> Array:
+        """The load -k²(ε_z φ, ·) by triangle, without that of impedances."""
+        loads = [
+            (term.forms[1, 1].sample(self.sample) * (self.k**2 * weight))(phi).blocks
+            for term in self.guide.equations.terms
+            if term.is_mass and term.weights is not None and term.forms and not term.is_sheet
+            for weight in [term.bend[self.sample] * term.weights[0, self.sample]]
+        ]
+        return reduce(add, loads)

@@ -1,0 +1,137 @@
+"""What some modes of a chunk of samples look like: their polarization, and where they lie."""
+
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from bbgpu.core.batch import Chunk
+from bbgpu.forms import Form, mass
+from bbgpu.sweeps.modes.tracking import copies_among
+from bbgpu.systems.parts import Local, Parts, apply_parts
+from bbgpu.systems.system import Grid
+from bbgpu_backends import Array, to_numpy
+
+from ..frame import Frame
+from .guide import Guide
+
+COPIES = 1e-9
+TIE = 1e-5  # the weight of position, which decides between copies of one polarization
+NUDGE = 0.01  # of the PML's strength
+
+
+def share_inside(frame: Frame, x: Array, y: Array) -> tuple:
+    """The weight of |E_t|² in the PML, where the computed field is the stretched one."""
+    inside = frame.absorbs(x, y) * (1.0 + 0 * x)
+    first, last = (inside / abs(frame.stretch(z, axis)) ** 2 for axis, z in enumerate((x, y)))
+    return (first, 0), (0, last)
+
+
+def share_outside(frame: Frame, x: Array, y: Array) -> Array:
+    return ~frame.absorbs(x, y) * (1.0 + 0 * x)
+
+
+def _forms(guide: Guide) -> dict[str, Form]:
+    V, frame = guide.section.V, guide.section.frame
+    mesh = V.first.mesh
+    places = (mesh.points[mesh.triangles].mean(axis=1) - frame.low) / (frame.high - frame.low)
+    forms = {
+        "all": mass(V),
+        "x": mass(V, ((1, 0), (0, 0))),
+        "place": mass(V, places @ [-1, -0.618]),
+    }
+    if frame.layers:
+        forms["inside"] = mass(V, partial(share_inside, frame))
+        forms["outside"] = mass(V, partial(share_outside, frame))
+    return forms
+
+
+class Traits:
+    """Column c of the coefficients belongs to sample c modulo their number."""
+
+    def __init__(self, guide: Guide, chunk: Chunk, local: Local) -> None:
+        self.guide, self.chunk, self.local, self.backend = guide, chunk, local, guide.backend
+        self.E = guide.transverse(local)[0]
+
+    def _image(self, name: str) -> Array:
+        a = self.guide.cached("traits", lambda: _forms(self.guide))[name]
+        return self.chunk.cached(("traits", name), lambda: a.elements(self.chunk)).apply(self.E)
+
+    def _gram(self, left: Array, right: Array, conjugate: bool) -> np.ndarray:
+        """(samples, m, m)."""
+        xp, samples = self.backend.xp, len(self.chunk)
+        left, right = (
+            xp.permute_dims(xp.reshape(x, (-1, x.shape[2] // samples, samples)), (2, 0, 1))
+            for x in (left, right)
+        )
+        return to_numpy(
+            self.backend.matmul((self.backend.conj(left) if conjugate else left).mT, right)
+        )
+
+    def _of_parts(self, parts: Parts, conjugate: bool) -> np.ndarray:
+        images = apply_parts(parts, self.local)
+        return np.sum([self._gram(self.local[i], x, conjugate) for i, x in images.items()], axis=0)
+
+    def _squares(self, name: str, mixtures: np.ndarray) -> np.ndarray:
+        gram = self._gram(self.E, self._image(name), True)
+        return np.asarray(np.einsum("sij,sik,skj->sj", mixtures.conj(), gram, mixtures).real)
+
+    def mixtures(self, values: np.ndarray, power: Parts) -> np.ndarray:
+        """(samples, m, m): makes copies orthogonal in M, and puts the most like TE first."""
+        mixtures = np.tile(np.eye(values.shape[1], dtype=complex), (len(values), 1, 1))
+        groups = [copies_among(x, x, COPIES) for x in np.nan_to_num(values)]
+        groups = [x & np.isfinite(own) for x, own in zip(groups, values, strict=True)]
+        if not any((x.sum(axis=1) > 1).any() for x in groups):
+            return mixtures
+        conjugate = self.guide.is_lossless or not self.guide.is_symmetric
+        metric = self._of_parts(power, conjugate)
+        keys = self._gram(self.E, self._image("x") + TIE * self._image("place"), conjugate)
+        sizes = self._gram(self.E, self._image("all"), conjugate)
+        for i, copies in enumerate(groups):
+            for rows in np.unique(copies[copies.sum(axis=1) > 1], axis=0):
+                block = np.ix_(rows, rows)
+                vectors = scipy.linalg.eig(keys[i][block], metric[i][block])[1]
+                shares, wholes = (
+                    ((vectors.conj() if conjugate else vectors) * (x[i][block] @ vectors)).sum(
+                        axis=0
+                    )
+                    for x in (keys, sizes)
+                )
+                if np.isfinite(vectors).all() and wholes.all():
+                    mixtures[i][block] = vectors[:, np.argsort(-(shares / wholes).real)]
+        return mixtures
+
+    def have_polarization(self, mixtures: np.ndarray) -> np.ndarray:
+        """(samples, m)."""
+        if self.guide.polarization is None:
+            return np.ones(mixtures.shape[:2], bool)
+        is_te = 2 * self._squares("x", mixtures) > self._squares("all", mixtures)
+        return is_te == (self.guide.polarization == "te")
+
+    def in_pml(self, mixtures: np.ndarray) -> np.ndarray:
+        inside, outside = (self._squares(name, mixtures) for name in ("inside", "outside"))
+        return np.asarray(inside / (inside + outside))
+
+    def on_triangles(self, masks: np.ndarray) -> np.ndarray:
+        """The share of |E_t|² on some triangles (n_triangles, samples)."""
+        backend, xp, (n, samples) = self.backend, self.backend.xp, masks.shape
+        squares = backend.real(xp.sum(backend.conj(self.E) * self._image("all"), axis=1))
+        squares = xp.reshape(squares, (n, -1, samples))
+        part = xp.sum(squares * backend.asarray(masks[:, None, :] * 1.0), axis=0)
+        return to_numpy(part / xp.sum(squares, axis=0)).T
+
+    def sensitivities(self, values: np.ndarray, pencil: tuple[Parts, Parts]) -> np.ndarray:
+        """d(value) / d log(the PML's strength). The pencil must be symmetric."""
+        guide, squares = self.guide, self.guide.wavenumbers**2
+
+        def nudged() -> list[Grid]:
+            grids = guide.stronger(1 + NUDGE).grids(lambda weights: squares * weights[0])
+            return [Grid(x, guide.stiffness.spaces) for x in grids]
+
+        others = self.chunk.cached(
+            "nudged", lambda: [x.parts(self.chunk) for x in guide.cached("nudged", nudged)]
+        )
+        K, M, new_K, new_M = (
+            self._of_parts(parts, False).diagonal(axis1=1, axis2=2) for parts in (*pencil, *others)
+        )
+        return np.asarray((new_K - K - values * (new_M - M)) / (NUDGE * M))

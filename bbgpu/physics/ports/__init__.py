@@ -1,0 +1,1 @@
+"""Scattering parameters of planar devices."""
