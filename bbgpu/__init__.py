@@ -36,7 +36,10 @@ from .spaces import (
 
 if TYPE_CHECKING:
     from .io import plot, read_mesh, write_series, write_vtu
-    from .physics import waveguide_modes
+    from .meshing.layers import cross_section
+    from .meshing.outlines import Circle
+    from .meshing.shapes import mesh_shapes
+    from .physics import bands, s_parameters, waveguide_modes
     from .problems.adapt import adapt
     from .problems.eigs import eigs
     from .problems.hodge import harmonic_fields, hodge
@@ -46,7 +49,10 @@ if TYPE_CHECKING:
 # The top layers are imported when first used, which keeps `import bbgpu` quick.
 _LATER = {
     "io": ("plot", "read_mesh", "write_series", "write_vtu"),
-    "physics": ("waveguide_modes",),
+    "meshing.layers": ("cross_section",),
+    "meshing.outlines": ("Circle",),
+    "meshing.shapes": ("mesh_shapes",),
+    "physics": ("bands", "s_parameters", "waveguide_modes"),
     "problems.adapt": ("adapt",),
     "problems.eigs": ("eigs",),
     "problems.hodge": ("harmonic_fields", "hodge"),
@@ -59,6 +65,7 @@ __version__ = "0.1.0"
 __all__ = [
     "H1",
     "L2",
+    "Circle",
     "Clamped",
     "Complex",
     "Dirichlet",
@@ -73,8 +80,10 @@ __all__ = [
     "SolveError",
     "VectorSpline",
     "adapt",
+    "bands",
     "batch",
     "collocate",
+    "cross_section",
     "curl",
     "div",
     "dot",
@@ -89,12 +98,14 @@ __all__ = [
     "load",
     "load_sweep",
     "mass",
+    "mesh_shapes",
     "normal",
     "plot",
     "project",
     "read_mesh",
     "rectangle",
     "rot",
+    "s_parameters",
     "solve",
     "sphere",
     "stiffness",

@@ -139,6 +139,8 @@ class Mesh(Cached):
         self, regions: NamedParts, boundaries: NamedParts, renumber: np.ndarray
     ) -> None:
         triangles, pairs = {}, {}
+        if not hasattr(self, "regions"):
+            self.regions, self.boundaries = Parts("region", {}), Parts("boundary", {})
         for name, members in regions.items():
             if not callable(members) and to_numpy(members).dtype != bool:
                 what = f"region {name!r}: entry"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbgpu.mesh import Mesh, MeshBatch
+from bbgpu.mesh import Mesh, MeshBatch, MeshError
 from bbgpu_backends import Array
 
 from .lowrank import combinations, spanning_rows
@@ -26,14 +26,16 @@ def bounding_boxes(mesh: Mesh) -> np.ndarray:
     return np.where(np.isfinite(boxes), boxes, bounding_boxes(mesh.first))
 
 
-def has_one_box(mesh: Mesh) -> bool:
-    boxes = bounding_boxes(mesh)
-    return bool((abs(boxes - boxes[0]) <= 1e-13 * (boxes[0, 1] - boxes[0, 0])).all())
+def has_fixed_walls(mesh: Mesh, pml: Layers | None) -> bool:
+    """Whether the layers lie in the same place in all meshes of a batch."""
+    frame, boxes = Frame.of(mesh, pml), bounding_boxes(mesh)
+    moves = np.ptp(boxes, axis=0) > 1e-13 * (frame.high - frame.low)
+    return not any(moves[int(SIDES[x][1] > 0), SIDES[x][0]] for x in frame.layers)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """With `layers`, all meshes of a batch must have one bounding box."""
+    """The layers lie inside the bounding box, whose sides behind them must not move in a batch."""
 
     low: np.ndarray
     high: np.ndarray
@@ -42,6 +44,8 @@ class Frame:
 
     @staticmethod
     def of(mesh: Mesh, pml: Layers | None) -> "Frame":
+        if mesh.dimension != 2:
+            raise MeshError("waveguides, devices and crystals need a planar mesh")
         boxes = bounding_boxes(mesh)
         low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
         given = pml if isinstance(pml, Mapping) else dict.fromkeys(SIDES, pml)

@@ -13,6 +13,7 @@ from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_numbe
 from bbgpu.calculus.integration import Domain
 from bbgpu.core.batch import Batch
 from bbgpu.core.closures import detached
+from bbgpu.core.types import Selection
 from bbgpu.forms import Form, form
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.mesh.geometry import Points
@@ -45,16 +46,22 @@ class Part:
         block: Block,
         frame: Frame,
         bend: tuple[float, int] = (0.0, 1),
+        boundary: Selection | None = None,
     ) -> Form | None:
         """Without the weights. None if it has no such block."""
         if not self.probed[..., slice(4) if block == "plane" else 4].any():
             return None
         space, coefficient = as_operand(operands[0]).space, self.profile
-        if frame.layers or bend[0] or as_number(coefficient) is None:
+        if (
+            frame.layers
+            or bend[0]
+            or block == "tangent of an edge"
+            or as_number(coefficient) is None
+        ):
             coefficient = Medium(
                 space.mesh, space.backend, coefficient, block, frame, *bend, self.inverted
             )
-        whole = form(*operands, coefficient, region=region)
+        whole = form(*operands, coefficient, region=region, boundary=boundary)
         return whole.scaled_by(self.scale) if self.scale else whole
 
 

@@ -22,7 +22,9 @@ from bbgpu_backends import Backend, to_numpy
 from .frame import Frame
 
 SHAPES = (), (3,), (3, 3)
-Block = Literal["plane", "axis", "inverse axis", "along an edge", "axis on an edge"]
+Block = Literal[
+    "plane", "axis", "inverse axis", "along an edge", "axis on an edge", "tangent of an edge"
+]
 
 
 def entries(value: Tensor, inverted: bool) -> list[Entry]:
@@ -98,12 +100,16 @@ class Medium(Evaluable):
             )
             return Tensor((2, 2), [first, upper, upper if is_symmetric else times(yx, arc), last])
         area = sx * sy
-        if self.block.endswith("edge") and frame.layers:
+        if self.block.endswith("edge"):
             assert at.edge is not None
-            normal = piola.edge_direction(self.mesh, at, at.edge, outward=True)
-            area = sx * normal[1] ** 2 + sy * normal[0] ** 2
-        is_inverse = self.block in ("inverse axis", "along an edge")
-        return Tensor((), [times(zz, arc / area if is_inverse else arc * area)])
+            nx, ny = piola.edge_direction(self.mesh, at, at.edge, outward=True)
+            area = sx * ny**2 + sy * nx**2 if frame.layers else 1
+        is_inverse = self.block in ("inverse axis", "along an edge", "tangent of an edge")
+        scalar = times(zz, arc / area if is_inverse else arc * area)
+        if self.block != "tangent of an edge":
+            return Tensor((), [scalar])
+        mixed = -scalar * nx * ny
+        return Tensor((2, 2), [scalar * ny**2, mixed, mixed, scalar * nx**2])
 
 
 def as_tensor(value: object) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bbgpu.calculus.coefficients import Coefficient
-from bbgpu.mesh import Mesh, MeshError
+from bbgpu.mesh import Mesh
 from bbgpu.spaces import H1, HCurl, Operand, Periodic, grad
 from bbgpu.sweeps.modes.pencils import Pencils
 from bbgpu.systems.parts import Local
@@ -20,6 +20,7 @@ from .outlook import CONDUCTING, heights
 # The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
 # this ratio of permittivities.
 TYPICAL, THINNEST, CONTRAST = 1e-6, 1e-12, 1e5
+SHIFTS = 8  # that a survey is taken to be worth
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,6 @@ class Guide(Pencils):
         curvatures: np.ndarray,
         options: Options,
     ) -> None:
-        if mesh.dimension != 2:
-            raise MeshError("a waveguide's cross-section must be planar")
         self.wavelengths, self.wavenumbers = wavelengths, 2 * np.pi / wavelengths
         self.curvatures, self.polarization = curvatures, options.polarization
         V = HCurl(mesh, options.degree, trimmed=True, backend=options.backend)
@@ -75,6 +74,10 @@ class Guide(Pencils):
         self.signed = self.is_real and self.is_dielectric
         self.from_below = self.signed and self.target is None
         self.is_plain = self.signed and np.isrealobj(shifts) and bool(np.min(shifts) > 0)
+
+    @property
+    def repeats(self) -> int:
+        return super().repeats * (1 if self.is_plain else SHIFTS)
 
     def _cancels(self, mesh: Mesh, ranges: list[Range]) -> bool:
         squares, moduli = (self.wavenumbers.min() * heights(mesh)) ** 2, [x.modulus for x in ranges]

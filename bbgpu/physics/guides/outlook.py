@@ -11,7 +11,7 @@ from .equations import CrossSection
 from .territory import Area
 
 CONDUCTING = 4  # the loss tangent from which a material is a conductor
-LEAKY = 0.03  # the largest Im n² over Re n² that is searched for beside a PML
+LEAKY = 0.03  # the largest Im n² of a leaky mode that is searched for, over its depth in n²
 SPARSE = 10  # a cross-section has only a few modes whose β times its width is below this
 
 
@@ -64,9 +64,16 @@ def outlook(section: CrossSection, sample: int, k: float, is_lossless: bool) -> 
     top = 1.01 * max((own.real + abs(own.imag)).max(), 0.01 * densest)
     low, high = 1.5 * densest * min(losses.min(), 0), 1.5 * densest * max(losses.max(), 0)
     start, floor = top + 0.5j * (own.imag.min() + own.imag.max()), -max(high, -low)
+    in_pml = (values * arcs)[absorbs & ~conductors]
+    cladding = complex(in_pml.real.max(initial=0), in_pml.imag.max(initial=0))
+    areas, ceiling, angle = [], 0.0, 0.0
     if frame.layers:
-        high, floor = high + LEAKY * top, 0.8 * min(values[~conductors].real.min(), own.real.min())
-    areas, ceiling, angle = [Area(floor, top, low, high)], 0.0, 0.0
+        floor = 0.8 * min(values[~conductors].real.min(), own.real.min())
+        if section.curvatures[sample]:
+            high += LEAKY * top
+        elif floor < (edge := min(top, cladding.real)):  # only below this can a mode leak
+            areas.append(Area(floor, edge, high, high + LEAKY * top, edge + high / LEAKY, -LEAKY))
+    areas.append(Area(floor, top, low, high))
     gap = thickness[~conductors].min()
     if (metals := np.unique(values[conductors][conducts[conductors]])).size:
         others = np.unique(own)[:: 1 + np.unique(own).size // 64]
@@ -92,14 +99,8 @@ def outlook(section: CrossSection, sample: int, k: float, is_lossless: bool) -> 
             corner = min(ceiling, (SPARSE / width) ** 2) if frame.layers else ceiling
             wedge = Area(top, ceiling, 0, ceiling, top - high, min(1, 3 * angle + LEAKY))
             areas += [Area(0, corner, 0, corner), wedge]
-    cladding = (values * arcs)[absorbs & ~conductors]
-    return Outlook(
-        areas,
-        start,
-        conductors,
-        complex(cladding.real.max(initial=0), cladding.imag.max(initial=0)),
-        (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless),
-    )
+    line = (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless)
+    return Outlook(areas, start, conductors, cladding, line)
 
 
 def outer_index(section: CrossSection, sample: int) -> float:

@@ -85,6 +85,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
     # Solving
 
     def _is_counted(self, guide: Guide) -> bool:
+        if guide.polarization and self.n_samples == 1:
+            return False
         return guide.is_plain or (self.method == "reduced" and guide.is_dielectric)
 
     def spectra(self, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:

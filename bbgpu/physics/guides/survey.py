@@ -7,7 +7,6 @@ steps together, each at its own shift.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,72 +26,16 @@ from bbgpu.systems.parts import Parts, combined
 from bbgpu_backends import Array, Origin, SolveError
 
 from .guide import Guide
-from .outlook import Outlook, outlook
-from .territory import Area, Territory, index_rank
-from .traits import COPIES, Traits
+from .quest import Mode, Quest
+from .traits import Traits
 
-# Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
-SEEN, RESOLVED = 1e-4, 1e-10
+# Relative residuals of Ritz pairs: enough to tell what they are, to keep them, and to give up.
+SEEN, RESOLVED, FINAL = 1e-4, 1e-10, 1e-15
 SURE = 0.9  # of the distance to the nearest eigenvalue that is neither
 NOISE = 1e-9  # of the largest Ritz value
-MOST_SHIFTS = 40
+MOST_SHIFTS, OBSTACLES = 40, 6
 VECTORS = 150  # that a sample holds
 MOSTLY, LARGELY = 0.75, 0.3  # shares of |E_t|² in conductors and in the PML
-
-
-class Mode(NamedTuple):
-    square: complex  # of the index
-    rank: float
-    vector: Array
-
-
-class Quest:
-    """The state of one sample's search."""
-
-    def __init__(self, guide: Guide, sample: int, k: int) -> None:
-        self.k, self.modes, self.guide = k, list[Mode](), guide
-        self.view: Outlook = outlook(
-            guide.section, sample, guide.wavenumbers[sample], guide.is_lossless
-        )
-        areas, self.shift = self.view.areas, self.view.start
-        if (target := guide.target) is not None:
-            far = 1e18 * (abs(target) + abs(self.shift))
-            up = 0 if guide.is_real and not target.imag else far
-            # A guess may be exact, and a shift that is exact would be singular.
-            areas, self.shift = [Area(-far, far, -up, up)], target * (1 + 1e-4)
-            self.shift = self.shift or 1e-4 * self.view.start.real
-        self.territory = Territory(areas, target)
-
-    @property
-    def is_over(self) -> bool:
-        return not len(self.territory.cells)
-
-    def propagates(self, squares: np.ndarray) -> np.ndarray:
-        if self.guide.target is not None:
-            return np.ones(len(squares), bool)
-        if self.guide.is_lossless:
-            return (squares.real > 0) & (abs(squares.imag) <= 1e-7 * squares.real)
-        return np.asarray((squares.real > -abs(squares.imag)) | (abs(squares) < self.view.line))
-
-    def note(self, modes: list[Mode], radius: float, obstacles: np.ndarray) -> None:
-        self.modes = sorted(self.modes + modes, key=_merit)
-        worst = self.modes[self.k - 1].rank if len(self.modes) >= self.k else -np.inf
-        self.territory.clear(self.shift, radius, obstacles, worst)
-
-    def found(self) -> list[Mode]:
-        """Those that nothing hidden can outrank, by falling index."""
-        sure = [x for x in self.modes[: self.k] if x.rank >= self.territory.best]
-        return sorted(sure, key=lambda x: (-_rounded(x.square), -_rounded(x.square.real, False)))
-
-
-def _rounded(square: complex, as_index: bool = True) -> float:
-    """So that copies keep their order."""
-    value = float(index_rank(np.array(square))) if as_index else square.real
-    return float(f"{value:.9e}") * (abs(value) > 1e-7 * abs(square) ** 0.5)
-
-
-def _merit(mode: Mode) -> float:
-    return -mode.rank
 
 
 class Survey:
@@ -107,10 +50,10 @@ class Survey:
         # With loads that vanish on gradients, β = 0 is no eigenvalue of the inverse.
         parts = pencil.mass.parts
         rows = {(0, j): parts[0, j] for j in (0, 1) if (0, j) in parts}
-        self.load = Operator(pencil.coordinates, rows, False, False, guide.batch or 1)
+        self.load = Operator(pencil.coordinates, rows, False, False, guide.repeats)
         if not guide.section.is_mixed:
             self.load = self.load.replaced(parts=rows | combined((-1, self._slopes(parts[0, 0]))))
-        if not spares:
+        if not (spares or self.load.is_compiled):
             self.load = self.load.assembled()
         self.origin, self.steps = Origin("", "", "", 0), 0
 
@@ -148,8 +91,8 @@ class Survey:
                 for quest in (x for x in quests if not x.is_over):
                     quest.shift = quest.territory.next_shift()
             # A block of vectors sees no more copies than it is wide.
-            if width >= enough or max(map(_most_copies, quests)) < width:
-                return self._checked([x.found() for x in quests])
+            if width >= enough or max(x.most_copies for x in quests) < width:
+                return [self._spectrum(i, x.found()) for i, x in enumerate(quests)]
             width = min(2 * width, enough, self.n_modes)
 
     def _visit(self, quests: list[Quest], width: int) -> None:
@@ -170,48 +113,67 @@ class Survey:
                     return
 
     def _examine(self, quests: list[Quest], krylov: Lockstep, steps: int) -> None:
+        """Tell each quest of its new modes, and of the radius within which there are no others."""
         inverses, errors, weights, is_finite = krylov.ritz(steps)
         if not (is_finite | ~self.pencil.ok).all():
             raise SolveError("the search for modes met NaN or infinity")
         errors = np.where(abs(inverses) > NOISE * abs(inverses).max(1, keepdims=True), errors, 1)
         offsets = -1 / (inverses * self.squares[:, None])
         squares = np.array([x.shift for x in quests])[:, None] + offsets
-        is_new = np.array(
-            [
-                (e <= SEEN) & x.propagates(own) & ~x.territory.is_cleared(own) & (not x.is_over)
-                for x, e, own in zip(quests, errors, squares, strict=True)
-            ]
-        )
-        distances = abs(offsets) / (1 + errors.clip(max=0.1))
-        is_new &= distances <= np.where(errors > SEEN, distances, np.inf).min(1, keepdims=True)
+        distances, is_open = abs(offsets) / (1 + errors.clip(max=0.1)), errors > SEEN
+        is_new = np.array([x.are_new(own) for x, own in zip(quests, squares, strict=True)])
+        is_new &= distances < np.where(is_open, distances, np.inf).min(axis=1, keepdims=True)
         order = np.argsort(~is_new, axis=1, kind="stable")[:, : is_new.sum(axis=1).max()]
-        is_wanted, vectors = np.zeros(is_new.shape, bool), None
-        if order.size:
-            chosen = np.take_along_axis(weights, order[:, None, :], axis=2)
-            own = np.take_along_axis(np.where(is_new, squares, np.nan), order, axis=1)
-            traits = Traits(
-                self.guide, self.chunk, self.pencil.coordinates.expand(krylov.vectors(chosen))
-            )
-            mixtures = traits.mixtures(own, self.pencil.mass.parts)
-            np.put_along_axis(is_wanted, order, self._are_wanted(quests, traits, own, mixtures), 1)
-            vectors = krylov.vectors(chosen @ mixtures)
-        is_open = (errors > SEEN) | (is_wanted & (errors > RESOLVED))
+        candidates = (
+            np.take_along_axis(x, order, 1) for x in (np.where(is_new, squares, np.nan), errors)
+        )
+        weights = np.take_along_axis(weights, order[:, None, :], axis=2)
+        found, is_rough = self._resolved(quests, krylov, weights, *candidates)
         for i, quest in enumerate(quests):
-            if quest.is_over:
-                continue
-            radius = SURE * distances[i, is_open[i]].min(initial=np.inf)
-            if steps < self.n_modes:  # what has not turned up at all is at least this far
-                radius = min(radius, SURE * distances[i].max())
-            kept = np.flatnonzero((is_wanted[i] & (abs(offsets[i]) < radius))[order[i]])
-            values = _with_equal_copies(squares[i, order[i, kept]])
-            modes = [
-                Mode(value, rank, vectors[:, j * len(quests) + i] * 1.0)  # type: ignore[index]
-                for j, value, rank in zip(
-                    kept.tolist(), values, quest.territory.rank(values), strict=True
-                )
-            ]
-            nearest = np.argsort(distances[i, is_open[i]])[:6]
-            quest.note(modes, radius, squares[i, is_open[i]][nearest])
+            is_open[i, order[i, is_rough[i]]] = True
+            # What has not turned up at all is at least as far as what has.
+            farthest = distances[i].max() if steps < self.n_modes else np.inf
+            radius = SURE * distances[i, is_open[i]].min(initial=farthest)
+            obstacles = squares[i, is_open[i]][np.argsort(distances[i, is_open[i]])[:OBSTACLES]]
+            if not quest.is_over:
+                inside = [x for x in found[i] if abs(x.square - quest.shift) < radius]
+                quest.note(inside, radius, obstacles)
+
+    def _resolved(
+        self,
+        quests: list[Quest],
+        krylov: Lockstep,
+        weights: np.ndarray,
+        squares: np.ndarray,
+        errors: np.ndarray,
+    ) -> tuple[list[list[Mode]], np.ndarray]:
+        """The wanted ones among some Ritz pairs, and a mask of those that are not yet accurate."""
+        pencil, (samples, m), found = self.pencil, squares.shape, [list[Mode]() for _ in quests]
+        if not m:
+            return found, np.zeros(squares.shape, bool)
+        traits = Traits(self.guide, self.chunk, pencil.coordinates.expand(krylov.vectors(weights)))
+        mixtures = traits.mixtures(squares, pencil.mass.parts)
+        is_wanted = self._are_wanted(quests, traits, squares, mixtures)
+        if not (is_wanted & (errors <= RESOLVED)).any():
+            return found, is_wanted
+        x, values = (
+            krylov.vectors(weights @ mixtures),
+            -self.squares[:, None] * np.nan_to_num(squares),
+        )
+        # One step of inverse iteration, in a form whose rounding is relative to the defect.
+        factors = self.backend.asarray(values.T.ravel())
+        x = x - krylov.solve(
+            pencil.stiffness.apply(x)
+            - self.backend.cast(pencil.mass.apply(x), self.backend.xp.complex128) * factors
+        )
+        pairs = pencil.measure(False)(x, values.T.ravel(), mixing=False)[0]
+        residuals, backward = (np.reshape(e, (m, samples)).T for e in pairs[2:])
+        is_good = (residuals <= RESIDUAL) | (backward <= ROUNDING) | (errors <= FINAL)
+        is_good &= is_wanted & (errors <= RESOLVED)
+        for i, j in np.argwhere(is_good).tolist():
+            vector = pairs.vectors[:, j * samples + i] * 1.0
+            found[i].append(Mode(squares[i, j], vector, residuals[i, j], backward[i, j]))
+        return found, is_wanted & ~is_good
 
     def _are_wanted(
         self, quests: list[Quest], traits: Traits, squares: np.ndarray, mixtures: np.ndarray
@@ -237,51 +199,24 @@ class Survey:
             is_doubtful &= ~(changes < LARGELY * (squares.imag - cladding.imag))
         return np.asarray(wanted & ~is_doubtful)
 
-    def _checked(self, found: list[list[Mode]]) -> list[Spectrum | SolveError]:
-        """With their true residuals. A mode that is missing is zero."""
-        backend, xp, pencil, k = self.backend, self.backend.xp, self.pencil, self.k
-        is_found = np.arange(k) < np.array([[len(x)] for x in found])
-        filler = backend.noise(pencil.coordinates.size)
-        columns = [
-            (x[j].vector if j < len(x) else filler)[:, None] for j in range(k) for x in found
-        ]
-        squares = np.array(
-            [[x.square for x in own] + [*-np.arange(len(own), k) - 1e99] for own in found]
-        )
-        values = -self.squares[:, None] * squares
-        vectors = backend.joined(columns, axis=1)
-        if self.guide.is_real and (abs(values.imag) <= 1e-7 * abs(values)).all():
+    def _spectrum(self, place: int, modes: list[Mode]) -> Spectrum | SolveError:
+        """A mode that is missing is zero."""
+        backend, guide, coordinates = self.backend, self.guide, self.pencil.coordinates
+        modes = modes + [Mode(0, backend.zeros(coordinates.size), 0, 0)] * (self.k - len(modes))
+        values = -self.squares[place] * np.array([x.square for x in modes])
+        residuals, errors = np.array([x[2:] for x in modes], float).T
+        limit = RESIDUAL if self.spares else ACCEPTED
+        if not (self.pencil.ok[place] and ((residuals <= limit) | (errors <= ROUNDING)).all()):
+            return SolveError(f"a mode has a relative residual of {residuals.max():.1e}")
+        vectors = backend.joined([x.vector[:, None] for x in modes], axis=1)
+        if guide.is_real and (abs(values.imag) <= 1e-7 * abs(values)).all():
             phases = backend.asarray(peak_phases(backend, vectors).conj())
             vectors, values = backend.real(vectors * phases), values.real
-        pairs = pencil.measure(False)(vectors, values.T.ravel(), mixing=False)[0]
-        residuals, errors = (np.reshape(x, (k, -1)).T * is_found for x in pairs[2:])
-        local = pencil.coordinates.expand(pairs.vectors * backend.asarray(is_found.T.ravel() * 1.0))
-        limit, results = RESIDUAL if self.spares else ACCEPTED, list[Spectrum | SolveError]()
-        origin, fallbacks = self.origin, tuple(self.guide.chain.fallbacks)
+        turns = {i: x[:, place : place + 1] for i, x in coordinates.turns.items()}
+        local = (coordinates.turned(turns) if turns else coordinates).expand(vectors)
+        _, solver, device, size = self.origin
         report = Report(
-            "survey", origin.solver, origin.device, 0.0, 0.0, self.steps, fallbacks, origin.size
+            "survey", solver, device, 0, 0, self.steps, tuple(guide.chain.fallbacks), size
         )
-        for i, sample in enumerate(self.chunk.samples.tolist()):
-            if not (pencil.ok[i] and ((residuals[i] <= limit) | (errors[i] <= ROUNDING)).all()):
-                results.append(
-                    SolveError(f"a mode has a relative residual of {residuals[i].max():.1e}")
-                )
-                continue
-            own = {j: xp.asarray(c[:, :, i :: len(found)], copy=True) for j, c in local.items()}
-            numbers = np.where(is_found[i], values[i], 0), residuals[i], errors[i]
-            results.append(Spectrum(sample, *numbers, own, report, self.guide.is_symmetric))
-        return results
-
-
-def _with_equal_copies(squares: np.ndarray) -> np.ndarray:
-    """So that sorting leaves them in their order."""
-    return (
-        squares[(abs(squares[:, None] - squares) <= COPIES * abs(squares)).argmax(axis=1)]
-        if len(squares)
-        else squares
-    )
-
-
-def _most_copies(quest: Quest) -> int:
-    squares = np.array([x.square for x in quest.modes[: quest.k]], complex)
-    return int((squares[:, None] == squares).sum(axis=1).max(initial=0))
+        sample = int(self.chunk.samples[place])
+        return Spectrum(sample, values, residuals, errors, local, report, guide.is_symmetric)

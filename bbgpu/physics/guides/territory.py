@@ -70,8 +70,9 @@ class Territory:
         self.obstacles = np.append(self.obstacles, obstacles)
         self.obstacles = self.obstacles[~self.is_cleared(self.obstacles)]
         while True:
-            _, right, bottom, _, apex, slope = self.cells.T
-            is_open = (self._ranks() > worst) & (bottom <= slope * (right - apex))
+            left, right, bottom, _, apex, slope = self.cells.T
+            roof = slope * (np.where(slope > 0, right, left) - apex)
+            is_open = (self._ranks() > worst) & (bottom <= roof)
             self.cells = self.cells[is_open & (self._reach(self.centres) >= self.radii).all(axis=1)]
             sides = self.cells[:, [1, 3]] - self.cells[:, [0, 2]]
             gaps = abs(self._middles()[:, None] - self.centres) - self.radii

@@ -22,7 +22,7 @@ from bbgpu.sweeps.outputs import Output, check_outputs, functions_among
 from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import Backend
 
-from ..frame import Layers, has_one_box
+from ..frame import Layers, has_fixed_walls
 from ..samples import as_batch, checked_wavelengths, numbers_of
 from ..walls import Impedances, Walls
 from .advice import advise
@@ -183,7 +183,7 @@ def _solve(
     batch = batch_length([*lengths, *options.walls.lengths, *wavelength.shape, *radius.shape])
     wavelengths, radii = (np.broadcast_to(x, batch or 1).copy() for x in (wavelength, radius))
     source: Guide | Separate | None = None
-    if isinstance(meshes, Mesh) and (not options.pml or has_one_box(meshes)):
+    if isinstance(meshes, Mesh) and has_fixed_walls(meshes, options.pml):
         try:
             source = Guide(meshes, permittivity, wavelengths, 1 / radii, options)
         except MeshError:  # in a list, a predicate may well select other parts of each

@@ -57,6 +57,11 @@ class Pencils(Cached):
         self.forms = [*stiffness.forms.values(), *self.mass.forms.values()]
 
     @property
+    def repeats(self) -> int:
+        """About how many matrices will be factorized."""
+        return self.batch or 1
+
+    @property
     def chain(self) -> SolverChain:
         return self.cached("chain", lambda: SolverChain(self.backend))
 
@@ -143,7 +148,7 @@ class ChunkPencil:
             self.units = properties.spectral_units(*blocks, space.mesh, space.degree)
 
     def _operator(self, parts: Parts, bordered: bool = True) -> Operator:
-        return Operator(self.coordinates, parts, self.symmetric, bordered, self.pencils.batch or 1)
+        return Operator(self.coordinates, parts, self.symmetric, bordered, self.pencils.repeats)
 
     def collapsed(self) -> "ChunkPencil":
         """Itself, with blocks of many terms added up once, for use at many shifts."""

@@ -1,0 +1,1 @@
+"""Meshes from descriptions of their shapes."""

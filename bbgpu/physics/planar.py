@@ -1,0 +1,54 @@
+"""Waves that do not vary along z: -div(A grad u) = k² B u, for u = E_z or H_z."""
+
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from bbgpu.calculus.coefficients import Coefficient
+from bbgpu.core.types import Selection
+from bbgpu.forms import Form
+from bbgpu.spaces import H1, Element, Operand, grad
+
+from .frame import Frame
+from .materials import Material, materials, vacuum_on
+from .media import Block
+
+
+class Planar:
+    """For E_z, A is one and B is ε. For H_z, A is the inverse of ε and B is one."""
+
+    def __init__(
+        self,
+        space: H1,
+        permittivity: Coefficient,
+        wavelengths: np.ndarray,
+        polarization: str,
+        frame: Frame,
+    ) -> None:
+        if polarization not in ("Ez", "Hz"):
+            raise ValueError(f"polarization must be 'Ez' or 'Hz', not {polarization!r}")
+        self.space, self.frame, self.is_magnetic = space, frame, polarization == "Hz"
+        own = materials(space, permittivity, wavelengths, self.is_magnetic)
+        self.A, self.B = (own, [vacuum_on(space.mesh)])[:: 1 if self.is_magnetic else -1]
+
+    def form(
+        self,
+        media: list[Material],
+        operand: Element | Operand,
+        block: Block,
+        boundary: Selection | None = None,
+    ) -> Form:
+        terms = []
+        for material in media:
+            for part in material.parts:
+                a = part.form(
+                    (operand, operand), material.region, block, self.frame, boundary=boundary
+                )
+                weights = part.weights[0] if part.weights.size else np.ones(1)
+                if a is not None:
+                    terms.append(a * (weights if np.ptp(weights) else weights[0]))
+        return reduce(add, terms)
+
+    def pencil(self) -> tuple[Form, Form]:
+        return self.form(self.A, grad(self.space), "plane"), self.form(self.B, self.space, "axis")
