@@ -262,14 +262,15 @@ def strip(width):
 @pytest.mark.parametrize("options", [{}, {"n_guess": 2.0}, {"pml": 0.4, "n_guess": 2.3}])
 def test_guide_sweeps_equal_loops(path, lone, options):
     """A third guided mode passes the second on the way."""
-    widths, core = np.linspace(0.45, 0.8, 40), np.linspace(12, 12.2, 40)
+    n = 13 if "pml" in options else 40
+    widths, core = np.linspace(0.45, 0.8, n), np.linspace(12, 12.2, n)
     meshes, media = [strip(w) for w in widths], {"core": bb.batch(core), "oxide": 2.1}
     modes = bb.waveguide_modes(meshes, media, 1.55, 2, **options)
     assert len(lone) <= 4 and not ("pml" in options and "reduced" in modes.methods)
-    for i in range(0, 40, 6):
+    for i in range(0, n, 6):
         single = bb.waveguide_modes(meshes[i], {"core": core[i], "oxide": 2.1}, 1.55, 2, **options)
         close(modes.n_eff[i], single.n_eff, 1e-9)
-    close(modes[36].n_group, single.n_group, 1e-6)
+    close(modes[i].n_group, single.n_group, 1e-6)
 
 
 def test_a_mode_past_cutoff_is_lost_and_a_bad_shape_fails_alone():

@@ -153,3 +153,178 @@ def test_a_step_index_fibre():
         mesh, {"core": core, "clad": clad}, 2 * pi / k, degree=5, pec=["left"]
     )
     assert modes.n_eff[0] == pytest.approx(brentq(dispersion, 1.38, 1.45, xtol=1e-14), abs=1e-7)
+
+
+BOX = bb.rectangle(np.linspace(0, 2, 5), np.linspace(0, 0.8, 3))
+OHMS = 376.730313412
+
+
+@pytest.mark.parametrize("axis", ["x", "y"])
+@pytest.mark.parametrize("kind", ["te", "tm"])
+def test_the_uniaxial_slab(axis, kind):
+    y = np.r_[0, 0.15, 0.3, 0.45, 0.7, 1.1, 1.7, 2.6]
+    mesh = layered([0, 0.1], np.r_[-y[:0:-1], y], lambda x, y: abs(y) < 0.3)
+    crystal = tuple(2.1376**2 if x == axis else 2.2111**2 for x in "xyz")
+    sides = bb.Periodic("left", "right")
+    modes = bb.waveguide_modes(
+        mesh, {"core": crystal, "clad": 1.444**2}, 1.55, degree=6, periodic=sides, polarization=kind
+    )
+    expected = reference("uniaxial_slab")[f"axis_{axis}"][kind]
+    assert modes.n_eff[0] == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("given", ["array", "batch", "wavelength", "position"])
+def test_a_crystal_turns_with_its_guide(given):
+    c, s = np.cos(0.5), np.sin(0.5)
+    turn = np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]])
+    eps = turn @ np.diag([4.5, 4.9, 4.2]) @ turn.T
+    forms = {"array": eps, "batch": bb.batch([eps, 2 * eps]), "wavelength": lambda w: eps}
+    value = forms.get(given, lambda x, y: eps[:, :, None] + 0 * x)
+    modes = bb.waveguide_modes(BOX.moved(BOX.points @ turn[:2, :2].T), value, 1.55, degree=4)
+    n_eff = (4.9 - (1.55 / 4) ** 2) ** 0.5
+    close([modes.n_eff.flat[0], modes.n_group.flat[0]], [n_eff, 4.9 / n_eff], 1e-8)
+
+
+@pytest.mark.parametrize("loss", [0, 0.2j])
+def test_faraday_rotation(loss):
+    """Between periodic walls, the two circular polarizations of a gyrotropic medium."""
+    eps = np.array([[4 + loss, 0.5j, 0], [-0.5j, 4 + loss, 0], [0, 0, 4]])
+    walls = [bb.Periodic("left", "right"), bb.Periodic("bottom", "top")]
+    modes = bb.waveguide_modes(bb.unit_square(3), eps, 5.0, 2, degree=1, periodic=walls)
+    close(modes.n_eff, np.sqrt(np.array([4.5, 3.5]) + loss), 1e-9)
+    close(modes.n_group, modes.n_eff.real, 1e-7)
+
+
+def test_bloch_walls(xp):
+    phases = np.array([0.3, 1.0, 2.0])
+    sides = bb.Periodic("left", "right", phases)
+    modes = bb.waveguide_modes(
+        bb.rectangle([0, 0.3, 0.6, 1], [0, 0.1]), 4, 1.0, degree=4, periodic=sides
+    )
+    close(modes.n_eff[:, 0] ** 2, 4 - (phases / 2 / pi) ** 2, 1e-9)
+    close(modes.n_group, 4 / modes.n_eff, 1e-8)
+
+
+@pytest.mark.parametrize("ohms", [0.5 - 0.5j, -40j, 30.0])
+def test_walls_with_an_impedance(ohms):
+    """A wave between two plates: tan(κ g / 2) κ / ε = -i k Z / Z₀."""
+
+    def index(wavelength):
+        k, z = 2 * pi / wavelength, ohms / OHMS / wavelength**0.5
+
+        def dispersion(square):
+            across = k * np.sqrt(2 - square + 0j)
+            return np.tan(across * 0.05) * across / 2 + 1j * k * z
+
+        return np.sqrt(newton(dispersion, 2.1 + 0.1j, tol=1e-14))
+
+    plates = dict.fromkeys(["top", "bottom"], lambda wavelength: ohms / wavelength**0.5)
+    mesh = bb.rectangle([0, 0.1], [0, 0.05, 0.1])
+    mode = bb.waveguide_modes(mesh, 2, 2.0, degree=3, pec=[], impedance=plates)[0]
+    before, here, after = (index(2 + step) for step in (-1e-3, 0, 1e-3))
+    assert mode.n_eff == pytest.approx(here, abs=1e-9)
+    assert mode.n_group == pytest.approx((here - (after - before) / 1e-3).real, abs=1e-6)
+    assert mode.dispersion == pytest.approx(-2e6 * (before - 2 * here + after).real, rel=1e-3)
+    assert mode.impedance("top") == pytest.approx(here * OHMS / 2, rel=0.02)
+
+
+def test_the_attenuation_of_a_copper_guide():
+    ohms, a, b = np.array([0.026, 0.052]), 22.86, 10.16
+    mesh = bb.rectangle(np.linspace(0, a, 5), np.linspace(0, b, 3))
+    walls = dict.fromkeys(mesh.boundaries, ohms * (1 - 1j))
+    modes = bb.waveguide_modes(mesh, 1, 30.0, degree=3, impedance=walls)
+    cut = (30 / 2 / a) ** 2
+    nepers = ohms / (b * OHMS * (1 - cut) ** 0.5) * (1 + 2 * b / a * cut)
+    close(modes.loss[:, 0], 8.685889638 * nepers, 1e-3)
+    with pytest.raises(ValueError, match="cannot be in pec too"):
+        bb.waveguide_modes(mesh, 1, 30.0, pec="top", impedance=walls)
+
+
+@pytest.mark.parametrize("kind", ["three arguments", "expression", "by triangle"])
+def test_materials_that_vary_in_space_and_wavelength(kind):
+    heat = bb.H1(BOX, 2).interpolate(lambda x, y: x * y)
+    centres = BOX.points[BOX.triangles].mean(axis=1).prod(axis=1)
+
+    def eps(w, warm):
+        return (2 - 0.1 * w**2 + 0.2 * warm / w) ** 2
+
+    function = {
+        "three arguments": lambda x, y, w: eps(w, x * y),
+        "expression": lambda w: eps(w, heat),
+        "by triangle": lambda w: eps(w, centres),
+    }[kind]
+    modes = bb.waveguide_modes(BOX, function, np.linspace(1.2, 1.8, 7), degree=3)
+    warm = centres if kind == "by triangle" else heat
+    before, here, after = (
+        bb.waveguide_modes(BOX, eps(w, warm), w, degree=3).n_eff[0] for w in (1.499, 1.5, 1.501)
+    )
+    assert modes.n_eff[3, 0] == pytest.approx(here, rel=1e-10)
+    assert modes[3, 0].n_group == pytest.approx(here - 750 * (after - before), rel=1e-6)
+    assert modes[3, 0].dispersion == pytest.approx(-1.5e6 * (before - 2 * here + after), rel=1e-3)
+
+
+@pytest.mark.parametrize("table", ["flat", "raises", "nan"])
+def test_the_ends_of_a_table(table):
+    from scipy.interpolate import interp1d
+
+    places = np.linspace(1.5, 1.6, 3)
+    values = 12.08 - 0.6 * (places - 1.55)
+    functions = {
+        "flat": lambda w: np.interp(w, places, values),
+        "raises": interp1d(places, values),
+        "nan": interp1d(places, values, bounds_error=False),
+    }
+    w = np.array([1.5, 1.5 + 1e-6, 1.57, 1.6 - 2e-4, 1.6])
+    eps = np.interp(w, places, values)
+    modes = bb.waveguide_modes(BOX, functions[table], w, degree=4)
+    close(modes.n_group[:, 0], (eps + 0.3 * w) / np.sqrt(eps - (w / 4) ** 2), 1e-8)
+
+
+def test_values_that_could_mean_two_things():
+    three = np.array([1.3, 1.55, 1.8])
+    for given in 2 + 1 / three, list(2 + 1 / three), {"all": 2 + 1 / three}:
+        with pytest.raises(ValueError, match=r"ambiguous.*batch\(values\)"):
+            bb.waveguide_modes(BOX.named(regions={"all": range(16)}), given, three)
+    with pytest.raises(ValueError, match=r"write batch\(values\)"):
+        bb.waveguide_modes(BOX, [2, 3], three[:2])
+    with pytest.warns(UserWarning, match="ambiguous"):
+        bb.waveguide_modes(BOX, np.array([2, 3, 4]), 1.0, radius=[10, 20, 30])
+    close(
+        bb.waveguide_modes(BOX, (2, 3, 4), three, degree=4).n_eff[:, 0] ** 2,
+        3 - three**2 / 16,
+        1e-8,
+    )
+    with pytest.raises(ValueError, match="xz or yz"):
+        bb.waveguide_modes(BOX, np.eye(3) + 0.1, 1.0)
+
+
+def test_what_designers_ask_for(xp):
+    import pickle
+
+    mesh = BOX.named(regions={"middle": lambda x, y: abs(x - 1) < 0.5})
+    wavelengths = np.array([1.0, 1.5])
+    modes = bb.waveguide_modes(mesh, 2.25, wavelengths, degree=4)
+    close(modes.effective_area, np.full((2, 1), 1.6 * 2 / 3), 1e-5)
+    close(modes.confinement("middle"), np.full((2, 1), 0.5 + 1 / pi), 1e-5)
+    close(modes.dispersion, 2.25 * wavelengths[:, None] / 16 / modes.n_eff**3, 1e-5)
+    stored = pickle.loads(pickle.dumps(modes[0, 0]))
+    assert stored.confinement("middle") == pytest.approx(0.5 + 1 / pi, rel=1e-5)
+    assert stored.n_group == modes.n_group[0, 0]
+
+
+def test_lossy_modes_are_orthogonal_without_conjugation():
+    mesh = layered(np.linspace(0, 3, 7), [0, 0.3], lambda x, y: x < 1)
+    first, second = bb.waveguide_modes(mesh, {"core": 3 + 1j, "clad": 2.9}, 1.0, 2, degree=3)
+    assert abs(first.overlap(second, conjugate=False)) < 1e-8 < 1e-2 < abs(first.overlap(second))
+
+
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_tol(is_batch):
+    data, mesh = reference("hadley_square")["cases"][0], bb.unit_square(2)
+    eps = np.where(mesh.points[mesh.triangles].max(axis=(1, 2)) <= 0.5, 2.25, 1)
+    walls, scales = mesh.select_edges(data["pec"]), np.array([1, 3])
+    if is_batch:
+        mesh = mesh.moved(bb.batch(mesh.points * scales[:, None, None]))
+    modes = bb.waveguide_modes(mesh, eps, 1.5 * (scales if is_batch else 1), pec=walls, tol=1e-6)
+    assert modes.n_eff.ravel() == pytest.approx(data["n_eff"], rel=1e-6)
+    assert modes.steps[0].error > 1e-5 > 1e-6 >= modes.steps[-1].error

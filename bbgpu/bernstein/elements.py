@@ -10,6 +10,7 @@ from bbgpu_backends import Array
 
 from .basis import EDGES, basis, dimension, indices, layer
 from .operators import derivative, product
+from .quadrature import triangle_rule
 
 # A triangle's entities are its vertices, the edges opposite them, and its interior.
 FIRST_EDGE, INTERIOR, N_ENTITIES = 3, 6, 7
@@ -84,6 +85,17 @@ def scalar_copies(degree: int, components: int) -> Polynomials:
     """The components of one domain point are neighbours."""
     n = dimension(degree)
     return Polynomials(degree, np.eye(n * components).reshape(n, components, -1).swapaxes(0, 1))
+
+
+@cache
+def orthogonal(degree: int) -> Polynomials:
+    """The first is constant."""
+    points, weights = triangle_rule(2 * degree)
+    table = np.eye(dimension(degree))
+    table[:, 0] = 1
+    values = np.asarray(basis(degree, points)).T @ table
+    root = np.linalg.cholesky(values.T @ (weights[:, None] * values))
+    return Polynomials(degree, np.linalg.solve(root, table.T).T[None])
 
 
 def continuous_layout(degree: int, components: int) -> Layout:

@@ -147,7 +147,10 @@ class Drawing:
             gaps = np.minimum(
                 *(abs(moved - samples[:, ::step]).max(axis=(2, 3)) for step in (1, -1))
             )
-            if not len(pairs := np.argwhere(gaps <= 10 * SAME)):
+            is_across = (
+                np.linalg.norm(np.cross(samples[:, 2] - samples[:, 0], shift), axis=1) > SAME**1.5
+            )
+            if not len(pairs := np.argwhere((gaps <= 10 * SAME) & is_across)):
                 raise MeshError(f"no side of the shapes is another one moved by {vector.tolist()}")
             motion = np.eye(4)
             motion[:3, 3] = shift

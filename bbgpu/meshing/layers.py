@@ -110,6 +110,8 @@ class _Stack:
     """The grid is laid out for the median of each wall, and then moved to each sample's."""
 
     def __init__(self, layers: list[_Layer], width: np.ndarray) -> None:
+        if not any(x.thickness.any() for x in layers):
+            raise MeshError("a cross-section needs a layer with some thickness")
         self.layers, self.walls = layers, [x.walls(width) for x in layers]
         heights = np.cumsum([0 * width] + [x.thickness + 0 * width for x in layers], axis=0)
         self.heights = heights - heights[next((i for i, x in enumerate(layers) if x.names), 0)]
@@ -118,8 +120,6 @@ class _Stack:
         every = np.sort(np.concatenate(middles))
         self.breaks = every[np.append(True, np.diff(every) > SAME * np.ptp(every))]
         self.break_of = [abs(x[:, None] - self.breaks).argmin(axis=1) for x in middles]
-        if len(self.rows) < 2:
-            raise MeshError("a cross-section needs a layer with some thickness")
 
     def spans(self) -> list[tuple[str, slice, slice]]:
         """The intervals in x and in y of each part. Those of a sheet have none in y."""

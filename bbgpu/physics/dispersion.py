@@ -43,7 +43,7 @@ def derivatives(values: np.ndarray) -> np.ndarray:
     """f, λ f′ and λ² f″, from `around`. At the end of a table they come from the other side."""
     far_left, left, centre, right, far_right = values
     ends_left, ends_right = (
-        np.isnan(near) | ((near == far) & (other != centre))
+        np.isnan(near) | ((near == far) & (abs(other - centre) > 0))
         for near, far, other in ((left, far_left, right), (right, far_right, left))
     )
     forward, backward, central = (

@@ -61,7 +61,10 @@ class Part:
             coefficient = Medium(
                 space.mesh, space.backend, coefficient, block, frame, *bend, self.inverted
             )
-        whole = form(*operands, coefficient, region=region, boundary=boundary)
+        # One rule for all blocks, so that what cancels on gradients does so exactly.
+        highest = space.degree + space.trimmed
+        order = 2 * highest + getattr(coefficient, "degree", 0) + space.mesh.extra_order
+        whole = form(*operands, coefficient, region=region, boundary=boundary, order=order)
         return whole.scaled_by(self.scale) if self.scale else whole
 
 

@@ -42,6 +42,8 @@ def entries(value: Tensor, inverted: bool) -> list[Entry]:
         return [xx, xy, yx, yy, zz]
     if value.shape == ():
         return [inverse := 1 / xx, 0, 0, inverse, inverse]
+    if not (_largest(xy) or _largest(yx)):
+        return [1 / yy, 0, 0, 1 / xx, 1 / zz]
     scale = 1 / (xx * yy - xy * yx)
     lower = times(xy, scale)
     return [xx * scale, lower if xy is yx else times(yx, scale), lower, yy * scale, 1 / zz]

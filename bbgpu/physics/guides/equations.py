@@ -6,7 +6,7 @@ With E_z = -iβφ and w = E_t + grad φ, which is H_t turned by 90°, they are
 
 In the unknowns w and φ, shifted beyond the largest β², this factorizes without pivoting. But at a
 low frequency the rounding of the first term drowns the second, and in a good conductor E_t is a
-tiny difference. The mixed form then has the unknowns E_t, φ and curl E_t, and nothing cancels.
+tiny difference. The mixed form then has the unknowns E_t, φ and curl E_t / k², and nothing cancels.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from bbgpu.bernstein.elements import orthogonal
 from bbgpu.forms import Form, form, mass
+from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.spaces import H1, L2, Element, HCurl, Operand, curl, grad
+from bbgpu.systems.factors import refine
+from bbgpu_backends import Array
 
 from ..frame import Frame
 from ..materials import Material, vacuum_on
@@ -33,7 +37,7 @@ Weigh: TypeAlias = Callable[[np.ndarray], np.ndarray | complex]
 class Term(NamedTuple):
     forms: dict[Place, Form]
     is_mass: bool  # it belongs to M
-    bend: np.ndarray  # a weight for each sample
+    factors: np.ndarray  # for each sample, as of a bend
     weights: np.ndarray | None  # of a permittivity, which k² multiplies
     is_sheet: bool = False
 
@@ -45,8 +49,17 @@ class CrossSection:
     materials: list[Material]
     sheets: list[Sheet]
     frame: Frame
+    wavenumbers: np.ndarray
     curvatures: np.ndarray
     is_mixed: bool
+
+
+def refined(inverse: Multifrontal, loads: Array) -> Array:
+    """A solve in the mixed form, whose pivots for curl E are regularized.
+
+    Loads with next to no E may stall, and do no harm: the modes' own residuals are checked.
+    """
+    return refine(inverse.operator, inverse, loads, 0)[0]
 
 
 class Equations:
@@ -55,14 +68,15 @@ class Equations:
         V, W, frame = section.V, section.W, section.frame
         vacuum = vacuum_on(V.mesh)
         self._bends = {power: frame.bends(section.curvatures, power) for power in (1, -1)}
-        self.curls = L2(V.mesh, V.degree, backend=V.backend) if section.is_mixed else None
-        if self.curls is None:
-            self._add(vacuum, "inverse axis", 1, {(0, 0): (curl(V), curl(V), 1)}, False)
-        else:
-            coupling, ones = form(curl(V), self.curls), np.ones(len(section.curvatures))
+        if section.is_mixed:
+            # Apart from the others, the constant's tiny pivot does not spoil a triangle's inverse.
+            curls = L2(V.mesh, V.degree, backend=V.backend).replaced(functions=orthogonal(V.degree))
+            coupling, unit = form(curl(V), curls), section.wavenumbers**2  # as large as the rest
             forms = {(2, 0): coupling, (0, 2): coupling.T, (1, 1): 0 * mass(W)}
-            self.terms.append(Term(forms, False, ones, None))
-            self._add(vacuum, "axis", -1, {(2, 2): (self.curls, self.curls, -1)}, False)
+            self.terms.append(Term(forms, False, unit, None))
+            self._add(vacuum, "axis", -1, {(2, 2): (curls, curls, -1)}, False, unit**2)
+        else:
+            self._add(vacuum, "inverse axis", 1, {(0, 0): (curl(V), curl(V), 1)}, False)
         self._add(vacuum, "plane", -1, self._pairs(1, int(section.is_mixed)), True)
         for material in section.materials:
             self._add(material, "plane", 1, self._pairs(-1, section.is_mixed - 1), False)
@@ -88,6 +102,7 @@ class Equations:
         power: int,
         pairs: dict[Place, tuple[Element | Operand, Element | Operand, int]],
         is_mass: bool,
+        unit: np.ndarray | int = 1,
     ) -> None:
         for part in material.parts:
             is_symmetric = (part.probed[..., 1] == part.probed[..., 2]).all()
@@ -102,7 +117,7 @@ class Equations:
                     elif (own := part.form((trial, test), material.region, *setting)) is not None:
                         forms[i, j] = sign * own
                 weights = part.weights if part.weights.size else None
-                self.terms.append(Term(forms, is_mass, bend, weights))
+                self.terms.append(Term(forms, is_mass, bend * unit, weights))
 
     def _add_sheet(
         self, sheet: Sheet, space: Element, place: Place, block: Block, power: int
@@ -118,8 +133,8 @@ class Equations:
         """K and M, with weigh(weights) in place of k² ε. With a `sample`, they are no batch."""
         size, found = 2 + self.section.is_mixed, dict[tuple[bool, Place], list[Form]]()
         chosen = slice(None) if sample is None else sample
-        for forms, is_mass, bend, weights, _ in self.terms:
-            factor = bend[chosen] * (constant if weights is None else weigh(weights[:, chosen]))
+        for forms, is_mass, factors, weights, _ in self.terms:
+            factor = factors[chosen] * (constant if weights is None else weigh(weights[:, chosen]))
             if weights is None and (factor == constant).all():
                 factor = constant
             for place, a in forms.items():

@@ -54,7 +54,9 @@ class Guide(Pencils):
         )
         ranges, arcs = [x.range() for x in media], _arcs(mesh, curvatures)
         is_mixed = bool(sheets) or self._cancels(V.first.mesh, ranges)
-        self.section = CrossSection(V, W, media, sheets, frame, curvatures, is_mixed)
+        self.section = CrossSection(
+            V, W, media, sheets, frame, self.wavenumbers, curvatures, is_mixed
+        )
         self.equations, conditions = Equations(self.section), options.walls.conditions(mesh)
         self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
         self.target = None if options.n_guess is None else complex(options.n_guess) ** 2

@@ -22,6 +22,9 @@ class Outlook(NamedTuple):
     start: complex
     conductors: np.ndarray  # a mask of triangles
     cladding: complex  # the largest real and imaginary parts in the PML
+    heights: np.ndarray  # of the triangles, times k
+    is_passive: bool
+    floor: float  # of the real part
     line: float  # below this modulus, even a mode that only decays is that of a line
 
 
@@ -42,65 +45,86 @@ def _values(section: CrossSection, sample: int) -> np.ndarray:
     return values
 
 
+class _Metals(NamedTuple):
+    """What conductors and impedances allow."""
+
+    ceiling: float  # of |n²|
+    angle: float  # of n² above the dielectrics
+    loss: float  # Im n² over Re n², among them
+
+
 def _ceiling(dielectric: float, impedance: float, gap: float) -> float:
     """For a gap (times k) between walls of a relative impedance, and for a wave along one."""
     return 2 * dielectric * (1 + 2 * impedance / gap) + 16 * (dielectric * impedance) ** 2
 
 
-def outlook(section: CrossSection, sample: int, k: float, is_lossless: bool) -> Outlook:
+def _some(values: np.ndarray, count: int) -> np.ndarray:
+    distinct = np.unique(values)
+    return distinct[:: 1 + len(distinct) // count]
+
+
+def _of_metals(metals: np.ndarray, others: np.ndarray, thickness: float, gap: float) -> _Metals:
+    """Lengths are times k."""
+    least, angle = abs(metals).min(), abs(np.angle(-metals)).max()
+    some = _some(metals, 4096)[:, None]
+    # Near ε = -ε′, a plasmon grows without bound.
+    resonance = (abs(some) / np.maximum(abs(some + _some(others, 64)), 1e-3 * abs(some))).max()
+    impedance = resonance * max(least**-0.5, 1 / (least * thickness))
+    return _Metals(_ceiling(abs(others).max(), impedance, gap), 3 * angle, angle * least**-0.5)
+
+
+def _of_sheet(impedance: complex, densest: float, gap: float) -> _Metals:
+    capacitive = 4 / abs(impedance) ** 2 * (impedance.imag > abs(impedance.real))
+    return _Metals(_ceiling(densest, abs(impedance), gap) + capacitive, 1, abs(impedance.real))
+
+
+def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
+    k = section.wavenumbers[sample]
     mesh, frame, values = section.V.sample(sample).mesh, section.frame, _values(section, sample)
     conducts = (values.real < 0) | (abs(values.imag) > CONDUCTING * values.real)
     conductors = conducts.any(axis=1) & ~conducts.any(axis=1).all()
     corners, thickness = mesh.points[mesh.triangles], k * heights(mesh)
     arcs = ((1 + section.curvatures[sample] * corners[:, :, 0]) ** 2).max(axis=1, keepdims=True)
-    absorbs = frame.absorbs(*corners.mean(axis=1).T)
-    within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
-    own = (values * arcs)[within]
-    # A mean of ε or of 1 / ε lies within the angle that they span.
-    densest, losses = (
-        float(abs(own).max()),
-        own.imag / abs(own).clip(min=1e-300) * (not is_lossless),
+    absorbs, width = (
+        frame.absorbs(*corners.mean(axis=1).T),
+        k * np.hypot(*np.ptp(mesh.points, axis=0)),
     )
+    within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
+    own, in_pml = (values * arcs)[within], (values * arcs)[absorbs & ~conductors]
+    cladding = complex(in_pml.real.max(initial=0), in_pml.imag.max(initial=0))
+    # A mean of ε, or of 1 / ε, lies within the angle that they span.
+    densest, losses = abs(own).max(), own.imag / abs(own).clip(min=1e-300) * (not is_lossless)
     top = 1.01 * max((own.real + abs(own.imag)).max(), 0.01 * densest)
     low, high = 1.5 * densest * min(losses.min(), 0), 1.5 * densest * max(losses.max(), 0)
-    start, floor = top + 0.5j * (own.imag.min() + own.imag.max()), -max(high, -low)
-    in_pml = (values * arcs)[absorbs & ~conductors]
-    cladding = complex(in_pml.real.max(initial=0), in_pml.imag.max(initial=0))
-    areas, ceiling, angle = [], 0.0, 0.0
+
+    gap = thickness[~conductors].min()
+    kinds = [_of_sheet(complex(x.impedances[sample]), densest, gap) for x in section.sheets]
+    if conductors.any():
+        kinds.append(_of_metals(values[conducts], own, thickness[conductors].min(), gap))
+    metals = _Metals(*np.max([(0, 0, 0), *kinds], axis=0))
+
+    areas, floor = [], -max(high, -low)
     if frame.layers:
         floor = 0.8 * min(values[~conductors].real.min(), own.real.min())
-        if section.curvatures[sample]:
-            high += LEAKY * top
-        elif floor < (edge := min(top, cladding.real)):  # only below this can a mode leak
+        high += top * (min(metals.loss, 5 * LEAKY) + LEAKY * bool(section.curvatures[sample]))
+        if floor < (edge := min(top, cladding.real)):  # only below this can a straight guide leak
             areas.append(Area(floor, edge, high, high + LEAKY * top, edge + high / LEAKY, -LEAKY))
     areas.append(Area(floor, top, low, high))
-    gap = thickness[~conductors].min()
-    if (metals := np.unique(values[conductors][conducts[conductors]])).size:
-        others = np.unique(own)[:: 1 + np.unique(own).size // 64]
-        sizes = abs(metals)[:: 1 + metals.size // 4096, None]
-        # Near ε = -ε′, a plasmon grows without bound.
-        resonance = (
-            sizes / abs(metals[:: 1 + metals.size // 4096, None] + others).clip(1e-3)
-        ).max()
-        least = abs(metals).min()
-        impedance = max(least**-0.5, 1 / (least * thickness[conductors].min()))
-        ceiling, angle = _ceiling(densest, resonance * impedance, gap), abs(np.angle(-metals)).max()
-    for sheet in section.sheets:
-        impedance = complex(sheet.impedances[sample])
-        capacitive = 4 / abs(impedance) ** 2 * (impedance.imag > abs(impedance.real))
-        ceiling, angle = max(ceiling, _ceiling(densest, abs(impedance), gap) + capacitive), np.pi
-    width = k * float(np.linalg.norm(np.ptp(mesh.points, axis=0)))
-    if ceiling:
-        resolved = (2 * (section.V.degree + 1) / thickness.min()) ** 2
-        ceiling = max(top, min(ceiling, top + resolved))
-        if is_lossless:
-            areas.append(Area(top, ceiling, 0, 0))
-        else:
-            corner = min(ceiling, (SPARSE / width) ** 2) if frame.layers else ceiling
-            wedge = Area(top, ceiling, 0, ceiling, top - high, min(1, 3 * angle + LEAKY))
-            areas += [Area(0, corner, 0, corner), wedge]
+    resolved = (2 * (section.V.degree + 1) / thickness.min()) ** 2
+    ceiling = max(top, min(metals.ceiling, top + resolved))
+    if kinds and is_lossless:
+        areas.append(Area(top, ceiling, 0, 0))
+    elif kinds:
+        corner, slope = min(ceiling, (SPARSE / width) ** 2), min(1, metals.angle + LEAKY)
+        areas.append(Area(0, corner, 0, corner) if frame.layers else Area(0, ceiling, 0, ceiling))
+        areas.append(Area(top, ceiling, 0, ceiling, top - high / slope, slope))
     line = (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless)
-    return Outlook(areas, start, conductors, cladding, line)
+    start = top + 0.5j * (own.imag.min() + own.imag.max())
+    is_passive = values.imag.min() >= 0 and all(
+        x.impedances[sample].real >= 0 for x in section.sheets
+    )
+    floor = floor if frame.layers else -np.inf
+    return Outlook(areas, start, conductors, cladding, thickness, is_passive, floor, line)
 
 
 def outer_index(section: CrossSection, sample: int) -> float:

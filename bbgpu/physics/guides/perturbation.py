@@ -1,11 +1,13 @@
 """What takes a mode's equations, and not only its fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
+from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Field
 from bbgpu.systems.operator import Operator
@@ -13,7 +15,7 @@ from bbgpu.systems.parts import Local, apply_parts, combined
 from bbgpu.systems.system import Grid
 from bbgpu_backends import Array
 
-from .equations import Weigh
+from .equations import Weigh, refined
 from .guide import Guide
 
 STEP = 2e-3  # of the wavelength, relative
@@ -30,6 +32,12 @@ class Eigenpair:
     @property
     def k(self) -> float:
         return float(self.guide.wavenumbers[self.sample])
+
+    @property
+    def _has_slopes(self) -> bool:
+        """Not if a material is known at one wavelength alone."""
+        weights = (x.weights for x in self.guide.equations.terms if x.weights is not None)
+        return all(np.isfinite(x[:, self.sample]).all() for x in weights)
 
     def _grids(self, weigh: Weigh, constant: int = 1) -> list[Grid]:
         spaces = [V.sample(self.sample) for V in self.guide.stiffness.spaces]
@@ -57,12 +65,13 @@ class Eigenpair:
         shift = complex(-k * k * square * (1 + OFFSET))
         coordinates, symmetric = guide.coordinates_of(self.sample), K.symmetric and M.symmetric
         parts = combined((1, K.parts()), (-(shift if shift.imag else shift.real), M.parts()))
-        solve = Direct(allow_singular=True).invert(
-            Operator(coordinates, parts, symmetric), guide.chain
-        )
+        operator = Operator(coordinates, parts, symmetric)
+        solve: Callable[[Array], Array] = partial(refined, Multifrontal(operator))
+        if not guide.section.is_mixed:
+            solve = Direct(allow_singular=True).invert(operator, guide.chain)
         mass = Operator(coordinates, M.parts(), symmetric, bordered=False)
         x, value = solve(coordinates.restrict(apply_parts(mass.parts, self.local))), shift
-        weights = solve.equations.sizes.right**-2
+        weights = operator.sizes.right**-2
         for _ in range(MOST_STEPS):
             y, last, dual = solve(mass.apply(x)), value, backend.conj(x) * weights
             ratio = complex(backend.xp.sum(dual * x) / backend.xp.sum(dual * y))
@@ -72,13 +81,15 @@ class Eigenpair:
         return complex(np.sqrt(-value / k**2 + 0j))
 
     def group_index(self) -> float:
+        if not self._has_slopes:
+            return np.nan
         if self.guide.is_symmetric or self.guide.is_lossless:
             return float(np.real(-self._slope() / (2 * np.sqrt(-self.value + 0j))))
         slope = (self._index_at(STEP / 10) - self._index_at(-STEP / 10)) / (STEP / 5)
         return float(np.real(np.sqrt(-self.value + 0j) / self.k - slope))
 
     def dispersion(self) -> float:
-        if np.isnan(self._slope()):  # a material that is known at one wavelength alone
+        if not self._has_slopes:
             return np.nan
         before, here, after = (self._index_at(step).real for step in (-STEP, 0.0, STEP))
         return -(before - 2 * here + after) / STEP**2 * self.k / (2 * np.pi)
@@ -89,6 +100,6 @@ class Eigenpair:
             (term.forms[1, 1].sample(self.sample) * (self.k**2 * weight))(phi).blocks
             for term in self.guide.equations.terms
             if term.is_mass and term.weights is not None and term.forms and not term.is_sheet
-            for weight in [term.bend[self.sample] * term.weights[0, self.sample]]
+            for weight in [term.factors[self.sample] * term.weights[0, self.sample]]
         ]
         return reduce(add, loads)

@@ -1,5 +1,6 @@
 """The state of the search for one sample's modes."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from .guide import Guide
 from .outlook import outlook
 from .territory import Area, Territory, index_rank
 from .traits import COPIES
+
+OFF_AXIS, BACKWARD = 5e-5, 0.01
 
 
 class Mode(NamedTuple):
@@ -22,7 +25,7 @@ class Mode(NamedTuple):
 class Quest:
     def __init__(self, guide: Guide, sample: int, k: int) -> None:
         self.k, self.modes, self.guide = k, list[Mode](), guide
-        self.view = outlook(guide.section, sample, guide.wavenumbers[sample], guide.is_lossless)
+        self.view = outlook(guide.section, sample, guide.is_lossless)
         areas, self.shift = self.view.areas, self.view.start
         if (target := guide.target) is not None:
             far = 1e18 * (abs(target) + abs(self.shift))
@@ -31,6 +34,12 @@ class Quest:
             areas, self.shift = [Area(-far, far, -up, up)], target * (1 + 1e-4)
             self.shift = self.shift or 1e-4 * self.view.start.real
         self.territory = Territory(areas, target)
+        self.move_to(self.shift)
+
+    def move_to(self, shift: complex) -> None:
+        """The mixed form is safe from vanishing pivots only off the real axis."""
+        is_real = self.guide.section.is_mixed and abs(shift.imag) < OFF_AXIS * abs(shift)
+        self.shift = complex(shift.real, OFF_AXIS * abs(shift)) if is_real else shift
 
     @property
     def is_over(self) -> bool:
@@ -44,18 +53,36 @@ class Quest:
     def most_copies(self) -> int:
         return int((self._squares[:, None] == self._squares).sum(axis=1).max(initial=0))
 
-    def are_new(self, squares: np.ndarray) -> np.ndarray:
-        """Whether these could be modes, and are not known yet."""
-        is_new = ~self.territory.is_cleared(squares) & (not self.is_over)
+    def _propagate(self, squares: np.ndarray, doubts: np.ndarray | float) -> np.ndarray:
         if self.guide.target is not None:
-            return is_new
+            return np.ones(len(squares), bool)
+        real, imaginary = squares.real + doubts, abs(squares.imag)
         if self.guide.is_lossless:
-            return is_new & (squares.real > 0) & (abs(squares.imag) <= 1e-7 * squares.real)
-        return is_new & ((squares.real > -abs(squares.imag)) | (abs(squares) < self.view.line))
+            return np.asarray((real > 0) & (imaginary <= 1e-7 * squares.real + doubts))
+        is_line = abs(squares) < self.view.line + doubts
+        # Without gain, a mode that seems to grow runs backwards.
+        is_backward = (squares.imag < -BACKWARD * abs(squares) - doubts) & self.view.is_passive
+        return np.asarray(
+            ((real > np.maximum(-imaginary, self.view.floor)) | is_line) & ~is_backward
+        )
+
+    def are_new(self, squares: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Whether Ritz values could be those of modes that are not known yet."""
+        doubts = abs(squares - self.shift) * (1e-7 + 100 * errors)
+        is_new = ~self.territory.is_cleared(squares) & (not self.is_over)
+        return is_new & self._propagate(squares, doubts)
+
+    def pursue(self, squares: np.ndarray) -> None:
+        """Modes that were seen, wherever they lie, but are not yet accurate."""
+        for square in squares.tolist():
+            reach = 1e-3 * abs(square - self.shift)
+            is_flat = self.guide.is_real and abs(square.imag) < reach
+            self.territory.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
 
     def note(self, modes: list[Mode], radius: float, obstacles: np.ndarray) -> None:
         """All that there is within a radius of the shift."""
-        for mode in modes:  # copies get one value, so that sorting keeps their order
+        is_kept = self._propagate(np.array([x.square for x in modes], complex), 0.0)
+        for mode in compress(modes, is_kept):  # copies get one value, so that they keep their order
             twins = [x for x in self.modes if abs(x.square - mode.square) <= COPIES * abs(x.square)]
             self.modes.append(mode._replace(square=twins[0].square) if twins else mode)
         ranks = self.territory.rank(self._squares)

@@ -102,8 +102,12 @@ class GuideStudy(ModeStudy[WaveguideModes]):
                 return result._replace(sample=sample)
         if self.k > (n_modes := guide.coordinates_of(index).null_spaces[0].size):
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
+        survey = partial(Survey, guide, Chunk(np.array([index])), min(count, n_modes))
         with one_blas_thread(), np.errstate(all="ignore"):
-            (surveyed,) = Survey(guide, Chunk(np.array([index])), min(count, n_modes)).spectra()
+            first = (
+                attempt(lambda: survey(Spares()).spectra()[0]) if guide.section.is_mixed else None
+            )
+            surveyed = first if isinstance(first, Spectrum) else survey().spectra()[0]
         if isinstance(surveyed, Exception):
             raise surveyed
         return surveyed._replace(sample=sample)

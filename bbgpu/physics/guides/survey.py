@@ -7,6 +7,7 @@ steps together, each at its own shift.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -20,29 +21,31 @@ from bbgpu.spaces import Report
 from bbgpu.sweeps.chunking import Spares
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.verdict import RESIDUAL, ROUNDING
-from bbgpu.systems.factors import refine
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Parts, combined
 from bbgpu_backends import Array, Origin, SolveError
 
+from .equations import refined
 from .guide import Guide
 from .quest import Mode, Quest
 from .traits import Traits
 
-# Relative residuals of Ritz pairs: enough to tell what they are, to keep them, and to give up.
-SEEN, RESOLVED, FINAL = 1e-4, 1e-10, 1e-15
+# Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
+SEEN, RESOLVED = 1e-4, 1e-10
+NEAR = 2e-4  # a shift from which a mode comes out as well as it can
 SURE = 0.9  # of the distance to the nearest eigenvalue that is neither
 NOISE = 1e-9  # of the largest Ritz value
 MOST_SHIFTS, OBSTACLES = 40, 6
 VECTORS = 150  # that a sample holds
+FEW = 8
 MOSTLY, LARGELY = 0.75, 0.3  # shares of |E_t|² in conductors and in the PML
 
 
 class Survey:
     def __init__(self, guide: Guide, chunk: Chunk, k: int, spares: Spares | None = None) -> None:
-        """Without `spares` it is for one sample, and may take any solver."""
+        """Without `spares` the chunk is one sample, which may take any solver."""
         self.guide, self.chunk, self.k, self.spares = guide, chunk, k, spares
-        own = None if spares else guide.coordinates_of(int(chunk.samples[0]))
+        own = None if len(chunk) > 1 else guide.coordinates_of(int(chunk.samples[0]))
         self.pencil = pencil = ChunkPencil(guide, chunk, own).collapsed()
         self.backend, self.squares = guide.backend, guide.wavenumbers[chunk.samples] ** 2
         self.n_modes = pencil.coordinates.null_spaces[0].size
@@ -53,13 +56,15 @@ class Survey:
         self.load = Operator(pencil.coordinates, rows, False, False, guide.repeats)
         if not guide.section.is_mixed:
             self.load = self.load.replaced(parts=rows | combined((-1, self._slopes(parts[0, 0]))))
-        if not (spares or self.load.is_compiled):
+        if len(chunk) == 1 and not self.load.is_compiled:
             self.load = self.load.assembled()
         self.origin, self.steps = Origin("", "", "", 0), 0
 
     @staticmethod
     def has_complex_shifts(guide: Guide) -> bool:
-        return not guide.is_real or bool(guide.target and guide.target.imag)
+        return (
+            not guide.is_real or guide.section.is_mixed or bool(guide.target and guide.target.imag)
+        )
 
     def _slopes(self, metric: ElementMatrices) -> Parts:
         """(w, grad φ')."""
@@ -75,10 +80,7 @@ class Survey:
             return
         with self.spares.inverse(operator) as inverse:
             self.origin = inverse.origin
-            if self.guide.section.is_mixed:  # the pivots of curl E are regularized
-                yield lambda b: refine(operator, inverse, b, 0)[0]
-            else:
-                yield inverse.solve
+            yield partial(refined, inverse) if self.guide.section.is_mixed else inverse.solve
 
     def spectra(self) -> list[Spectrum | SolveError]:
         width, enough = min(2, self.n_modes), self.k * (1 + (self.guide.polarization is not None))
@@ -89,7 +91,7 @@ class Survey:
                 if all(x.is_over for x in quests):
                     break
                 for quest in (x for x in quests if not x.is_over):
-                    quest.shift = quest.territory.next_shift()
+                    quest.move_to(quest.territory.next_shift())
             # A block of vectors sees no more copies than it is wide.
             if width >= enough or max(x.most_copies for x in quests) < width:
                 return [self._spectrum(i, x.found()) for i, x in enumerate(quests)]
@@ -121,7 +123,7 @@ class Survey:
         offsets = -1 / (inverses * self.squares[:, None])
         squares = np.array([x.shift for x in quests])[:, None] + offsets
         distances, is_open = abs(offsets) / (1 + errors.clip(max=0.1)), errors > SEEN
-        is_new = np.array([x.are_new(own) for x, own in zip(quests, squares, strict=True)])
+        is_new = np.array(list(map(Quest.are_new, quests, squares, errors)))
         is_new &= distances < np.where(is_open, distances, np.inf).min(axis=1, keepdims=True)
         order = np.argsort(~is_new, axis=1, kind="stable")[:, : is_new.sum(axis=1).max()]
         candidates = (
@@ -137,6 +139,7 @@ class Survey:
             obstacles = squares[i, is_open[i]][np.argsort(distances[i, is_open[i]])[:OBSTACLES]]
             if not quest.is_over:
                 inside = [x for x in found[i] if abs(x.square - quest.shift) < radius]
+                quest.pursue(squares[i, order[i, is_rough[i]]])
                 quest.note(inside, radius, obstacles)
 
     def _resolved(
@@ -153,7 +156,9 @@ class Survey:
             return found, np.zeros(squares.shape, bool)
         traits = Traits(self.guide, self.chunk, pencil.coordinates.expand(krylov.vectors(weights)))
         mixtures = traits.mixtures(squares, pencil.mass.parts)
-        is_wanted = self._are_wanted(quests, traits, squares, mixtures)
+        is_wanted = self._are_physical(quests, traits, squares, mixtures)
+        # Until it is resolved, a mode may be any mixture with a copy.
+        is_wanted &= traits.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
             return found, is_wanted
         x, values = (
@@ -168,22 +173,29 @@ class Survey:
         )
         pairs = pencil.measure(False)(x, values.T.ravel(), mixing=False)[0]
         residuals, backward = (np.reshape(e, (m, samples)).T for e in pairs[2:])
-        is_good = (residuals <= RESIDUAL) | (backward <= ROUNDING) | (errors <= FINAL)
+        is_near = abs(squares - np.array([[x.shift] for x in quests])) <= NEAR * abs(squares)
+        is_good = (residuals <= RESIDUAL) | (backward <= ROUNDING) | is_near
         is_good &= is_wanted & (errors <= RESOLVED)
         for i, j in np.argwhere(is_good).tolist():
             vector = pairs.vectors[:, j * samples + i] * 1.0
             found[i].append(Mode(squares[i, j], vector, residuals[i, j], backward[i, j]))
         return found, is_wanted & ~is_good
 
-    def _are_wanted(
+    def _are_physical(
         self, quests: list[Quest], traits: Traits, squares: np.ndarray, mixtures: np.ndarray
     ) -> np.ndarray:
         guide, frame = self.guide, self.guide.section.frame
-        wanted = ~np.isnan(squares) & traits.have_polarization(mixtures)
+        wanted = ~np.isnan(squares)
         if guide.target is not None:
             return wanted
         if (conductors := np.stack([x.view.conductors for x in quests], axis=1)).any():
-            wanted &= traits.on_triangles(conductors) < MOSTLY
+            heights = np.stack([x.view.heights for x in quests], axis=1)
+            inside, height, count = traits.means(conductors, heights)
+            # At a metal's corner, a mesh makes up modes that decay within a few of its triangles.
+            decay = np.sqrt((squares.real - [[x.view.start.real] for x in quests]).clip(min=0))
+            wanted &= (inside < MOSTLY) & (
+                (decay * height < guide.section.W.degree) | (count > FEW)
+            )
         if not frame.layers:
             return wanted
         shares, cladding = traits.in_pml(mixtures), np.array([[x.view.cladding] for x in quests])
@@ -205,7 +217,7 @@ class Survey:
         modes = modes + [Mode(0, backend.zeros(coordinates.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T
-        limit = RESIDUAL if self.spares else ACCEPTED
+        limit = RESIDUAL if len(self.chunk) > 1 else ACCEPTED
         if not (self.pencil.ok[place] and ((residuals <= limit) | (errors <= ROUNDING)).all()):
             return SolveError(f"a mode has a relative residual of {residuals.max():.1e}")
         vectors = backend.joined([x.vector[:, None] for x in modes], axis=1)

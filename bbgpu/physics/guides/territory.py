@@ -64,6 +64,10 @@ class Territory:
         left, right, bottom, top = self.cells.T[:4]
         return np.asarray((left + right) / 2 + 0.5j * (bottom + top))
 
+    def add(self, point: complex, reach: complex) -> None:
+        low, high = point - reach, point + reach
+        self.cells = np.vstack([self.cells, Area(low.real, high.real, low.imag, high.imag)])
+
     def clear(self, centre: complex, radius: float, obstacles: np.ndarray, worst: float) -> None:
         """Also forget all that ranks below `worst`."""
         self.centres, self.radii = np.append(self.centres, centre), np.append(self.radii, radius)

@@ -112,13 +112,14 @@ class Traits:
         inside, outside = (self._squares(name, mixtures) for name in ("inside", "outside"))
         return np.asarray(inside / (inside + outside))
 
-    def on_triangles(self, masks: np.ndarray) -> np.ndarray:
-        """The share of |E_t|² on some triangles (n_triangles, samples)."""
-        backend, xp, (n, samples) = self.backend, self.backend.xp, masks.shape
+    def means(self, *weights: np.ndarray) -> list[np.ndarray]:
+        """Of numbers (n_triangles, samples), by |E_t|². Last, the triangles that hold a mode."""
+        backend, xp, (n, samples) = self.backend, self.backend.xp, weights[0].shape
         squares = backend.real(xp.sum(backend.conj(self.E) * self._image("all"), axis=1))
-        squares = xp.reshape(squares, (n, -1, samples))
-        part = xp.sum(squares * backend.asarray(masks[:, None, :] * 1.0), axis=0)
-        return to_numpy(part / xp.sum(squares, axis=0)).T
+        shares = xp.reshape(squares / xp.sum(squares, axis=0), (n, -1, samples))
+        factors = [*(backend.asarray(x[:, None, :] * 1.0) for x in weights), shares]
+        *means, crowding = (to_numpy(xp.sum(shares * x, axis=0)).T for x in factors)
+        return [*means, 1 / crowding]
 
     def sensitivities(self, values: np.ndarray, pencil: tuple[Parts, Parts]) -> np.ndarray:
         """d(value) / d log(the PML's strength). The pencil must be symmetric."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -132,9 +132,12 @@ def waveguide_modes(
     coarse, walls = named_walls(whole, walls)
     last: list[tuple] = []
 
+    @lru_cache(1)  # both degrees must get the very same mesh
+    def carried(fine: Mesh) -> tuple[Mesh, object]:
+        return carried_mesh(whole, coarse, fine), carried_values(permittivity, coarse, fine)
+
     def run(fine: Mesh, own_degree: int) -> WaveguideModes:
-        data = carried_mesh(whole, coarse, fine), carried_values(permittivity, coarse, fine)
-        last[:] = [(*data, replace(options, degree=own_degree, walls=walls))]
+        last[:] = [(*carried(fine), replace(options, degree=own_degree, walls=walls))]
         return solve(*last[0], {}, executor, None, parameters)
 
     modes = adapt(run, coarse, degree, tol=tol)

@@ -1,0 +1,184 @@
+"""Meshes from layers and from shapes."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy import pi
+
+import bbgpu as bb
+from helpers import close
+
+LENGTHS = st.floats(0.05, 0.6)
+
+
+def areas(mesh):
+    return {name: mesh.areas[part].sum() for name, part in mesh.regions.items()}
+
+
+def length(mesh, name):
+    return bb.H1(mesh, 1).interpolate(1).integral(boundary=name)
+
+
+@given(LENGTHS, LENGTHS, LENGTHS, st.floats(60, 90), st.sampled_from([1e-6, 1, 1e3]))
+def test_a_coupler_of_ribs(width, height, slab, angle, unit):
+    run = height / np.tan(np.radians(angle))
+    gap = 2 * run + 0.1
+    row = [("core", width * unit), (None, gap * unit), ("core", width * unit)]
+    layers = [
+        ("box", unit),
+        ("core", slab * unit),
+        ("air", height * unit, row, angle),
+        ("air", unit),
+    ]
+    mesh = bb.cross_section(layers, 4 * unit)
+    found, core = areas(mesh), 4 * slab + 2 * (width + run) * height
+    close(
+        [found["core"], found["box"], mesh.area],
+        np.array([core, 4, 4 * (2 + slab + height)]) * unit**2,
+    )
+    corners = np.array([[gap / 2, height], [gap / 2 - run, 0], [-gap / 2 - width, height]]) * unit
+    assert np.linalg.norm(mesh.points[:, None] - corners, axis=2).min(axis=0).max() < 1e-12 * unit
+    assert list(mesh.boundaries) == ["left", "right", "bottom", "top"]
+
+
+def test_cells_are_graded_and_symmetric():
+    layers = [("oxide", 2), ("oxide", 0.22, [("core", 0.5)]), ("oxide", 2)]
+    mesh = bb.cross_section(layers, 5, corner=0.004, size={"core": 0.05, "oxide": 0.4})
+    x = np.unique(mesh.points[:, 0])
+    cells = np.diff(x)
+    assert 0.002 < cells[np.searchsorted(x, 0.25 - 1e-9)] <= 0.004 and 0.3 < cells.max() <= 0.4
+    assert cells[abs(x[1:]) < 0.25].max() <= 0.05
+    centres = mesh.points[mesh.triangles].mean(axis=1) - [0, 0.11]
+    for mirror in [-1, 1], [1, -1]:
+        assert (mesh.locate(centres * mirror + [0, 0.11])[1].max(axis=0) < 1 / 3 + 1e-6).all()
+
+
+def test_any_dimension_may_be_an_array():
+    """The core also grows past the heater above it."""
+    t = np.linspace(0, 1, 5)
+    width, height, spacer, angle, whole = (
+        0.4 + 2 * t,
+        0.2 + 0.1 * t,
+        1 - 0.5 * t,
+        90 - 20 * t,
+        5 + t,
+    )
+    layers = [
+        ("oxide", 1),
+        ("oxide", height, [("core", bb.batch(width))], angle),
+        ("oxide", spacer),
+        ("air", 0.1, [("heater", 1.0)]),
+    ]
+    meshes = bb.cross_section(layers, whole)
+    assert meshes.batch == 5
+    core = (width + height / np.tan(np.radians(angle))) * height
+    found = [[areas(x)["core"], areas(x)["heater"], x.area] for x in (meshes[i] for i in range(5))]
+    close(found, np.column_stack([core, 0.1 + 0 * t, whole * (1.1 + height + spacer)]))
+
+
+def test_a_coplanar_line_of_sheets():
+    from scipy.special import ellipk
+
+    row = [("ground", np.inf), (None, 6), ("signal", 10), (None, 6), ("ground", np.inf)]
+    mesh = bb.cross_section([("silicon", 900), ("air", 0, row), ("air", 900)], 1800, corner=0.01)
+    close([length(mesh, "signal"), length(mesh, "ground")], [10, 1778])
+    mode = bb.waveguide_modes(
+        mesh, {"silicon": 11.7, "air": 1}, 3e8, degree=2, pec=list(mesh.boundaries)
+    )[0]
+    ratio = ellipk(1 - (10 / 22) ** 2) / ellipk((10 / 22) ** 2)
+    assert mode.n_eff == pytest.approx(6.35**0.5, rel=1e-5)
+    assert mode.impedance("signal") == pytest.approx(376.7303 / 4 / 6.35**0.5 * ratio, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "layers, message",
+    [
+        ([("a", -1)], "must be positive"),
+        ([("a", [1, np.nan])], "must be positive"),
+        ([("a", 1, ("core", 0.5))], "a layer is"),
+        ([("a",)], "a layer is"),
+        ([("a", 1, [("core", 5)])], "wider than"),
+        ([("a", 1, [("b", 1), (None, 0.1), ("b", 1)], 60)], "meet or cross"),
+        ([("a", 1, [("b", [1, 2])]), ("a", 1, [("c", 1.2)])], "pass each other"),
+        ([("a", [1, 2]), ("b", [1, 2, 3])], "different lengths"),
+        ([], "some thickness"),
+    ],
+)
+def test_bad_layers(layers, message):
+    with pytest.raises(ValueError, match=message):
+        bb.cross_section(layers, 4)
+
+
+@pytest.fixture
+def shapely():
+    pytest.importorskip("gmsh")
+    return pytest.importorskip("shapely")
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0])
+def test_named_shapes(shapely, unit):
+    frame = shapely.box(0, 0, 3 * unit, 2 * unit).difference(
+        shapely.box(*np.array([0.1, 0.1, 0.3, 0.3]) * unit)
+    )
+    shapes = {
+        "ring": bb.Circle(0.5 * unit, (unit, unit), 0.3 * unit),
+        "post": bb.Circle(0.2 * unit, (2.2 * unit, unit)),
+        "bars": shapely.MultiPolygon(
+            [shapely.box(*np.array(x) * unit) for x in ([2.6, 0, 2.8, 1], [2.6, 1.5, 4, 2])]
+        ),
+        "probe": shapely.LineString(np.array([[0.2, 1.8], [2, 1.8]]) * unit),
+        "glass": frame,
+    }
+    mesh = bb.mesh_shapes(shapes, {"ring": 0.05 * unit}, within="glass", holes=["post"])
+    expected = np.array([0.16 * pi, 0.4, 6 - 0.04 - 0.2 * pi - 0.4]) * unit**2
+    close(list(areas(mesh).values()), expected, 1e-7)
+    close(
+        [length(mesh, x) for x in ("post", "probe", "right")],
+        np.array([0.4 * pi, 1.8, 2]) * unit,
+        1e-6,
+    )
+    sizes = {
+        name: np.sqrt(mesh.areas[part].max() / 0.433) / unit for name, part in mesh.regions.items()
+    }
+    assert sizes["ring"] < 0.07 and sizes["glass"] > 0.2 and mesh.curved and mesh.betti == (1, 2, 0)
+
+
+def test_periodic_sides_match_where_only_one_is_touched(shapely):
+    shapes = {"bump": shapely.box(0, 0.2, 0.3, 0.45), "rest": shapely.box(0, 0, 1, 1)}
+    mesh = bb.mesh_shapes(shapes, {"bump": 0.05}, periodic=np.eye(2))
+    assert not mesh.curved
+    result = bb.bands(mesh, 1, [[0.3, 0.1]], 1, lattice=np.eye(2), degree=3)
+    assert result.frequencies[0, 0] == pytest.approx(0.1**0.5)
+
+
+def test_the_users_own_gmsh_is_left_alone(shapely):
+    import gmsh
+
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.model.add("mine")
+        gmsh.option.setNumber("Mesh.RecombineAll", 1)
+        assert bb.mesh_shapes({"disc": bb.Circle(1)}).area == pytest.approx(pi)
+        assert gmsh.model.getCurrent() == "mine" and gmsh.option.getNumber("Mesh.RecombineAll") == 1
+    finally:
+        gmsh.finalize()
+
+
+def test_bad_shapes(shapely):
+    square = shapely.box(0, 0, 1, 1)
+    for shapes, options, message in [
+        ({"all": square, "part": bb.Circle(0.1, (0.5, 0.5))}, {}, "nothing is left of 'part'"),
+        ({"knot": shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])}, {}, "not valid"),
+        ({"all": square}, {"size": {"other": 0.1}}, "unknown shape 'other'"),
+        ({"all": square}, {"size": 1e-6}, "triangles"),
+        ({"all": square}, {"periodic": [[0.7, 0]]}, "no side"),
+        ({"all": shapely.Polygon()}, {}, "empty"),
+    ]:
+        with pytest.raises(bb.MeshError, match=message):
+            bb.mesh_shapes(shapes, **options)
+
+
+def test_a_region_may_be_a_mask_from_the_start():
+    mesh = bb.unit_square(1)
+    assert bb.Mesh(mesh.points, mesh.triangles, regions={"a": [False, True]}).regions["a"] == [1]

@@ -1,0 +1,303 @@
+"""S-parameters and bands."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy import pi
+
+import bbgpu as bb
+from helpers import close, jiggled, reference, transformed, without
+
+ENDS = ["left", "right"]
+
+
+def centres(mesh):
+    return mesh.points[mesh.triangles].mean(axis=1).T
+
+
+def obstacle(n=4):
+    """A guide of width one, and a block that lies off its axis."""
+    mesh = bb.rectangle(np.linspace(0, 2, 2 * n + 1), np.linspace(0, 1, n + 1))
+    x, y = centres(mesh)
+    inside = (abs(x - 0.75) < 0.25) & (y < 0.5)
+    return mesh.named(regions={"block": inside, "air": ~inside})
+
+
+def test_the_slab_in_a_metal_guide(xp):
+    mesh = bb.rectangle(np.linspace(-5, 15, 9), np.linspace(0, 22.86, 7))
+    eps = np.where(abs(centres(mesh)[0] - 5) < 5, 4, 1)
+    result = bb.s_parameters(mesh, eps, 29.9792458, ENDS, degree=6)
+    beta = np.sqrt((2 * pi / 29.9792458) ** 2 - (pi / 22.86) ** 2)
+    expected = complex(*reference("wr90_slab")["s21"]) * np.exp(10j * beta)
+    assert result.s.shape == (1, 2, 2) and result.s[0, 1, 0] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("polarization, sign", [("Ez", 1), ("Hz", -1)])
+def test_fresnels_coefficients(polarization, sign):
+    mesh = bb.rectangle(np.linspace(-1, 1, 13), [0, 0.2])
+    walls = [] if polarization == "Ez" else None
+    eps = np.where(centres(mesh)[0] > 0, 4, 1)
+    result = bb.s_parameters(mesh, eps, 1.0, ENDS, polarization=polarization, pec=walls, degree=7)
+    close(result.s[0], [[-sign / 3, 8**0.5 / 3], [8**0.5 / 3, sign / 3]], 1e-7)
+    close(result.n_eff, [[1, 2]], 1e-10)
+    # A watt on a width of 0.2, in a medium of index two.
+    ohms = 376.730313412 / 2
+    size = (2 / 0.2 * ohms**sign) ** 0.5 * 8**0.5 / 3
+    assert result[0][0](0.5, 0.1) == pytest.approx(size, rel=1e-5)
+
+
+@pytest.mark.parametrize("polarization, modes", [("Ez", 2), ("Hz", 3)])
+def test_reciprocal_and_unitary(xp, polarization, modes):
+    wavelengths, options = np.linspace(0.7, 0.95, 5), {"polarization": polarization, "modes": modes}
+    s = bb.s_parameters(obstacle(), {"block": 3, "air": 1}, wavelengths, ENDS, **options).s
+    close(s, s.mT, 1e-11)
+    close(s.conj().mT @ s, np.tile(np.eye(2 * modes), (5, 1, 1)), 1e-11)
+    assert abs(s[:, 1, 0]).min() > 0.01
+    lossy = bb.s_parameters(obstacle(), {"block": 3 + 1j, "air": 1 + 0.01j}, 0.8, ENDS, **options).s
+    close(lossy, lossy.mT, 1e-11)
+    assert np.linalg.norm(lossy[0], 2) < 0.99
+
+
+def test_a_port_may_stand_in_the_near_field():
+    mesh, media = obstacle(), {"block": 5, "air": 1}
+    short = without(mesh, lambda x, y: abs(x - 0.75) > 0.5)
+    short = short.named(
+        boundaries={"left": lambda x, y: x == 0.25, "right": lambda x, y: x == 1.25}
+    )
+    eps = np.delete(
+        np.where(np.isin(range(64), mesh.regions["block"]), 5, 1),
+        mesh.select_triangles(lambda x, y: abs(x - 0.75) > 0.5),
+    )
+    whole, near = (
+        bb.s_parameters(*x, 1.05, ENDS, degree=6).s[0] for x in ((mesh, media), (short, eps))
+    )
+    delays = np.exp(1j * np.sqrt((2 * pi / 1.05) ** 2 - pi**2) * np.array([0.25, 0.75]))
+    close(whole, delays[:, None] * near * delays, 1e-6)
+
+
+@pytest.mark.parametrize("polarization", ["Ez", "Hz"])
+@pytest.mark.parametrize("pml", [None, 0.8])
+def test_a_straight_dielectric_guide(polarization, pml):
+    y = np.array([0, 0.125, 0.25, 0.4, 0.7, 1.2, 1.6, 2])
+    mesh = bb.rectangle(np.linspace(0, 3, 16), np.r_[-y[:0:-1], y])
+    eps = np.where(abs(centres(mesh)[1]) < 0.25, 2.85**2, 1.444**2)
+    result = bb.s_parameters(
+        mesh, eps, 1.55, ENDS, polarization=polarization, modes=2, pml=pml, degree=4
+    )
+    through = np.diag(np.exp(2j * pi / 1.55 * 3 * result.n_eff[0, :2]))
+    close(result.s[0], np.block([[0 * through, through], [through, 0 * through]]), 1e-3)
+    assert abs(abs(result.s[0, 2, 0]) ** 2 - 1) < 1e-6 and result.n_eff[0, 0].real > 2.4
+    assert result.ports == [("left", 0), ("left", 1), ("right", 0), ("right", 1)]
+
+
+def test_two_equal_guides_at_one_port():
+    half = np.array([0, 1, 2, 2.6, 2.85, 3.15, 3.4, 4, 4.5, 5])
+    mesh = bb.rectangle([0, 0.2, 0.4], np.r_[-half[:0:-1], half])
+    eps = np.where(abs(abs(centres(mesh)[1]) - 3) < 0.15, 12, 2)
+    result = bb.s_parameters(mesh, eps, 1.55, ENDS, modes=2, pml=1.0, degree=4)
+    close(abs(result.s[0, 2:, :2]), np.eye(2), 1e-3)
+    lower, upper, _, _ = result[0]
+    assert abs(lower(0.2, 3)) < 1e-4 * abs(lower(0.2, -3)) and upper(0, 3).real > 0
+
+
+def test_units_and_directions_do_not_matter():
+    mesh, media = obstacle(), {"block": 3, "air": 1}
+    expected = bb.s_parameters(mesh, media, 1.3, ENDS).s
+    close(
+        bb.s_parameters(transformed(mesh, 1e-6, 0.7, 1e-5), media, 1.3e-6, ENDS).s, expected, 1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", ["wavelengths", "shapes", "materials"])
+def test_reduced_sweeps(best_backend, kind):
+    mesh, t = obstacle(), np.linspace(0, 1, 60)
+    media, wavelength = {"block": lambda w: 3 + 0.2 * w + 0.01j, "air": 1}, 1.3
+    if kind == "wavelengths":
+        wavelength = 1.2 + 0.3 * t
+    elif kind == "shapes":
+        mesh = mesh.moved(bb.batch(mesh.points * np.stack([1 + 0 * t, 1 - 0.1 * t], 1)[:, None]))
+    else:
+        media["block"] = bb.batch(2 + t[:, None] * centres(mesh)[0])
+    reduced = bb.s_parameters(mesh, media, wavelength, ENDS, polarization="Hz", method="reduced")
+    direct = bb.s_parameters(mesh, media, wavelength, ENDS, polarization="Hz", method="direct")
+    assert (reduced.methods == "reduced").sum() > 20 and set(direct.methods) == {"direct"}
+    close(reduced.s, direct.s, 1e-9)
+    last = {"block": 2 + centres(obstacle())[0], "air": 1} if kind == "materials" else media
+    alone = bb.s_parameters(
+        mesh[-1] if mesh.batch else mesh, last, np.max(wavelength), ENDS, polarization="Hz"
+    )
+    close(direct.s[-1], alone.s[0], 1e-10)
+
+
+def test_checkpoints_and_executors(tmp_path):
+    def run(block, **options):
+        media = {"block": block, "air": 1}
+        return bb.s_parameters(
+            obstacle(), media, [1.2, 1.3, 1.4], ENDS, checkpoint=tmp_path / "s.npz", **options
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        first = run(3, executor=pool)
+    assert (run(3).s == first.s).all() and (
+        bb.load_sweep(tmp_path / "s.npz").outputs["s"] == first.s
+    ).all()
+    assert first.to_xarray()["s"].dims == ("sample", "out", "in")
+    with pytest.raises(ValueError):
+        run(4)
+
+
+def test_a_mode_that_is_cut_off(tmp_path):
+    with pytest.warns(
+        UserWarning, match="mode 1 of the port 'left' does not propagate at wavelength 1.3"
+    ):
+        result = bb.s_parameters(obstacle(), 1, [0.9, 1.3], ENDS, modes={"left": 2})
+    assert np.isfinite(result.s[0]).all() and np.isnan(result.s[1, 1]).all()
+    assert abs(result.s[1, 2, 0]) == pytest.approx(1, abs=1e-6)
+    with pytest.raises(ValueError, match="cut off"):
+        result.to_touchstone(tmp_path / "a.s3p", 1e-3)
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+def test_touchstone(tmp_path, modes):
+    skrf = pytest.importorskip("skrf")
+    names = ["in\n# GHz Z MA", "µ out"]
+    mesh = obstacle()
+    mesh = mesh.named(
+        boundaries={name: mesh.boundaries[x] for name, x in zip(names, ENDS, strict=True)}
+    )
+    wavelengths, path = np.array([0.6, 0.55, 0.62]), tmp_path / f"device.s{2 * modes}p"
+    result = bb.s_parameters(mesh, {"block": 2, "air": 1}, wavelengths, names, modes=modes)
+    result.s[:, 0, 1] *= 0.5  # as if it were not reciprocal
+    result.to_touchstone(path, 1e-3)
+    network = skrf.Network(str(path))
+    close(network.f, 299792458e3 / wavelengths[[2, 0, 1]], 1e-14)
+    close(network.s, result.s[[2, 0, 1]].conj(), 1e-14)
+    with pytest.raises(ValueError, match=f"must end in .s{2 * modes}p"):
+        result.to_touchstone(tmp_path / "device.txt", 1e-3)
+
+
+def test_a_line_delays_in_touchstones_convention(tmp_path):
+    skrf = pytest.importorskip("skrf")
+    line = bb.rectangle(np.linspace(0, 1, 5), [0, 0.1])
+    bb.s_parameters(line, 4, np.linspace(5, 9, 5), ENDS, pec=[], degree=5).to_touchstone(
+        tmp_path / "a.s2p", 1
+    )
+    delays = skrf.Network(str(tmp_path / "a.s2p")).s21.group_delay.real.ravel()
+    close(delays, np.full(5, 2 / 299792458), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "ports, options, message",
+    [
+        (["left", "corner"], {}, "share an edge"),
+        (["corner"], {}, "must be straight"),
+        (["inner"], {}, "part of the mesh's boundary"),
+        (["left", "left"], {}, "each once"),
+        (["nowhere"], {}, "unknown boundary"),
+        (ENDS, {"pml": {"left": 0.3}}, "behind a PML"),
+        (ENDS, {"pec": ["left"]}, "cannot be in pec"),
+        (ENDS, {"modes": [1]}, "one for each"),
+        (ENDS, {"modes": 99}, "too few edges"),
+        (ENDS, {"polarization": "TE"}, "'Ez' or 'Hz'"),
+    ],
+)
+def test_bad_ports(ports, options, message):
+    mesh = obstacle()
+    corner = np.vstack([mesh.boundaries["left"], mesh.boundaries["top"]])
+    mesh = mesh.named(boundaries={"corner": corner, "inner": lambda x, y: x == 1})
+    with pytest.raises(ValueError, match=message):
+        bb.s_parameters(mesh, 1, 1.3, ports, **options)
+
+
+def empty_lattice(result, lattice, index, k):
+    steps = np.mgrid[-3:4, -3:4].reshape(2, -1).T
+    lengths = np.linalg.norm((result.path[:, None] + steps) @ np.linalg.inv(lattice).T, axis=2)
+    return np.sort(lengths, axis=1)[:, :k] / index
+
+
+@pytest.mark.parametrize("polarization", ["Ez", "Hz"])
+@pytest.mark.parametrize(
+    "second, path", [((0, 2), "GXSYG"), ((0.5, 0.75**0.5), "GMKG"), ((-0.5, 0.75**0.5), "Γ-K-M")]
+)
+def test_an_empty_lattice(polarization, second, path):
+    lattice, cell = 1e-6 * np.array([(1, 0), second]), jiggled(4)
+    result = bb.bands(
+        cell.moved(cell.points @ lattice),
+        4,
+        path,
+        4,
+        lattice=lattice,
+        polarization=polarization,
+        points=9,
+        degree=5,
+    )
+    close(result.frequencies, empty_lattice(result, lattice, 2, 4), 1e-5)
+    assert result.frequencies[0, 0] == 0 and len(result) == 9 and not result.gaps
+    if "K" in path:  # where three waves meet
+        (at_k,) = (i for i, name in result.labels.items() if name == "K")
+        close(result.frequencies[at_k, :3], np.full(3, 1e6 / 3), 1e-6)
+
+
+@pytest.mark.parametrize("cell", ["rhombus", "hexagon", "rods at the corners"])
+def test_the_gap_of_hexagonal_rods(cell):
+    pytest.importorskip("gmsh")
+    shapely = pytest.importorskip("shapely")
+    lattice = np.array([[1, 0], [0.5, 0.75**0.5]])
+    corners, rods = (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - 0.5) @ lattice, bb.Circle(0.2)
+    sides = lattice
+    if cell == "hexagon":
+        turns = np.exp(1j * pi * (np.arange(6) + 0.5) / 3) / 3**0.5
+        corners, sides = (
+            np.column_stack([turns.real, turns.imag]),
+            [*lattice, lattice[0] - lattice[1]],
+        )
+    if cell == "rods at the corners":
+        rods = [bb.Circle(0.2, x) for x in corners]
+    shapes = {"rods": rods, "air": shapely.Polygon(corners)}
+    mesh = bb.mesh_shapes(shapes, 0.12, within="air", periodic=sides)
+    result = bb.bands(mesh, {"rods": 12, "air": 1}, "GMKG", 2, lattice=lattice, points=4)
+    assert result.gaps[0][1:] == pytest.approx(reference("hexagonal_rods")["gap"], abs=5e-7)
+
+
+def test_the_bands_of_a_stack(xp):
+    """Along the layers' normal, both polarizations follow the Kronig-Penney relation."""
+    mesh = bb.rectangle(np.linspace(0, 1, 5), [0, 0.05, 0.1, 0.15])
+    eps, path = np.where(centres(mesh)[0] < 0.25, 9, 1), [[0.1, 0], [0.5, 0]]
+    for polarization in "Ez", "Hz":
+        result = bb.bands(
+            mesh, eps, path, 2, lattice=np.diag([1, 0.15]), polarization=polarization, degree=6
+        )
+        phase = 1.5 * pi * result.frequencies
+        close(
+            np.cos(phase) ** 2 - 5 / 3 * np.sin(phase) ** 2,
+            np.cos([[0.2 * pi] * 2, [pi] * 2]),
+            1e-7,
+        )
+        assert result.gaps[0] == pytest.approx((0, 2 / 9, 4 / 9)) and result.labels == {1: "X"}
+
+
+def test_metal_posts_have_a_cutoff():
+    mesh = without(bb.unit_square(5), lambda x, y: np.maximum(abs(x - 0.5), abs(y - 0.5)) < 0.1)
+    lowest = [
+        bb.bands(mesh, 1, "G", 1, lattice=np.eye(2), polarization=x).frequencies
+        for x in ("Ez", "Hz")
+    ]
+    assert lowest[0] > 0.35 and lowest[1] == 0
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"lattice": [[1, 0], [0, 1.1]]}, "not one cell"),
+        ({"lattice": [[1, 0], [2, 0]]}, "span the plane"),
+        ({"mesh": bb.unit_square(3).refined(lambda x, y: x < 0.2)}, "not one cell"),
+        ({"path": "GKM"}, "has a letter"),
+        ({"permittivity": lambda wavelength: 2}, "cannot depend on the wavelength"),
+        ({"permittivity": -5}, "positive real part"),
+    ],
+)
+def test_bad_crystals(changes, message):
+    given = {"mesh": bb.unit_square(3), "permittivity": 2, "path": "GX", "lattice": np.eye(2)}
+    with pytest.raises(ValueError, match=message):
+        bb.bands(**given | changes)
