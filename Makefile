@@ -5,7 +5,7 @@ ENVIRONMENT = .venv
 BIN = $(ENVIRONMENT)/bin
 comma = ,
 
-.PHONY: demo test test-cuda emulate lint bench paper
+.PHONY: demo test test-cuda emulate lint bench paper pictures
 
 demo: $(ENVIRONMENT)/has-plot
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,9 @@ bench: $(ENVIRONMENT)/has-bench
 
 paper: $(ENVIRONMENT)/has-plot
 	$(BIN)/python examples/paper/reproduce.py
+
+pictures: $(ENVIRONMENT)/has-plot $(ENVIRONMENT)/has-gmsh
+	$(BIN)/python docs/make_pictures.py $(ARGS)
 
 $(ENVIRONMENT)/has-emulator: GPU =
 $(ENVIRONMENT)/has-%: pyproject.toml

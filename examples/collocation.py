@@ -23,3 +23,5 @@ for n in 2, 4, 8:
     errors.append(u.error(exact))
 print("errors", errors)
 assert errors[0] > 20 * errors[1] > 400 * errors[2]
+
+bb.plot(u - exact, label="error").figure.savefig("collocation.png")

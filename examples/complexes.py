@@ -17,3 +17,5 @@ assert not bad.compatible and len(bad.failures[0]) == 40
 assert bb.Complex([scalars, bb.VectorSpline(mesh, 4, tangential=1, normal=0)], [bb.grad]).compatible
 assert bb.Complex.powell_sabin(mesh).cohomology == (1, 0, 0)
 assert bb.Complex.de_rham(bb.torus(6), 2).cohomology == (1, 2, 1)
+
+bb.plot(mesh.powell_sabin(), title="The Powell-Sabin split").figure.savefig("complexes.png")

@@ -33,7 +33,7 @@ assert result.ok.all() and len(peaks) >= 6 and abs(k[peaks] - nearest).max() < 0
 
 figure, axes = plt.subplot_mosaic("ab;cc", figsize=(9, 6), layout="constrained")
 bb.plot(mesh, ax=axes["a"], title="Cavity")
-bb.plot(result[peaks[2]], ax=axes["b"], part="imag", title=f"E at k = {k[peaks[2]]:.2f}")
+bb.plot(result[peaks[2]], ax=axes["b"], part="imag", label="E", title=f"E at k = {k[peaks[2]]:.2f}")
 bb.plot(result, ax=axes["c"])
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/cavity.png", dpi=100)

@@ -22,3 +22,5 @@ for _ in range(6):
 found = [float(v) for v in (u[0](0.5, 0.4581), u[1](0.2370, 0.5), u[1](0.8104, 0.5))]
 print("u min {:.5f}, v max {:.5f}, v min {:.5f}".format(*found))
 assert np.allclose(found, [-0.2140424, 0.1795728, -0.2538030], atol=2e-5)
+
+bb.plot(u, label="velocity").figure.savefig("driven_cavity.png")

@@ -22,3 +22,5 @@ hoop = bb.to_numpy(stress[1, 1](INNER, 0))
 print(f"hoop stress at the bore: {hoop / 1e6:.2f} MPa")
 assert abs(hoop / PRESSURE - (OUTER**2 + INNER**2) / (OUTER**2 - INNER**2)) < 1e-3
 assert np.isclose(stress[1, 1].integral(boundary="bottom"), PRESSURE * INNER, rtol=1e-5)
+
+bb.plot(np.linalg.norm(stress) / 1e6, label="stress in MPa").figure.savefig("elasticity.png")

@@ -23,3 +23,5 @@ for t in dt * np.arange(1, STEPS + 1):
 
 print(f"error at t = {END}: {u.error(exact(END)):.1e}")
 assert u.error(exact(END)) < 1e-6
+
+bb.plot(u, label="temperature", title=f"t = {END}").figure.savefig("heat.png")

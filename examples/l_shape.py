@@ -17,3 +17,5 @@ def run(mesh, degree):
 modes = bb.adapt(run, coarse, degree=5, tol=1e-9)
 print(modes.values, f"after {len(modes.steps)} steps, the last being {modes.steps[-1]}")
 assert np.allclose(modes.values, DAUGE, rtol=1e-8, atol=0)
+
+bb.plot(modes[0].mesh, title="The last mesh").figure.savefig("l_shape.png")

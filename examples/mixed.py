@@ -21,3 +21,5 @@ velocity, pressure = bb.solve(
 )
 print(f"|u| = {velocity.norm():.3e}, |div u| = {bb.div(velocity).norm():.1e}")
 assert bb.div(velocity).norm() < 1e-13 * bb.grad(velocity).norm()
+
+bb.plot(velocity, label="velocity").figure.savefig("mixed.png")

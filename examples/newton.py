@@ -22,3 +22,5 @@ for _ in range(5):
     print(f"change {change.norm():.1e}")
 
 assert change.norm() < 1e-13 and u.error(scherk) < 1e-7
+
+bb.plot(u, label="height").figure.savefig("newton.png")

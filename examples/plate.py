@@ -20,3 +20,5 @@ def shape(x, y):
 
 bent = bb.solve(bending, 0, bb.Clamped(shape, lambda x, y: (shape(x, y), np.exp(x) * np.cos(y))))
 assert bent.error(shape) < 1e-10
+
+bb.plot(clamped, label="deflection", title="Clamped").figure.savefig("plate.png")

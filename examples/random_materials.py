@@ -18,3 +18,6 @@ result = bb.sweep(bb.stiffness(V, sigma), bb.load(V, 0), electrodes, outputs={"c
 effective = np.exp(np.log(result.outputs["current"]).mean())
 print(f"{effective:.3f} over {SAMPLES} boards; in the limit {np.sqrt(LOW * HIGH):.3f}")
 assert result.ok.all() and abs(effective / np.sqrt(LOW * HIGH) - 1) < 0.015
+
+flux = -bb.grad(result[0]) * boards[0, column, row]
+bb.plot(flux, label="current", title="The first board").figure.savefig("random_materials.png")

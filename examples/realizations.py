@@ -15,3 +15,5 @@ for method in "saddle", "nullspace", "augmented", "interface":
         f" condition {u.report.condition:.1e}  error {error:.2e}"
     )
     assert error < 1e-7
+
+bb.plot(u).figure.savefig("realizations.png")

@@ -1,7 +1,5 @@
 """Split a tangent field on a torus into its gradient, rotational and harmonic parts."""
 
-from pathlib import Path
-
 import bbgpu as bb
 
 V = bb.HCurl(bb.torus(10), degree=2)
@@ -11,6 +9,5 @@ print({name: round(part.norm(), 4) for name, part in parts._asdict().items()})
 assert len(bb.harmonic_fields(V)) == 2
 assert abs(sum(part.norm() ** 2 for part in parts) - wind.norm() ** 2) < 1e-9
 
-Path("out").mkdir(exist_ok=True)
-bb.plot(parts.harmonic, title="Harmonic part").figure.savefig("out/torus.png", dpi=100)
-bb.write_vtu("out/torus.vtu", parts._asdict())
+bb.plot(parts.harmonic, title="Harmonic part").figure.savefig("surface.png")
+bb.write_vtu("surface.vtu", parts._asdict())

@@ -39,4 +39,4 @@ best = scipy.optimize.minimize(
 gain = np.exp(cost(start)[0] - best.fun)
 print(f"{gain:.1f} times cooler, with a share of {best.x.mean():.3f}")
 assert gain > 5 and abs(best.x.mean() - SHARE) < 0.02
-bb.plot(Q.interpolate(smoothed(best.x)), title="The good conductor").figure.savefig("topology.png")
+bb.plot(Q.interpolate(smoothed(best.x)), label="good conductor").figure.savefig("topology.png")

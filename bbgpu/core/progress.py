@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
     is_shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return is_shown and os.environ.get("BBGPU_PROGRESS") != "0"
 
@@ -17,7 +17,7 @@ def progress(total: int, label: str, done: int = 0) -> Iterator[Callable[[int], 
     from tqdm.auto import tqdm
 
     style = {"desc": label, "unit": "sample", "delay": 1, "leave": False}
-    with tqdm(total=total, initial=done, disable=total < 2 or not _is_watched(), **style) as bar:
+    with tqdm(total=total, initial=done, disable=total < 2 or not is_watched(), **style) as bar:
         yield bar.update
 
 
@@ -26,7 +26,7 @@ def reports(label: str) -> Iterator[Callable[[str], None]]:
     """The same for steps of unknown number, each of which has something to say."""
     from tqdm.auto import tqdm
 
-    with tqdm(desc=label, unit="step", delay=1, leave=False, disable=not _is_watched()) as bar:
+    with tqdm(desc=label, unit="step", delay=1, leave=False, disable=not is_watched()) as bar:
 
         def report(text: str) -> None:
             bar.set_postfix_str(text, refresh=False)

@@ -8,6 +8,7 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.calculus.expressions import Arithmetic
+from bbgpu.core.text import number_text
 from bbgpu.core.types import Name, Numbers, Selection
 from bbgpu.forms import Form, form, load, mass
 from bbgpu.spaces import Field, HDiv, Report, curl, grad
@@ -43,7 +44,8 @@ class WaveguideMode:
         self.beta = 2 * np.pi / self.wavelength * n_eff
 
     def __repr__(self) -> str:
-        return f"<WaveguideMode: n_eff {self.n_eff:.8g} at wavelength {self.wavelength:g}>"
+        n_eff = number_text(self.n_eff, 8)
+        return f"<WaveguideMode: n_eff {n_eff} at wavelength {self.wavelength:g}>"
 
     def __getstate__(self) -> dict[str, object]:
         """Without the whole problem, which then only the dispersion needs."""

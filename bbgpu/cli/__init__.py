@@ -1,0 +1,5 @@
+"""The command `bbgpu`."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,5 @@
+"""Pictures, with Matplotlib."""
+
+from .drawing import plot
+
+__all__ = ["plot"]
