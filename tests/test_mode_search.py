@@ -1,4 +1,6 @@
-"""With no guess, a waveguide gives the modes that were meant: with metals, loss, a PML or a bend."""
+"""With no guess, a guide gives the modes that were meant: with metals, loss, a PML or a bend."""
+
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -322,7 +324,7 @@ def test_evanescent_modes():
     close(modes.n_eff, np.sqrt(1 - (wavelength / 45.72 * np.array([1, 2])) ** 2 + 0j), 1e-6)
     assert abs(modes[0].overlap(modes[0], conjugate=False)) == pytest.approx(1)
     (_, E, _), (H, _, _) = modes[0].E(8, 5), modes[0].H(8, 5)
-    assert H * OHMS / E == pytest.approx(-modes.n_eff[0], rel=1e-5) and modes[0].loss > 0
+    assert pytest.approx(-modes.n_eff[0], rel=1e-5) == H * OHMS / E and modes[0].loss > 0
 
 
 def test_a_guess_is_not_spent_on_gradients():
@@ -371,7 +373,7 @@ def test_polarization_in_a_sweep():
 def test_signs_do_not_depend_on_the_mesh():
     meshes = strip(0.9), strip(0.95, corner=0.03), strip(1.0).refined("core")
     modes = [bb.waveguide_modes(x, SILICON, 1.55, 3, degree=1) for x in meshes]
-    for first, second in zip(modes, modes[1:], strict=False):
+    for first, second in pairwise(modes):
         assert all(a.overlap(b).real > 0.9 for a, b in zip(first, second, strict=True))
     assert modes[0][0].E(0, 0.11)[0].real > 0 and modes[0][1].E(0.25, 0.11)[0].real > 0
 

@@ -7,7 +7,7 @@ import pytest
 from numpy import pi
 
 import bbgpu as bb
-from helpers import close, jiggled, reference, transformed, without
+from helpers import DATA, close, jiggled, reference, transformed, without
 
 ENDS = ["left", "right"]
 
@@ -301,3 +301,8 @@ def test_bad_crystals(changes, message):
     given = {"mesh": bb.unit_square(3), "permittivity": 2, "path": "GX", "lattice": np.eye(2)}
     with pytest.raises(ValueError, match=message):
         bb.bands(**given | changes)
+
+
+def test_the_stored_touchstone_file_opens():
+    network = pytest.importorskip("skrf").Network(str(DATA / "device_v1.s2p"))
+    close(network.s[0], [[0, -1j], [-1j, 0]], 1e-8)

@@ -14,7 +14,8 @@ from writers import FORMATS, gmsh2
 
 INDEX = SHARED / "meshes/expected.json"
 EXPECTED = json.loads(INDEX.read_text())["files"] if INDEX.exists() else {}
-TEXT = [name for name in FORMATS if name.startswith(("a.", "text", "polydata"))]
+TEXT = [name for name in FORMATS if name.startswith(("a.", "text", "polydata", "free"))]
+WITHOUT_COUNTS = "a.stl", "a.inp", "small.bdf", "packed.msh.gz"
 SQUARE = bb.unit_square(2)
 
 
@@ -160,7 +161,7 @@ def test_refusals_name_file_place_and_cause(read):
         ("a.msh", clean.replace("\n1 2 2 0 1", "\n1 4 2 0 1 9"), "volume mesh"),
         ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 4", "cell 0 refers to a point"),
         ("a.vtu", '<!DOCTYPE a [<!ENTITY b "c">]><VTKFile/>', "entities"),
-        ("a.xdmf", "nonsense", "meshio cannot read"),
+        ("a.xdmf", "nonsense", "XML is damaged"),
         ("a.inp", "nonsense", "a.inp"),
     ]:
         with pytest.raises(bb.MeshError, match=message):
@@ -188,9 +189,10 @@ def test_a_boastful_header_is_refused_before_allocating(read, name):
             refused += 1
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 5e7 and (refused or name == "a.stl")  # text STL has no count
+    assert peak < 5e7 and (refused or name in WITHOUT_COUNTS)
 
 
+@pytest.mark.filterwarnings("ignore:.*overlap")
 @pytest.mark.parametrize("name", [*FORMATS, *(path.name for path in sorted(DATA.glob("disc*")))])
 def test_damage_gives_a_mesh_or_a_mesh_error(read, name):
     clean = (

@@ -1,5 +1,6 @@
 """Mesh files to test the readers on: from meshio and VTK where they can, else from here."""
 
+import gzip
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -115,4 +116,45 @@ FORMATS = {
         by_vtk, "vtkXMLUnstructuredGridWriter", EncodeAppendedData=False, Compressor=None
     ),
     "big-endian.vtp": partial(by_vtk, "vtkXMLPolyDataWriter", ByteOrder=0, DataMode=1),
+}
+
+
+def abaqus(points, triangles):
+    def lines(table):
+        return "".join(
+            f"{i}, {', '.join(map(repr, row))}\n" for i, row in enumerate(table.tolist(), 1)
+        )
+
+    nodes, cells = lines(in_space(points)), lines(np.asarray(triangles) + 1)
+    return f"*Heading\n*Part, name=A\n*Node\n{nodes}*Element, type=S3\n{cells}*End Part\n".encode()
+
+
+def freefem(points, triangles):
+    points, cells = np.asarray(points), np.pad(np.asarray(triangles) + 1, ((0, 0), (0, 1)))
+    text = "".join(f"{' '.join(map(repr, row))} 0\n" for row in points.tolist())
+    return (f"{len(points)} {len(cells)} 0\n" + text + rows(cells)).encode()
+
+
+def netgen(points, triangles):
+    cells = rows(np.asarray(triangles) + 1, "2 1 0 0 3 ")
+    return (
+        f"# NETGEN v6\nmesh3d\ndimension\n3\nsurfaceelements\n{len(triangles)}\n{cells}"
+        f"points\n{len(points)}\n{rows(in_space(points))}endmesh\n"
+    ).encode()
+
+
+def su2(points, triangles):
+    cells = f"NELEM= {len(triangles)}\n{rows(np.asarray(triangles), '5 ')}"
+    return f"NDIME= 3\n{cells}NPOIN= {len(points)}\n{rows(in_space(points))}NMARK= 0\n".encode()
+
+
+FORMATS |= {
+    "a.inp": abaqus,
+    "freefem.msh": freefem,
+    "a.vol": netgen,
+    "a.su2": su2,
+    "a.xdmf": partial(by_meshio, meshio.xdmf, ".xdmf", data_format="XML"),
+    "small.bdf": partial(by_meshio, meshio.nastran, ".bdf", point_format="fixed-large"),
+    "binary.med": partial(by_meshio, meshio.med, ".med"),
+    "packed.msh.gz": lambda *mesh: gzip.compress(gmsh4(*mesh)),
 }

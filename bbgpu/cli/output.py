@@ -69,7 +69,7 @@ def export(item: bb.Mesh | ModeResults, args: argparse.Namespace) -> None:
             args.vtu, [item[i] for i in good], next(iter(item.parameters.values()))[good]
         )
     elif args.vtu:
-        bb.write_vtu(args.vtu, item)  # type: ignore[arg-type]
+        bb.write_vtu(args.vtu, item)
     if args.plot:
         announce("drawing")
         if not len(axes := np.array(bb.plot(item), object).ravel()):  # type: ignore[arg-type]

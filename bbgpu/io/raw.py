@@ -1,19 +1,13 @@
-"""What a reader found, and the way from there to a mesh."""
+"""What a reader found."""
 
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bbgpu import bernstein
 from bbgpu.core.types import Name
-from bbgpu.mesh import Mesh, MeshError
-from bbgpu.mesh.errors import check_size
-from bbgpu.mesh.parts import Parts
-from bbgpu.mesh.validation import as_points
+from bbgpu.mesh import MeshError
 
-from .cells import curved_triangles, split_polygons
 from .scanning import integers
-from .welding import representatives
 
 MAX_POLYGON = 256  # corners
 MAX_TAGS = 1000  # an array with more different values is data, not regions
@@ -35,19 +29,29 @@ def refuse_volume(kind: str) -> MeshError:
     return MeshError(f"this is a volume mesh, with {kind}; only planes and surfaces can be read")
 
 
+Seams = Literal["none", "between pieces", "all"]  # that are welded by default
+
+
+class Faces(NamedTuple):
+    numbers: np.ndarray
+    nodes: np.ndarray  # in Gmsh's order
+    corners: int
+    degree: int
+
+
 class RawMesh:
     """Faces and lines share one numbering of cells, in the file's order, to which groups refer."""
 
-    def __init__(self, points: np.ndarray | None = None, has_seams: bool = False) -> None:
-        self.points, self.has_seams = points, has_seams
-        self.faces: list[
-            tuple[np.ndarray, np.ndarray, int, int]
-        ] = []  # numbers, nodes, corners, degree
+    def __init__(self, points: np.ndarray | None = None, seams: Seams = "none") -> None:
+        self.points, self.seams = points, seams
+        self.faces: list[Faces] = []
         self.lines: list[tuple[np.ndarray, np.ndarray]] = []
         self.groups: dict[tuple[int | None, Name], list[np.ndarray]] = {}  # by dimension, if known
         self.tags: dict[int, dict[int, Name]] = {1: {}, 2: {}}
         self.data: dict[str, np.ndarray] = {}
         self.notes: list[str] = []
+        self.node_sets: dict[Name, list[np.ndarray]] = {}  # which stand for boundaries
+        self.vertices: np.ndarray | None = None  # for each corner, if the file says which are one
         self.n_cells = 0
         self.may_repeat = False
 
@@ -64,8 +68,23 @@ class RawMesh:
     ) -> np.ndarray:
         numbers = self.take_numbers(len(nodes)) if numbers is None else numbers
         if len(nodes):
-            self.faces.append((numbers, nodes, corners or nodes.shape[1], degree))
+            self.faces.append(Faces(numbers, nodes, corners or nodes.shape[1], degree))
         return numbers
+
+    def add_cells(self, nodes: np.ndarray, numbers: np.ndarray | None = None) -> np.ndarray:
+        """Lines, or triangles or quadrilaterals of degree one or two, by their number of nodes."""
+        if (size := nodes.shape[1]) == 2:
+            return self.add_lines(nodes, numbers)
+        return self.add_faces(nodes, numbers, 3 if size in (3, 6) else 4, 1 + (size > 4))
+
+    def drop(self, numbers: np.ndarray) -> None:
+        """Some faces."""
+        masks = [~np.isin(x.numbers, numbers) for x in self.faces]
+        self.faces = [
+            x._replace(numbers=x.numbers[kept], nodes=x.nodes[kept])
+            for x, kept in zip(self.faces, masks, strict=True)
+            if kept.any()
+        ]
 
     def add_polygons(
         self,
@@ -122,6 +141,9 @@ class RawMesh:
                 raise MeshError(
                     f"the cell array {name!r} has {len(values)} values for {self.n_cells} cells"
                 )
+            if name == "vtkGhostType":
+                self.drop(np.flatnonzero(values.ravel().astype(int) & 1))  # another piece's cells
+                continue
             values = values[:, 0] if values.shape[1:] == (1,) else values
             kind, mark, part = name.partition(":")
             if (
@@ -169,104 +191,3 @@ class RawMesh:
     def skipped(self, what: str) -> None:
         if (note := f"did not read {what}") not in self.notes:
             self.notes.append(note)
-
-    def build(self, weld: bool) -> Mesh:
-        if not self.faces or self.points is None:
-            raise MeshError("the file holds no triangles")
-        check_size(sum(len(numbers) for numbers, *_ in self.faces))
-        points = as_points(self.points)
-        for numbers, nodes in [face[:2] for face in self.faces] + self.lines:
-            if len(outside := np.nonzero((nodes < 0) | (nodes >= len(points)))[0]):
-                raise MeshError(f"cell {numbers[outside[0]]} refers to a point that does not exist")
-        points, cells, sources, degree = self._triangles(points)
-        renumber, same_as = np.arange(len(points)), np.arange(self.n_cells)
-        if weld:
-            renumber = representatives(points, cells[:, :3])
-            if n_welded := np.count_nonzero(renumber != np.arange(len(points))):
-                self.notes.append(f"welded {n_welded} repeated points along seams")
-                kept = renumber == np.arange(len(points))
-                points, renumber = points[kept], (np.cumsum(kept) - 1)[renumber]
-                cells = renumber[cells]
-            if (collapsed := (cells[:, :3] == cells[:, [1, 2, 0]]).any(axis=1)).any():
-                self.notes.append(f"dropped {collapsed.sum()} triangles that repeat a point")
-                cells, sources = cells[~collapsed], sources[~collapsed]
-        if self.may_repeat:  # Gmsh 2 lists an element once for each of its groups
-            corners = np.sort(cells[:, :3], axis=1)
-            order = np.lexsort(corners.T)
-            new = np.concatenate([[True], np.diff(corners[order], axis=0).any(axis=1)])
-            same_as[sources[order]] = sources[order[new]][np.cumsum(new) - 1]
-            cells, sources = cells[np.sort(order[new])], sources[np.sort(order[new])]
-        regions = self._parts(2, sources, same_as)
-        if degree == 1:
-            mesh = Mesh(points, cells, regions=regions)
-        else:
-            mesh = Mesh.from_nodes(points, cells, degree, regions)
-        is_vertex = np.bincount(cells[:, :3].ravel(), minlength=len(points)) > 0
-        mesh.boundaries = self._boundaries(
-            mesh, np.where(is_vertex, np.cumsum(is_vertex) - 1, -1)[renumber]
-        )
-        mesh.cell_data = {name: values[sources] for name, values in self.data.items()}
-        mesh.repairs = (*self.notes, *mesh.repairs)
-        return mesh
-
-    def _triangles(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        """The points, the triangles in the file's order, the source cell of each, the degree."""
-        degrees = sorted({degree for *_, degree in self.faces})
-        if len(degrees) > 1:
-            raise MeshError(f"the cells mix the geometric degrees {degrees}")
-        if degrees[0] > bernstein.MAX_DEGREE:
-            raise MeshError(f"the cells' degree is beyond the limit of {bernstein.MAX_DEGREE}")
-        by_shape: dict[tuple[int, int], list[Any]] = {}
-        for numbers, nodes, corners, _ in self.faces:
-            by_shape.setdefault((corners, nodes.shape[1]), []).append((numbers, nodes))
-        triangles, sources, n_split = [], [], 0
-        for (corners, size), blocks in by_shape.items():
-            numbers, nodes = (np.concatenate(part) for part in zip(*blocks, strict=True))
-            if (corners, size) == (4, 8):  # a serendipity cell has an implied centre
-                centres = (
-                    points[nodes[:, 4:]].sum(axis=1) / 2 - points[nodes[:, :4]].sum(axis=1) / 4
-                )
-                nodes = np.column_stack([nodes, len(points) + np.arange(len(nodes))])
-                points = np.concatenate([points, centres])
-            if degrees[0] > 1:
-                pieces = curved_triangles(nodes, degrees[0], corners)
-            else:
-                pieces = nodes[:, None] if corners == 3 else split_polygons(points, nodes, numbers)
-            n_split += len(nodes) * (corners > 3)
-            triangles.append(pieces.reshape(-1, pieces.shape[2]))
-            sources.append(np.repeat(numbers, pieces.shape[1]))
-        if n_split:
-            self.notes.append(f"split {n_split} quadrilaterals or polygons into triangles")
-        order = np.argsort(np.concatenate(sources), kind="stable")
-        return points, np.concatenate(triangles)[order], np.concatenate(sources)[order], degrees[0]
-
-    def _parts(self, dimension: int, sources: np.ndarray, same_as: np.ndarray) -> Parts:
-        """For each group, the positions in the ascending `sources` of its cells."""
-        parts = {}
-        for (given, name), members in self.groups.items():
-            if given in (None, dimension):
-                numbers = same_as[np.concatenate(members)]
-                starts, stops = (
-                    np.searchsorted(sources, numbers, side) for side in ("left", "right")
-                )
-                counts = stops - starts
-                if counts.any():
-                    parts[name] = np.repeat(stops - np.cumsum(counts), counts) + np.arange(
-                        counts.sum()
-                    )
-        tags = {tag: name for tag, name in self.tags[dimension].items() if name in parts}
-        return Parts("region" if dimension == 2 else "boundary", parts, tags)
-
-    def _boundaries(self, mesh: Mesh, vertex_of: np.ndarray) -> Parts:
-        if not self.lines:
-            return mesh.boundaries
-        numbers, ends = (np.concatenate(part) for part in zip(*self.lines, strict=True))
-        edges = mesh.topology.find_edges(vertex_of[ends])
-        if (edges < 0).any():
-            self.notes.append(
-                f"dropped {np.count_nonzero(edges < 0)} lines that are no triangle's edge"
-            )
-        order = np.flatnonzero(edges >= 0)
-        order = order[np.argsort(numbers[order], kind="stable")]
-        parts = self._parts(1, numbers[order], np.arange(self.n_cells))
-        return parts.replaced(lambda members: mesh.edges[np.unique(edges[order[members]])])

@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import re
 from pathlib import Path
 from types import ModuleType
 from typing import Protocol, runtime_checkable
@@ -12,31 +11,18 @@ import numpy as np
 from bbgpu.core.types import FilePath
 from bbgpu.mesh import Mesh, MeshError
 
+from .building import build
+from .formats import reader_for
 from .raw import RawMesh
-from .scanning import without_encoding
-
-READERS = {
-    ".msh": "gmsh", ".msh2": "gmsh", ".msh4": "gmsh", ".obj": "obj", ".off": "off", ".ply": "ply",
-    ".stl": "stl", ".mesh": "medit", ".meshb": "medit", ".vtk": "legacy_vtk", ".vtu": "xml_vtk",
-    ".vtp": "xml_vtk",
-}  # fmt: skip
-SIGNATURES = {
-    "gmsh": rb"\s*\$MeshFormat",
-    "ply": rb"\s*ply\s",
-    "legacy_vtk": rb"\s*# vtk DataFile",
-    "medit": rb"\s*MeshVersionFormatted",
-}
+from .source import contents, without_gz
 
 
 def parse_file(path: Path) -> RawMesh:
-    data = without_encoding(path.read_bytes())
+    data, path = contents(path), without_gz(path)
     if not data or data.isspace():
         raise MeshError("the file is empty")
-    named = READERS.get(path.suffix.lower())
-    name = named or next((n for n, start in SIGNATURES.items() if re.match(start, data)), None)
-    if name is None:
-        return _reader("via_meshio").parse_path(path)
-    return _reader(name).parse(data)
+    raw: RawMesh = _reader(reader_for(path, data) or "via_meshio").parse(data, path)
+    return raw
 
 
 @runtime_checkable
@@ -50,13 +36,17 @@ def _reader(name: str) -> ModuleType:
 
 
 def read_mesh(path: FilePath | MeshioMesh, *, weld: bool | None = None) -> Mesh:
-    """Read Gmsh, OBJ, OFF, PLY, STL, Medit, VTK, VTU, or what meshio reads.
+    """Read a triangulation, with its named parts and its curved cells.
+
+    The formats are Gmsh, Abaqus, Netgen, FreeFEM, Triangle, Nastran, Medit, VTK, XDMF, MED, SU2,
+    OBJ, OFF, PLY and STL, also gzipped; and through meshio some others.
 
     Parameters
     ----------
     path : str, path or meshio.Mesh
     weld : bool, optional
-        Join coincident points along open seams. By default in STL and OBJ only.
+        Join coincident points along open seams. By default in STL and OBJ, and between the
+        separate cells or pieces of a VTK file.
 
     Returns
     -------
@@ -83,11 +73,12 @@ def read_mesh(path: FilePath | MeshioMesh, *, weld: bool | None = None) -> Mesh:
                 if isinstance(path, MeshioMesh)
                 else parse_file(Path(path))
             )
-            return raw.build(raw.has_seams if weld is None else weld)
+            return build(raw, weld, label)
     except MeshError as error:
         raise MeshError(f"{label}: {error}") from None
     except (ValueError, LookupError, ArithmeticError, TypeError) as error:
         # The readers name the faults that they foresee. A damaged file can hold others.
         raise MeshError(
-            f"{label}: the file is damaged ({type(error).__name__}: {error})"
+            f"{label}: something in it is not understood, so it is damaged or uses a feature that "
+            f"is not supported ({type(error).__name__}: {error})"
         ) from error

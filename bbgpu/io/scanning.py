@@ -5,16 +5,20 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
+
+from .decimals import parsed
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 ]  # fmt: skip
 UNMARKED = [(rb"([\t-~]\x00){48}", "utf-16-le"), (rb"(\x00[\t-~]){48}", "utf-16-be")]
+FORTRAN = re.compile(rb"(?<=[\d.])[dD](?=[+-]?\d)")  # an exponent
 
 
 def without_encoding(data: bytes) -> bytes:
@@ -47,6 +51,15 @@ def name_from(raw: bytes) -> str:
             return raw.decode("latin-1").strip()
 
 
+def tree(data: bytes) -> ElementTree.Element:
+    if b"<!ENTITY" in data:
+        raise MeshError("the XML defines entities, which no mesh needs")
+    try:
+        return ElementTree.fromstring(name_from(data))
+    except ElementTree.ParseError as error:
+        raise MeshError(f"the XML is damaged or truncated: {error}") from None
+
+
 def line_of(data: bytes, position: int) -> str:
     return f"line {data.count(10, 0, position) + 1}"
 
@@ -60,9 +73,11 @@ def numbers(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # older NumPy only warns, and stops early
-            return np.fromstring(text, dtype, sep=" ")
+            return parsed(text, dtype)
     except (ValueError, DeprecationWarning):
         pass
+    if dtype is float and (standard := FORTRAN.sub(rb"e", text)) != text:
+        return numbers(standard, what, source, dtype, start)
     for token in text.split():
         try:
             dtype(token.replace(b"_", b"?"))
@@ -78,12 +93,58 @@ def rows_of_numbers(
     lines: list[bytes], what: str, source: bytes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The numbers of lines of any lengths, and each line's start and count among them."""
-    values = numbers(b" nan ".join([*lines, b""]), what, source)
-    ends = np.flatnonzero(np.isnan(values))
-    if len(ends) != len(lines):
-        raise MeshError(f"{what} hold a value that is not finite")
-    starts = np.concatenate([[0], ends + 1])[:-1].astype(int)
-    return values, starts, ends - starts
+    text = b"\n".join([b"", *lines, b""])
+    values, codes = numbers(text, what, source), np.frombuffer(text, np.uint8)
+    words = np.flatnonzero((codes[:-1] <= 32) & (codes[1:] > 32))
+    if len(words) != len(values):
+        raise MeshError(f"{what} hold numbers that are not set apart")
+    bounds = np.searchsorted(words, np.flatnonzero(codes == 10))
+    return values, bounds[:-1], np.diff(bounds)
+
+
+def filled_lines(text: bytes) -> list[bytes]:
+    return re.findall(rb"\S[^\n]*", text)
+
+
+def table(lines: list[bytes], width: int, what: str, source: bytes) -> np.ndarray:
+    """The first numbers of each line."""
+    values, starts, counts = rows_of_numbers(lines, what, source)
+    if (counts < width).any():
+        raise MeshError(f"row {counts.argmin() + 1} of {what} is cut short: is the file truncated?")
+    return values[starts[:, None] + np.arange(width if len(lines) else 0)].reshape(-1, width)
+
+
+def counted(lines: list[bytes], count: float, what: str) -> list[bytes]:
+    if len(lines) != count:
+        raise MeshError(
+            f"{count:,.0f} of {what} are announced, but {len(lines):,} follow: the file is "
+            f"truncated, or a count is wrong"
+        )
+    return lines
+
+
+def indexer(tags: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
+    """From a file's numbers for nodes or elements, with any gaps and order, to positions."""
+    if len(tags) and tags[-1] == len(tags) and np.array_equal(tags, np.arange(1, len(tags) + 1)):
+        order = ascending = None
+    else:
+        ascending = tags[order := np.argsort(tags)]
+        if not len(tags) or not np.diff(ascending).all():
+            raise MeshError(f"there is no {what}, or two have one number")
+
+    def index(given: np.ndarray) -> np.ndarray:
+        if order is None or ascending is None:
+            places = given - 1
+            if not given.size or 0 <= places.min() <= places.max() < len(tags):
+                return places
+            unknown = (places < 0) | (places >= len(tags))
+        else:
+            places = np.searchsorted(ascending, given).clip(max=len(tags) - 1)
+            if not (unknown := ascending[places] != given).any():
+                return order[places]
+        raise MeshError(f"{what} {given[unknown][0]} is used, but is not defined")
+
+    return index
 
 
 def integers(values: np.ndarray, what: str) -> np.ndarray:

@@ -22,8 +22,10 @@ from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import to_numpy, warn
 
 from .cells import lagrange_triangle
+from .seams import coincident_vertices
 
 FORMAT_ARRAY, VERSION = "bbgpu_format", 1
+CORNERS_ARRAY = "bbgpu_corners"
 LINE, TRIANGLE, LAGRANGE_TRIANGLE = 3, 5, 69
 MAPPED_DEGREE = 4  # of the cells that stand in for an analytic map
 
@@ -163,6 +165,9 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
     grid = SubElement(root, "UnstructuredGrid")
     overall = SubElement(grid, "FieldData")
     _add_array(overall, FORMAT_ARRAY, np.array([VERSION]))
+    if fields and coincident_vertices(mesh):  # so that a reader leaves the slit open
+        corners = np.where(mesh.orientation[:, None] > 0, mesh.cells, mesh.cells[:, [0, 2, 1]])
+        _add_array(overall, CORNERS_ARRAY, corners.ravel())
     if isinstance(item, Modes | WaveguideModes):
         _add_array(
             overall,

@@ -81,29 +81,38 @@ class Mesh(Cached):
         nodes: np.ndarray | None = None,
         degree: int = 1,
     ) -> None:
-        used = np.zeros(len(points), bool)
-        used[triangles if nodes is None else nodes] = True
+        is_vertex = np.zeros(len(points), bool)
+        is_vertex[triangles] = True
+        used, kept = is_vertex.copy(), np.flatnonzero(is_vertex)
+        if nodes is not None and degree > 1:
+            used[nodes] = True
         self.repairs: tuple[str, ...] = ()
         self.cell_data: dict[str, np.ndarray] = {}  # one value for each triangle, from a file
         if n_stray := len(points) - np.count_nonzero(used):
             self.repairs += (f"dropped {n_stray} points that no triangle uses",)
-        if validation.has_constant_z(points[used]):
+        if validation.has_constant_z(points[used] if n_stray else points):
             points = points[:, :2]
-        kept = np.flatnonzero(np.bincount(triangles.ravel(), minlength=len(points)))
         renumber = np.full(len(points), -1, np.int32)
         renumber[kept] = np.arange(len(kept))
-        order = np.argsort(triangles, axis=1)
-        cells = renumber[np.take_along_axis(triangles, order, axis=1)]
+        self._given = triangles if len(kept) == len(points) else renumber[triangles]
+        cells = _ascending(self._given)
         self.topology = Topology(cells, len(kept), kept)
-        geometry: Geometry = Flat(points[kept], cells)
+        geometry: Geometry = Flat(points.take(kept, axis=0), cells)
         if nodes is not None and degree > 1:
-            ascending = bernstein.indices(degree)[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
+            ranks = np.argsort(np.argsort(triangles, axis=1), axis=1)
+            ascending = bernstein.indices(degree)[:, ranks].transpose(1, 0, 2)
             nodes = np.take_along_axis(nodes, bernstein.position(degree, ascending), axis=1)
             geometry = Polynomial(degree, points[nodes])
-        self._given = renumber[triangles]
+        is_plane = isinstance(geometry, Flat) and geometry.dimension == 2
+        if not is_plane:
+            self.topology.refuse_pinches(kept)
         self._set_geometry(geometry)
+        if is_plane and not validation.is_surely_unpinched(
+            self.topology, self.points, self.orientation
+        ):
+            self.topology.refuse_pinches(kept)
         self.first_points = self.points  # which moved meshes keep
-        if n_flipped := np.count_nonzero((self.triangles != self._given).any(axis=1)):
+        if n_flipped := np.count_nonzero(self.triangles[:, 1] != self._given[:, 1]):
             self.repairs += (f"flipped {n_flipped} triangles to a consistent orientation",)
         self._given = self.triangles
         self._name_parts(regions or {}, boundaries or {}, renumber)
@@ -112,13 +121,15 @@ class Mesh(Cached):
         self.geometry = geometry
         shape = validation.inspect_triangles(geometry, self.n_triangles)
         a, b, c = self._given.T
-        parity = np.sign(b - a) * np.sign(c - a) * np.sign(c - b)
+        parity = np.int8(1) - 2 * ((b < a) ^ (c < a) ^ (c < b)).view(np.int8)
         orientation = validation.orient(self.topology, geometry.dimension, shape, parity)
         self._one_sided = orientation == 0
         self.orientation = np.where(self._one_sided, parity, orientation).astype(np.int8)
         self._bending = shape.bending
-        flipped = (self.orientation != parity)[:, None]
-        self.triangles = np.where(flipped, self._given[:, [0, 2, 1]], self._given)
+        self.triangles = self._given
+        if len(flipped := np.flatnonzero(self.orientation != parity)):
+            self.triangles = self._given.copy()
+            self.triangles[flipped, 1:] = self._given[flipped, :0:-1]
         if isinstance(geometry, Flat):
             self.points = geometry.points
         else:
@@ -557,6 +568,15 @@ class MeshBatch(Mesh):
             self.shapes.require_same_answers(given, self.first.points, self.orientation, on_edges)
             self._selected[given, on_edges] = frozen(select(given))
         return self._selected[given, on_edges]
+
+
+def _ascending(triangles: np.ndarray) -> np.ndarray:
+    """Each row sorted, which comparisons of whole columns do fastest."""
+    a, b, c = triangles.T
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    return np.column_stack(
+        [np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)]
+    )
 
 
 def _distinct(indices: np.ndarray, limit: int) -> np.ndarray:

@@ -14,11 +14,13 @@ import scipy.sparse
 
 from bbgpu.bernstein import EDGES
 from bbgpu.core.caching import Cached
+from bbgpu_backends import HOST
 
 from .errors import MeshError
 
 # +1 where a local edge runs counterclockwise around the reference triangle.
 EDGE_SENSE = np.array([1, -1, 1], np.int8)
+LARGE = 50_000  # triangles, from which threads pay
 
 
 class EdgeGroup(NamedTuple):
@@ -57,46 +59,69 @@ class Topology(Cached):
         """`vertex_ids` are the numbers by which errors call the vertices."""
         self.cells, self.n_vertices, self.n_triangles = cells, n_vertices, len(cells)
         self._find_edges(vertex_ids)
-        self._refuse_pinches(vertex_ids)
         self._group_vertices()
 
-    def _find_edges(self, vertex_ids: np.ndarray) -> None:
-        low, high = (self.cells[:, EDGES[:, end]].ravel() for end in (0, 1))
-        keys = low.astype(np.int64) * self.n_vertices + high
-        order = np.argsort(keys)
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        counts = np.diff(starts, append=len(keys))
-        if counts.max() > 2:
-            side = order[starts[counts.argmax()]]
+    def _partners(self, vertex_ids: np.ndarray) -> np.ndarray:
+        """For each side, the other one on its edge, or itself."""
+        n, (a, b, c) = self.cells.size, self.cells.T
+        table, bits = np.empty((self.n_triangles, 3), np.int64), n.bit_length()
+        for edge, (low, high) in enumerate([(b, c), (a, c), (a, b)]):
+            table[:, edge] = low.astype(np.int64) * self.n_vertices + high
+        keys = table.ravel()
+        if (self.n_vertices**2).bit_length() + bits < 64:  # values sort much faster than indices
+            keys <<= bits
+            keys |= np.arange(n, dtype=np.int32)
+            keys.sort()
+            order = keys.astype(np.int32) & (1 << bits) - 1
+            keys >>= bits
+        else:
+            keys = keys[order := np.argsort(keys)]
+        is_pair = keys[1:] == keys[:-1]
+        if (is_triple := is_pair[1:] & is_pair[:-1]).any():
+            crowded = np.unique(keys[:-2][is_triple])
+            low, high = vertex_ids[list(divmod(crowded[0], self.n_vertices))]
             raise MeshError(
-                f"non-manifold mesh: {np.count_nonzero(counts > 2)} edges belong to more than two "
-                f"triangles, such as the edge from point {vertex_ids[low[side]]} to "
-                f"{vertex_ids[high[side]]}"
+                f"non-manifold mesh: {len(crowded)} edges belong to more than two triangles, such "
+                f"as the edge from point {low} to {high}"
             )
-        one, other = order[starts], order[starts + counts - 1]
-        first, second = np.minimum(one, other), np.maximum(one, other)
-        twice = (counts == 2) & (self.cells.ravel()[first] == self.cells.ravel()[second])
-        if twice.any():
+        partners, places = np.arange(n, dtype=np.int32), np.flatnonzero(is_pair)
+        one, other = order.take(places), order[1:].take(places)
+        partners[one], partners[other] = other, one
+        return partners
+
+    def _find_edges(self, vertex_ids: np.ndarray) -> None:
+        partners, vertices = self._partners(vertex_ids), self.cells.ravel()
+        first = np.flatnonzero(partners >= np.arange(len(partners), dtype=np.int32)).astype(
+            np.int32
+        )
+        second = partners.take(first)
+        local = np.tile(np.arange(3, dtype=np.int8), self.n_triangles)
+        here, there, is_interior = local.take(first), local.take(second), first != second
+        if (twice := is_interior & (vertices.take(first) == vertices.take(second))).any():
             at = twice.argmax()
             raise MeshError(f"triangles {first[at] // 3} and {second[at] // 3} are the same")
-        kinds = np.where(counts == 2, 3 * (first % 3) + second % 3, 9 + first % 3)
         # Within a kind, edges follow their first triangle, which makes gathers sequential.
-        by_kind = np.argsort(kinds * len(keys) + first)
-        bounds = np.concatenate([[0], np.cumsum(np.bincount(kinds, minlength=12))]).tolist()
-        self.edge_groups = [
-            EdgeGroup(slice(*bounds[kind : kind + 2]), divmod(kind, 3) if kind < 9 else (kind - 9,))
-            for kind in range(12)
-            if bounds[kind + 1] > bounds[kind]
-        ]
-        self.n_edges, self.n_interior_edges = len(first), bounds[9]
+        kinds = np.where(is_interior, 3 * here + there, 9 + here)
+        self.n_edges, self.edge_groups = len(first), list[EdgeGroup]()
+        self.sides, self.edges = (np.empty((self.n_edges, 2), np.int32) for _ in range(2))
+        self.cell_edges, start = np.empty((self.n_triangles, 3), np.int32), 0
         # Interior edges come first. A boundary edge lists its only side twice.
-        self.sides = np.stack([first[by_kind], second[by_kind]], axis=1).astype(np.int32)
+        self.n_interior_edges = int(np.count_nonzero(is_interior))
+        for kind in range(12):
+            if not len(chosen := np.flatnonzero(kinds == kind)):
+                continue
+            own, edge = (
+                slice(start, start := start + len(chosen)),
+                kind // 3 if kind < 9 else kind - 9,
+            )
+            self.edge_groups.append(EdgeGroup(own, divmod(kind, 3) if kind < 9 else (edge,)))
+            numbers = np.arange(own.start, own.stop, dtype=np.int32)
+            for end, sides in enumerate([mine := first.take(chosen), second.take(chosen)]):
+                self.sides[own, end], self.cell_edges.ravel()[sides] = sides, numbers
+                self.edges[own, end] = vertices.take(mine + (EDGES[edge, end] - edge))
         self.neighbours = self.sides // 3
-        self.edges = np.stack([low[self.sides[:, 0]], high[self.sides[:, 0]]], axis=1)
-        self.cell_edges = np.empty((self.n_triangles, 3), np.int32)
-        self.cell_edges.ravel()[self.sides] = np.arange(self.n_edges)[:, None]
 
-    def _refuse_pinches(self, vertex_ids: np.ndarray) -> None:
+    def refuse_pinches(self, vertex_ids: np.ndarray) -> None:
         sides = self.sides[: self.n_interior_edges]
         corners = (sides - sides % 3)[..., None] + EDGES.astype(np.int32)[sides % 3]
         n_fans, fans = components(self.cells.size, corners[:, 0].ravel(), corners[:, 1].ravel())
@@ -110,8 +135,11 @@ class Topology(Cached):
             )
 
     def _group_vertices(self) -> None:
-        spokes, spoke_starts = _members(self.edges.ravel(), self.n_vertices)
-        corners, corner_starts = _members(self.cells.ravel(), self.n_vertices)
+        (spokes, spoke_starts), (corners, corner_starts) = HOST.run_all(
+            lambda x: _members(x.ravel(), self.n_vertices),
+            [self.edges, self.cells],
+            self.n_triangles > LARGE,
+        )
         kinds = np.diff(spoke_starts) + np.diff(corner_starts)
         vertices, starts = _members(kinds, kinds.max() + 1)
         self.vertex_rank = np.empty(self.n_vertices, np.int32)
@@ -158,13 +186,12 @@ class Topology(Cached):
 
     def folds(self, orientation: np.ndarray) -> np.ndarray:
         """The interior edges along which both triangles run the same way."""
-
-        def compute() -> tuple[np.ndarray, ...]:
-            sides = self.sides[: self.n_interior_edges].T
-            return *(sides // 3).astype(np.intp), EDGE_SENSE[sides % 3].prod(axis=0).astype(np.int8)
-
-        first, second, signs = self.cached("folds", compute)
-        return orientation[first] * orientation[second] * signs > 0
+        folded = np.empty(self.n_interior_edges, bool)
+        for edges, local in self.edge_groups:
+            if len(local) == 2:
+                first, second = (orientation.take(self.neighbours[edges, i]) for i in (0, 1))
+                folded[edges] = (first == second) == (EDGE_SENSE[local[0]] == EDGE_SENSE[local[1]])
+        return folded
 
     def consistent_orientation(self) -> np.ndarray:
         """±1 for each triangle so that neighbours agree; 0 on a piece where they cannot."""

@@ -25,8 +25,8 @@ def as_points(points: object) -> np.ndarray:
         raise MeshError(f"points must be an array of real numbers: {error}") from None
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         raise MeshError(f"points must have shape (n, 2) or (n, 3), not {array.shape}")
-    finite = np.isfinite(array).all(axis=1) & (abs(array) < FARTHEST).all(axis=1)
-    if not finite.all():
+    if array.size and not -FARTHEST < array.min() <= array.max() < FARTHEST:
+        finite = (abs(array) < FARTHEST).all(axis=1)
         raise MeshError(
             f"point {finite.argmin()} is not finite, or beyond 1e60: {array[finite.argmin()]}"
         )
@@ -48,9 +48,8 @@ def as_indices(values: object, what: str, width: int | None, limit: int, target:
     ):
         raise MeshError(f"{what}: indices must be integers")
     array = array.reshape(shape)
-    outside = (array < 0) | (array >= limit)
-    if outside.any():
-        place = np.unravel_index(outside.argmax(), array.shape)
+    if array.size and not 0 <= array.min() <= array.max() < limit:
+        place = np.unravel_index(((array < 0) | (array >= limit)).argmax(), array.shape)
         raise MeshError(
             f"{what} {place[0]} refers to {target} {array[place]}, but the {target}s are "
             f"numbered 0 to {limit - 1}"
@@ -63,8 +62,8 @@ def as_triangles(triangles: object, n_points: int) -> np.ndarray:
     array = as_indices(triangles, "triangle", 3, n_points, "point")
     if not len(array):
         raise MeshError("the mesh has no triangles")
-    repeated = (array == array[:, [1, 2, 0]]).any(axis=1)
-    if repeated.any():
+    a, b, c = array.T
+    if (repeated := (a == b) | (b == c) | (c == a)).any():
         at = repeated.argmax()
         raise MeshError(f"triangle {at} is degenerate: it repeats a point, {array[at].tolist()}")
     return array
@@ -113,12 +112,17 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
                 index = np.any(bad, axis=0).argmax()
                 place = ", ".join(f"{x[0, index]:.6g}" for x in at.x)
                 raise MeshError(f"triangle {chunk.start + index} at ({place}) {problem}")
+        turning = at.area_vector[0]
+        if geometry.dimension == 3:
+            turning = dot(
+                [x - start for x, start in zip(at.x, origin, strict=True)], at.area_vector
+            )
+        if not geometry.curved:
+            return np.asarray(turning).T
         entries = [entry for row in at.jacobian for entry in row]
         size = np.sqrt(dot(entries, entries))
         changes = [entry - entry[:1] for entry in entries]
         bending = np.sqrt(dot(changes, changes)).max(axis=0) * size[0] / at.measure[0] / 2
-        offsets = [x - start for x, start in zip(at.x, origin, strict=True)]
-        turning = at.area_vector[0] if geometry.dimension == 2 else dot(offsets, at.area_vector)
         return np.stack([turning[0], bending], axis=1)
 
     def quietly(chunk: slice) -> np.ndarray:
@@ -126,7 +130,7 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
             return inspect(chunk)
 
     table = HOST.fill(quietly, n_triangles, 160 * samples.shape[1])
-    return Shape(table[:, 0], float(table[:, 1].max()))
+    return Shape(table[:, 0], float(table[:, 1:].max(initial=0)))
 
 
 def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
@@ -149,6 +153,20 @@ def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
             f"jacobian is not the derivative of phi: row {component} disagrees with finite "
             f"differences in triangle {triangles[index]}"
         )
+
+
+def is_surely_unpinched(topology: Topology, points: np.ndarray, orientation: np.ndarray) -> bool:
+    """In the plane, a boundary turns by 2π times the Euler number, and by more at each pinch."""
+    edges = topology.edges[topology.n_interior_edges :]
+    senses = topology.senses(orientation, topology.sides[topology.n_interior_edges :, 0])
+    starts, ends = np.where(senses > 0, edges.T, edges.T[::-1])
+    order, steps = np.argsort(starts), (points[ends] - points[starts]) @ [1, 1j]
+    if not np.diff(starts[order]).all():
+        return False
+    turns = np.angle(steps[order[np.searchsorted(starts[order], ends)]] / steps)
+    # Where it turns back, as at the tip of a slit, rounding could hide a whole turn.
+    euler = topology.n_vertices - topology.n_edges + topology.n_triangles
+    return bool(abs(turns).max() < 3.14 and abs(turns.sum() / (2 * np.pi) - euler) < 0.1)
 
 
 def orient(topology: Topology, dimension: int, shape: Shape, given: np.ndarray) -> np.ndarray:

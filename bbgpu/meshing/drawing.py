@@ -11,6 +11,7 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.errors import check_size
+from bbgpu.mesh.mesh import NamedParts
 
 from .outlines import Circle, Outline
 
@@ -206,15 +207,13 @@ class Drawing:
         points = np.zeros((int(tags.max()) + 1, 2))
         points[tags] = coordinates.reshape(-1, 3)[:, :2] * self.extent + self.origin
         blocks = {x: self._elements(x) for x in self.model.getEntities(2)}
-        local = self.model.mesh.getElementProperties(next(iter(blocks.values()))[0])[4].reshape(
-            -1, 2
-        )
+        kind, _ = next(iter(blocks.values()))
+        local = self.model.mesh.getElementProperties(kind)[4].reshape(-1, 2)
         exponents = np.rint(degree * np.column_stack([1 - local.sum(axis=1), local])).astype(int)
-        cells = np.vstack([x for _, x in blocks.values()])[
-            :, np.argsort(bernstein.position(degree, exponents))
-        ]
+        order = np.argsort(bernstein.position(degree, exponents))
+        cells = np.vstack([x for _, x in blocks.values()])[:, order]
         owners = np.repeat([tag for _, tag in blocks], [len(x) for _, x in blocks.values()])
-        regions = {
+        regions: NamedParts = {
             name: np.isin(owners, tags)
             for name, own in self.parts.items()
             if (tags := [tag for dimension, tag in own if dimension == 2])
@@ -227,14 +226,14 @@ class Drawing:
             for name, own in self.parts.items()
             if any(x[0] == 1 for x in own)
         }
-        edges = {
+        edges: NamedParts = {
             k: np.searchsorted(vertices, x[np.isin(x, vertices).all(axis=1)])
             for k, x in lines.items()
         }
-        return mesh.named(boundaries=_sides(mesh) | edges)
+        return mesh.named(boundaries={**_sides(mesh), **edges})
 
 
-def _sides(mesh: Mesh) -> dict[str, np.ndarray]:
+def _sides(mesh: Mesh) -> NamedParts:
     edges, sides = mesh.edges[mesh.select_edges()], {}
     for name, axis, end in ("left", 0, min), ("right", 0, max), ("bottom", 1, min), ("top", 1, max):
         x = mesh.points[:, axis]

@@ -43,10 +43,12 @@ class _Layer:
     @staticmethod
     def of(layer: Layer) -> "_Layer":
         try:
-            name, thickness, row, angle = (*layer, *((), 90)[len(layer) - 2 :])
-            blocks = [(name if own is None else own, width) for own, width in row]  # type: ignore[union-attr]
-            assert len(layer) > 1 and all(isinstance(x, str) for x in (name, *dict(blocks)))
-        except (TypeError, ValueError, AssertionError):
+            whole: tuple = tuple(layer) + ((), 90)[len(layer) - 2 :]
+            name, thickness, row, angle = whole
+            blocks = [(name if own is None else own, width) for own, width in row]
+            if len(layer) < 2 or not all(isinstance(x, str) for x in (name, *dict(blocks))):
+                raise TypeError
+        except (TypeError, ValueError):
             raise MeshError(
                 f"a layer is (name, thickness), then perhaps a list of blocks (name, width) and an "
                 f"angle, but not {layer!r}"
@@ -141,9 +143,9 @@ class _Stack:
         coarsest = [np.full(len(x) - 1, default) for x in both]
         finest = [np.full(len(x), np.inf) for x in both]
         for name, *intervals in spans:
-            for limits, own in zip(coarsest, intervals, strict=True):
-                limits[own] = limits[own].clip(max=sizes.get(name))
-        for i, layer in enumerate(self.layers):
+            for limits, span in zip(coarsest, intervals, strict=True):
+                limits[span] = limits[span].clip(max=sizes.get(name) or np.inf)
+        for i in range(len(self.layers)):
             own, levels = np.unique(self.break_of[i]), self.level_of[i : i + 2]
             if len(own) > 2:
                 thickness, gaps = np.ptp(self.rows[levels]), np.diff(self.breaks[own])
@@ -235,7 +237,8 @@ def cross_section(
     triangles = np.arange(grid.n_triangles).reshape(len(y) - 1, len(x) - 1, 2)
     regions, sheets = dict[str, list[np.ndarray]](), dict[str, list[np.ndarray]]()
     for name, across, up in stack.spans():
-        left, right, low, high = *columns[[across.start, across.stop]], *rows[[up.start, up.stop]]
+        left, right = columns[across.start], columns[across.stop]
+        low, high = rows[up.start], rows[up.stop]
         if low < high:
             regions.setdefault(name, []).append(triangles[low:high, left:right].ravel())
         elif name in SIDES:

@@ -69,8 +69,9 @@ def pieces_of(shape: Shape | Mapping, name: str) -> Iterator[Circle | Outline]:
         return
     if not getattr(shape, "is_valid", True):
         raise MeshError(f"the shape {name!r} is not valid: it may cross itself")
-    data = getattr(shape, "__geo_interface__", shape)
-    kind = data.get("type", "") if isinstance(data, Mapping) else ""
+    given = getattr(shape, "__geo_interface__", shape)
+    data = given if isinstance(given, Mapping) else {}
+    kind = data.get("type", "")
     if kind == "GeometryCollection":
         yield from pieces_of(list(data["geometries"]), name)
     elif kind.removeprefix("Multi") in ("Polygon", "LineString", "LinearRing"):

@@ -81,7 +81,7 @@ def mesh_shapes(
                 drawing.add(name, piece)
         drawing.join()
         drawing.settle(within, holes)
-        if np.size(periodic):
-            drawing.make_periodic(np.reshape(np.asarray(periodic, float), (-1, 2)))
+        if (shifts := np.asarray(periodic, float)).size:
+            drawing.make_periodic(shifts.reshape(-1, 2))
         drawing.set_sizes(sizes, largest)
         return drawing.meshed(degree)

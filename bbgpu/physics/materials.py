@@ -283,10 +283,11 @@ def materials(
 ) -> list[Material]:
     """`wavelengths` has one for each sample. If `inverted`, they are as in `media.entries`."""
     mesh = space.mesh
-    values, owner = [permittivity], np.zeros(mesh.n_triangles, int)
+    values = [permittivity]
+    owner: np.ndarray = np.zeros(mesh.n_triangles, int)
     if isinstance(permittivity, Mapping):
         values = list(permittivity.values())
-        owner = region_owners(mesh, permittivity, owner == 0, "the permittivity")
+        owner = to_numpy(region_owners(mesh, permittivity, owner == 0, "the permittivity"))
     return [
         Material(own, _Reader(mesh, space.backend, own, wavelengths, inverted).parts(value))
         for i, value in enumerate(values)

@@ -51,7 +51,7 @@ def entries(value: Tensor, inverted: bool) -> list[Entry]:
 
 def _largest(entry: Entry) -> float:
     number = as_number(entry)
-    return abs(number) if number is not None else float(abs(entry).max())  # type: ignore[union-attr]
+    return abs(number) if number is not None else float(abs(entry).max())
 
 
 @dataclass
@@ -86,6 +86,9 @@ class Medium(Evaluable):
     def values(self, at: Points) -> Tensor:
         value, frame = self.parsed.values(at), self.frame
         xx, xy, yx, yy, zz = entries(value, self.inverted)
+        sx: Entry
+        sy: Entry
+        arc: Entry
         sx = sy = arc = 1
         if self.is_stretched:
             sx, sy = (frame.stretch(x, axis) for axis, x in enumerate(at.x))
@@ -120,7 +123,7 @@ def as_tensor(value: object) -> np.ndarray | None:
         return None
     if isinstance(value, tuple | list):
         rows = [row if isinstance(row, tuple | list) else [row] for row in value[:4]]
-        if any(callable(x) or np.size(x) > 3 for row in rows for x in row):  # type: ignore[arg-type]
+        if any(callable(x) or np.size(x) > 3 for row in rows for x in row):
             return None
     array = to_numpy(value)
     if array.shape not in SHAPES:

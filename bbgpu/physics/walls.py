@@ -69,7 +69,8 @@ class Walls:
 
     def electric(self, mesh: Mesh, others: Sequence[Selection] = ()) -> np.ndarray:
         """The edges. `others` are no walls at all."""
-        places = [x for condition in as_conditions(self.periodic) for x in condition.places()]
+        conditions = as_conditions(self.periodic)
+        places = [x for condition in conditions for x in condition.places() if x is not None]
         taken = mesh.select_edges([*places, *(self.impedance or {}), *others])
         if self.pec is None or self.pec is True:
             return np.setdiff1d(mesh.select_edges(), taken)

@@ -10,6 +10,7 @@ from bbgpu.core.text import number_text
 from bbgpu.mesh import Mesh
 from bbgpu.physics import WaveguideMode, WaveguideModes
 from bbgpu.problems.eigs import Modes
+from bbgpu.spaces import Field
 
 from .canvas import PARTS, Canvas, frame
 from .curves import Curves, draw_curves
@@ -99,7 +100,7 @@ def plot(
     return canvas
 
 
-def _close_in(ax: Canvas, u: OnMesh) -> None:
+def _close_in(ax: Canvas, u: Field) -> None:
     """On where the field is."""
     sizes = np.sqrt((u * u.conj()).real.sum().per_triangle() / u.mesh.areas)
     points = u.mesh.points[u.mesh.triangles[sizes >= FAINT * sizes.max()]].reshape(-1, 2)

@@ -1,14 +1,14 @@
 """Gmsh's formats 2.2 and 4.1, ASCII and binary."""
 
 import re
-from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
 from ..raw import RawMesh, refuse_volume
-from ..scanning import Stream, integers, line_of, name_from, numbers, plain_text
+from ..scanning import Stream, indexer, integers, line_of, name_from, numbers, plain_text
 
 # Element types by degree, from one.
 LINES = (1, 8, 26, 27, 28, 62, 63, 64, 65, 66)
@@ -62,6 +62,7 @@ class _File:
             b"Entities": self._entities,
             b"PartitionedEntities": self._partitioned_entities,
             b"Nodes": self._nodes,
+            b"ParametricNodes": self._parametric_nodes,
             b"Elements": self._elements,
         }
         position, data = 0, self.data
@@ -143,6 +144,19 @@ class _File:
         self.node_tags, self.raw.points = np.concatenate(tags), np.concatenate(points)
         _require_total(stream, total, len(self.node_tags))
 
+    def _parametric_nodes(self, stream: Stream) -> None:
+        """Of format 2: each also has a dimension, an entity and its place on that."""
+        word, real = stream.dtype("i4"), stream.dtype("f8")
+
+        def layout() -> tuple[np.dtype, list[str]]:
+            fields = [("tag", word), ("x", real, 3), ("dimension", word), ("entity", word)]
+            dimension = int(stream.records(1, np.dtype(fields))["dimension"][0])
+            return np.dtype([*fields, ("place", real, (dimension % 3,))]), ["dimension"]
+
+        runs = list(stream.runs(self._legacy_count(stream), layout))
+        self.node_tags = integers(np.concatenate([x["tag"] for x in runs]), stream.what)
+        self.raw.points = np.concatenate([x["x"] for x in runs])
+
     def _elements(self, stream: Stream) -> None:
         if not self.modern:
             self._legacy_elements(stream, self._legacy_count(stream))
@@ -185,7 +199,7 @@ class _File:
 
     def _finish(self) -> RawMesh:
         assert self.node_tags is not None
-        raw, index = self.raw, _indexer(self.node_tags)
+        raw, index = self.raw, indexer(self.node_tags, "node")
         for kind, nodes, entity, tags in self.blocks:
             corners, degree, _ = SHAPES[kind]
             if corners == 1:
@@ -201,8 +215,16 @@ class _File:
                 raw.add_tags(tags[tags != 0], cells[tags != 0], dimension)
             for tag in self.physical.get((dimension, entity), []):
                 raw.add_group(tag, cells, dimension)
+        if raw.lines and not raw.faces:
+            raise MeshError(
+                "the file holds lines but no triangles. Gmsh saves only what is in a physical "
+                "group, so add a physical surface; or was it meshed in one dimension only?"
+            )
         raw.may_repeat = not self.modern and sum(dimension == 2 for dimension, _ in raw.groups) > 1
         raw.name_tags(self.names)
+        if empty := [name for (d, _), name in self.names.items() if (d, name) not in raw.groups]:
+            cause = "" if self.modern else ", as when format 2 is written with Mesh.SaveAll"
+            raw.notes.append(f"no line or triangle belongs to the names {empty}{cause}")
         return raw
 
 
@@ -211,25 +233,5 @@ def _require_total(stream: Stream, announced: int, found: int) -> None:
         raise MeshError(f"{stream.what} announces {announced:,} entries, but holds {found:,}")
 
 
-def _indexer(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """From node tags, which may have gaps and any order, to positions."""
-    if len(tags) and np.array_equal(tags, np.arange(1, len(tags) + 1)):
-        return lambda nodes: nodes - 1
-    order = np.argsort(tags)
-    ascending = tags[order]
-    if not len(tags) or not np.diff(ascending).all():
-        raise MeshError("$Nodes is empty, or uses a number twice")
-
-    def index(nodes: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(ascending, nodes).clip(max=len(tags) - 1)
-        if (unknown := ascending[places] != nodes).any():
-            raise MeshError(
-                f"an element refers to node {nodes[unknown][0]}, which $Nodes does not define"
-            )
-        return order[places]
-
-    return index
-
-
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     return _File(data).read()

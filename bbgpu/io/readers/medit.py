@@ -1,6 +1,7 @@
 """Medit's .mesh and .meshb. References become tags."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class _Reader:
                 else raw.add_faces(nodes, None, corners, degree)
             )
             raw.add_tags(rows[:, -1], cells, 1 if corners == 2 else 2)
+        elif keyword.startswith(("trianglesp", "quadrilateralsq")) and "ordering" not in keyword:
+            raise MeshError(f"{stream.what}: Medit's cells of an order above two cannot be read")
         elif keyword.startswith(VOLUMES):
             if stream.count(self.integer):
                 raise refuse_volume(keyword)
@@ -57,11 +60,9 @@ class _Reader:
         stream.require_end()
 
 
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     if data[:4] in (b"\x01\0\0\0", b"\0\0\0\x01"):
         return _binary(data, "<" if data[0] else ">")
-    if data.lstrip().startswith(b"MFEM"):
-        raise MeshError("line 1: this is MFEM's own format, not Medit's; convert it to Gmsh or VTK")
     text, reader = re.sub(rb'"[^"\n]*"', b"", plain_text(data)), _Reader("i8", "f8")
     keywords = list(re.finditer(rb"(?<!\S)[A-Za-z]\w\w+", text))
     if not keywords or keywords[0][0].lower() != b"meshversionformatted":

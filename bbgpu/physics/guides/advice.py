@@ -5,15 +5,16 @@ import numpy as np
 from bbgpu_backends import warn
 
 from .modes import WaveguideModes
-from .outlook import outer_index
+from .search.outlook import outer_index
+from .search.survey import LARGELY
 from .study import GuideStudy
-from .survey import LARGELY
 
 FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in doubt
 
 
 def advise(modes: WaveguideModes) -> None:
-    assert modes.sweep is not None and isinstance(study := modes.sweep.study, GuideStudy)
+    study = None if modes.sweep is None else modes.sweep.study
+    assert isinstance(study, GuideStudy)
     table, sample = modes.table, int(modes.ok.argmax())
     indices, guide = table.columns["n_eff"].array, study.problem(sample)[0]
     section, wavelengths = guide.section, study.source.wavelengths
@@ -37,9 +38,8 @@ def advise(modes: WaveguideModes) -> None:
     if guide.target is not None and section.frame.layers:
         shares = (modes[sample] if modes.is_batch else modes).pml_fraction
         if (shares > LARGELY).any():
-            warn(
-                f"mode {np.nanargmax(shares)}, near n_guess, lies largely in the PML: see pml_fraction"
-            )
+            which = np.nanargmax(shares)
+            warn(f"mode {which}, near n_guess, lies largely in the PML: see pml_fraction")
     curvatures = study.source.curvatures
     if curvatures[tightest := int(np.where(modes.ok, abs(curvatures), -1).argmax())]:
         guide, own = study.problem(tightest)

@@ -92,8 +92,12 @@ class Equations:
         V, slope = self.section.V, grad(self.section.W)
         if not share:
             return {(0, 0): (V, V, sign)}
-        cross = {(0, 1): (slope, V, sign * share), (1, 0): (V, slope, sign * share)}
-        return {(0, 0): (V, V, sign), **cross, (1, 1): (slope, slope, sign)}
+        return {
+            (0, 0): (V, V, sign),
+            (0, 1): (slope, V, sign * share),
+            (1, 0): (V, slope, sign * share),
+            (1, 1): (slope, slope, sign),
+        }
 
     def _add(
         self,

@@ -108,10 +108,10 @@ class WaveguideMode:
     def _scale(self) -> complex:
         if not self._exists:
             raise ValueError("this mode does not propagate")
-        (E, w, _), admittance = self._raw, self.n_eff / IMPEDANCE
-        power, product = (self._flow(E, x) / 2 for x in ((w * admittance).conj(), w * admittance))
+        E, H = self._raw[0], self._raw[1] * (self.n_eff / IMPEDANCE)
+        power, product = (complex(self._flow(E, x)) / 2 for x in (H.conj(), H))
         size = abs(power.real if abs(power.real) > CARRIES_POWER * abs(product) else product)
-        return complex(1 if self._keeps_phase else np.conj(self.phase)) / float(size) ** 0.5
+        return complex(1 if self._keeps_phase else np.conj(self.phase)) / size**0.5
 
     def _scaled(self, which: int, factor: complex = 1) -> Field:
         scale = self._scale * factor

@@ -25,7 +25,7 @@ from .guide import Guide, Options
 from .mode import WaveguideMode
 from .modes import WaveguideModes
 from .perturbation import Eigenpair
-from .survey import VECTORS, Survey
+from .search.survey import VECTORS, Survey
 from .traits import COPIES, Traits
 
 GROUP = 16  # samples whose polarizations are found together

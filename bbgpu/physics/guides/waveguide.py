@@ -120,8 +120,8 @@ def waveguide_modes(
         raise TypeError(f"n_guess must be one number, not {n_guess!r}")
     walls = Walls(pec, periodic, impedance)
     options = Options(degree, walls, pml, n_guess, polarization, backend)
-    given = checked_wavelengths(wavelength), _checked_radii(radius)
-    solve = partial(_solve, *given, check_integer(k, "k", 1, 2**31), method, track)
+    wavelengths, radii = checked_wavelengths(wavelength), _checked_radii(radius)
+    solve = partial(_solve, wavelengths, radii, check_integer(k, "k", 1, 2**31), method, track)
     extras = check_outputs(outputs), executor, checkpoint, parameters
     if tol is None:
         return _finished(solve(mesh, permittivity, options, *extras))
@@ -141,6 +141,7 @@ def waveguide_modes(
         return solve(*last[0], {}, executor, None, parameters)
 
     modes = adapt(run, coarse, degree, tol=tol)
+    assert isinstance(modes, WaveguideModes)
     if outputs or checkpoint:
         steps, modes = modes.steps, solve(*last[0], *extras)
         modes.steps = steps

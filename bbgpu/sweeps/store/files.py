@@ -76,6 +76,16 @@ def files_beside(path: FilePath) -> list[str]:
     return [os.path.join(folder, x) for x in os.listdir(folder) if pattern.fullmatch(x)]
 
 
+class _Arrays(np.lib.npyio.NpzFile):
+    """NumPy's own error for an array of objects would advise to unpickle it."""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        try:
+            return super().__getitem__(name)
+        except ValueError:
+            raise ValueError(f"its entry {name!r} is no whole array of numbers or text") from None
+
+
 def read_table(path: FilePath) -> tuple[Table, int]:
     """And its format version."""
     with open(path, "rb") as stream:
@@ -83,7 +93,7 @@ def read_table(path: FilePath) -> tuple[Table, int]:
             if not zipfile.is_zipfile(stream):
                 raise ValueError("it is no .npz file, or is cut short")
             stream.seek(0)
-            return _read(np.load(stream, allow_pickle=False), os.path.realpath(path))
+            return _read(_Arrays(stream, allow_pickle=False), os.path.realpath(path))
         except Exception as error:  # zipfile, zlib and json each have their own
             raise ValueError(f"{os.fspath(path)} is not a readable bbgpu sweep: {error}") from None
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from bbgpu_backends import Array
 
-from .guide import Guide
+from ..guide import Guide
+from ..traits import COPIES
 from .outlook import outlook
 from .territory import Area, Territory, index_rank
-from .traits import COPIES
 
 OFF_AXIS, BACKWARD = 5e-5, 0.01
 

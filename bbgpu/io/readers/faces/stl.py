@@ -1,18 +1,19 @@
 """STL, ASCII and binary. Named solids become regions."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import RawMesh
-from ..scanning import Stream, line_of, name_from, plain_text, rows_of_numbers
+from ...raw import RawMesh
+from ...scanning import Stream, line_of, name_from, plain_text, rows_of_numbers
 
 FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     # Binary files may start with "solid" too, so the size and the bytes decide.
     count = int.from_bytes(data[80:84], "little")
     if len(data) != 84 + 50 * count and b"\x00" not in data[:1000]:
@@ -21,13 +22,13 @@ def parse(data: bytes) -> RawMesh:
     facets = stream.records(stream.count("u4"), FACET)
     if stream.remaining >= FACET.itemsize:
         raise MeshError(f"the header announces {count:,} facets, but the file holds more")
-    raw = RawMesh(facets["corners"].reshape(-1, 3), has_seams=True)
+    raw = RawMesh(facets["corners"].reshape(-1, 3), seams="all")
     raw.add_faces(np.arange(3 * count).reshape(-1, 3))
     return raw
 
 
 def _text(text: bytes) -> RawMesh:
-    raw, points = RawMesh(has_seams=True), []
+    raw, points = RawMesh(seams="all"), []
     starts = list(re.finditer(rb"(?im)^[ \t]*solid\b(.*)", text))
     if not starts:
         raise MeshError("line 1: this is not an STL file")

@@ -1,20 +1,21 @@
 """Legacy VTK: unstructured grids and polygonal data, ASCII and binary."""
 
 import re
+from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import RawMesh
-from ..scanning import Stream, integers, line_of, name_from, numbers, plain_text
-from .vtk_cells import POLYDATA, add_cells
+from ...raw import RawMesh
+from ...scanning import Stream, integers, line_of, name_from, numbers, plain_text
+from .cells import POLYDATA, add_cells
 
 TYPES = {
     "char": "i1", "signed_char": "i1", "unsigned_char": "u1", "short": "i2", "unsigned_short": "u2",
     "int": "i4", "unsigned_int": "u4", "long": "i8", "unsigned_long": "u8", "vtkidtype": "i4",
-    "float": "f4", "double": "f8",
+    "float": "f4", "bit": "u1", "double": "f8",
 }  # fmt: skip
 TYPES |= {f"vtktype{np.dtype(code).name}": code for code in set(TYPES.values())}
 LISTS = {
@@ -31,6 +32,7 @@ WIDTHS = {
     "tensors6": 6,
     "global_ids": 1,
     "pedigree_ids": 1,
+    "edge_flags": 1,
 }
 NEXT_LINE = re.compile(rb"\s*([^\n]*)\n?")
 NEXT_WORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)(?!\S))[^\s\d+.-]", re.IGNORECASE)
@@ -88,6 +90,33 @@ class _File:
         stream.require_end()
         return values
 
+    def skip_texts(self, count: int) -> None:
+        """One on each line; or each after its length, in as many bytes as its first bits say."""
+        if not self.binary:
+            rest = self.data[self.position :].split(b"\n", max(count, 0))
+            if len(rest) < count:
+                raise MeshError(f"{self.what}: the strings end early; the file is truncated")
+            self.position = len(self.data) - (len(rest[-1]) if len(rest) > count else 0)
+            return
+        stream = Stream(self.data, self.what, self.position)
+        for _ in range(count):
+            first = stream.count("u1")
+            more = stream.read((8 >> (first >> 6)) - 1, "u1").tolist()
+            stream.records(int.from_bytes(bytes([first & 63, *more])), np.dtype("u1"))
+        self.position = stream.position
+
+    def array(self, length: int, width: int, kind: str) -> np.ndarray | None:
+        """None for what holds no numbers."""
+        if kind.lower() in ("string", "utf8_string", "variant"):
+            self.skip_texts(length * width)
+            return None
+        if kind.lower() == "bit" and self.binary:
+            bits = np.unpackbits(
+                self.values((length * width + 7) // 8, "unsigned_char").astype("u1")
+            )
+            return bits[: length * width].reshape(length, width)
+        return self.values(length * width, kind).reshape(length, width)
+
     def cell_list(self, n: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and ends, from the layout of version 5 or the older one."""
         if self.follows(b"OFFSETS"):
@@ -107,33 +136,35 @@ class _File:
             np.concatenate(none + [run["n"] for run in runs])
         )
 
-    def attribute(self, keyword: str, rest: list[str], n: int) -> dict[str, np.ndarray]:
+    def attribute(self, keyword: str, rest: list[str], n: int) -> dict[str, np.ndarray | None]:
         if keyword == "field":
             arrays = {}
             for _ in range(int(rest[1])):
-                name, *sizes, kind = self.words()
-                width, length = map(int, sizes)
-                arrays[name] = self.values(width * length, kind).reshape(length, width)
+                if (words := self.words()) != ["NULL_ARRAY"]:
+                    name, width, length, kind = words
+                    arrays[name] = self.array(int(length), int(width), kind)
             return arrays
         if keyword in ("lookup_table", "color_scalars"):
             count = int(rest[1]) * (4 if keyword == "lookup_table" else n)
             self.values(count, "unsigned_char" if self.binary else "float")
             return {}
         if keyword == "texture_coordinates":
-            width, kind = int(rest[1]), rest[2]
+            size, kind = int(rest[1]), rest[2]
         elif keyword == "scalars":
-            width, kind = int(rest[2]) if len(rest) > 2 else 1, rest[1]
+            if rest[1].lower() not in TYPES:  # FreeFEM writes "int1"
+                rest[1:2] = re.findall(r"\D+|\d+", rest[1])
+            size, kind = int(rest[2]) if len(rest) > 2 else 1, rest[1]
             if self.follows(b"LOOKUP_TABLE"):
                 self.words()
         elif keyword in WIDTHS:
-            width, kind = WIDTHS[keyword], rest[1]
+            size, kind = WIDTHS[keyword], rest[1]
         else:
             raise MeshError(f"{self.what} is not a VTK keyword")
-        return {rest[0]: self.values(n * width, kind).reshape(n, width)}
+        return {rest[0]: self.array(n, size, kind)}
 
 
-def parse(data: bytes) -> RawMesh:
-    file, raw = _File(data), RawMesh()
+def parse(data: bytes, path: Path) -> RawMesh:
+    file, raw = _File(data), RawMesh(seams="between pieces")
     lists, arrays, types, owner, n = {}, {}, None, "", 0
     while words := file.words():
         keyword, rest = words[0].lower(), words[1:]
@@ -148,10 +179,10 @@ def parse(data: bytes) -> RawMesh:
                 owner, n = keyword, int(rest[0])
             else:
                 for name, values in file.attribute(keyword, rest, n).items():
-                    if owner == "cell_data":
+                    if owner == "cell_data" and values is not None:
                         arrays[name_from(unquote_to_bytes(name))] = values
                     else:
-                        raw.skipped(f"the point or field array {name!r}")
+                        raw.skipped(f"the array {name!r}")
         except MeshError:
             raise
         except (IndexError, ValueError):

@@ -2,14 +2,15 @@
 
 import re
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import RawMesh
-from ..scanning import Stream, integers, name_from, plain_text, rows_of_numbers
+from ...raw import RawMesh
+from ...scanning import Stream, integers, name_from, plain_text, rows_of_numbers
 
 TYPES = {
     "char": "i1",
@@ -94,7 +95,7 @@ def _text_table(
     return table
 
 
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     end = re.search(rb"end_header[ \t]*(\r?\n|\r|\Z)", data)
     if not end or not re.match(rb"\s*ply\s", data, re.IGNORECASE):
         raise MeshError("this is not a PLY file, or it is truncated within its header")

@@ -4,18 +4,20 @@ import base64
 import lzma
 import re
 import zlib
+from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 from bbgpu.mesh.errors import check_size
 
-from ..raw import RawMesh
-from ..scanning import Stream, integers, name_from, numbers
-from ..vtu_writer import FORMAT_ARRAY, VERSION
-from .vtk_cells import POLYDATA, add_cells
+from ...raw import RawMesh
+from ...scanning import Stream, integers, numbers, tree
+from ...source import contents, required
+from ...vtu_writer import CORNERS_ARRAY, FORMAT_ARRAY, VERSION
+from .cells import POLYDATA, add_cells
 
 DECOMPRESSORS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
@@ -42,12 +44,7 @@ class _File:
                 raise MeshError("the appended data never ends: the file is truncated")
             self.appended, self.encoded = data[found.end() : end], b"base64" in found[1]
             data = data[: found.start()] + b"</VTKFile>"
-        if b"<!DOCTYPE" in data or b"<!ENTITY" in data:
-            raise MeshError("a VTK file has no document type or entities, and this one does")
-        try:
-            self.root = root = ElementTree.fromstring(name_from(data))
-        except ElementTree.ParseError as error:
-            raise MeshError(f"the XML is damaged or truncated: {error}") from None
+        self.root = root = tree(data)
         self.order = ">" if root.get("byte_order") == "BigEndian" else "<"
         self.size = "u8" if root.get("header_type") == "UInt64" else "u4"
         self.compressor = root.get("compressor")
@@ -55,7 +52,7 @@ class _File:
             {int(a.get("offset", 0)) for a in root.iter("DataArray")} | {len(self.appended)}
         )
 
-    def array(self, element: Any, what: str, at_most: int) -> np.ndarray:
+    def array(self, element: Element | None, what: str, at_most: int) -> np.ndarray:
         """`at_most` values; compressed data that claims more is not unpacked."""
         if element is None:
             raise MeshError(f"{what} is missing")
@@ -100,58 +97,75 @@ class _File:
         return b"".join(pieces)
 
 
-def parse(data: bytes) -> RawMesh:
-    file, raw = _File(data), RawMesh()
-    pieces = file.root.findall("UnstructuredGrid/Piece") + file.root.findall("PolyData/Piece")
-    if not pieces:
-        raise MeshError("the file holds no unstructured grid and no polygonal data")
-    marker = file.root.find(f"*/FieldData/DataArray[@Name='{FORMAT_ARRAY}']")
-    if marker is not None and (version := file.array(marker, FORMAT_ARRAY, 1).max()) > VERSION:
+def _add_piece(raw: RawMesh, file: _File, piece: Element, first_point: int) -> np.ndarray:
+    """Adds its cells, and gives its points."""
+    n_points = int(piece.get("NumberOfPoints", 0))
+    check_size(n_points // MAX_NODES)
+    if not n_points:
+        return np.zeros((0, 3))
+    coordinates = file.array(piece.find("Points/DataArray"), "the array of points", 3 * n_points)
+    if len(coordinates) != 3 * n_points:
+        raise MeshError(
+            f"the file announces {n_points:,} points, but holds {len(coordinates) // 3:,}"
+        )
+    for part, kind in {"cells": None, **POLYDATA}.items():
+        if not (n := int(piece.get(f"NumberOf{part.title()}", 0))):
+            continue
+        check_size(n)
+        named = {a.get("Name"): a for a in piece.findall(f"{part.title()}/DataArray")}
+        ends = integers(file.array(named.get("offsets"), "the array of offsets", n), "the offsets")
+        if len(ends) != n:
+            raise MeshError(f"the file announces {n:,} cells, but holds {len(ends):,}")
+        most = min(int(ends[-1]), MAX_NODES * n)
+        nodes = integers(
+            file.array(named.get("connectivity"), "the connectivity", most), "the cells"
+        )
+        types = (
+            np.full(n, kind) if kind else file.array(named.get("types"), "the array of types", n)
+        )
+        add_cells(raw, nodes + first_point, ends, integers(types, "the types"))
+    return coordinates.reshape(-1, 3)
+
+
+def _restore(raw: RawMesh, file: _File) -> None:
+    """In a file of our own, only fields have points for each cell."""
+    marker, corners = (
+        file.root.find(f"*/FieldData/DataArray[@Name='{x}']") for x in (FORMAT_ARRAY, CORNERS_ARRAY)
+    )
+    if marker is None:
+        return
+    if (version := file.array(marker, FORMAT_ARRAY, 1).max()) > VERSION:
         raise MeshError(f"the file has format version {version}; upgrade bbgpu to read it")
+    if file.root.find("*/Piece/PointData/DataArray") is None:
+        raw.seams = "none"
+    elif corners is not None:
+        raw.vertices = integers(file.array(corners, CORNERS_ARRAY, 3 * raw.n_cells), CORNERS_ARRAY)
+
+
+def parse(data: bytes, path: Path) -> RawMesh:
+    whole, raw = _File(data), RawMesh(seams="between pieces")
+    sources = [x.get("Source", "") for x in whole.root.iterfind("*/Piece[@Source]")]
     points: list[np.ndarray] = []
     arrays: dict[str, list[np.ndarray]] = {}
-    for piece in pieces:
-        n_points, first_cell = int(piece.get("NumberOfPoints", 0)), raw.n_cells
-        check_size(n_points // MAX_NODES)
-        coordinates = file.array(
-            piece.find("Points/DataArray"), "the array of points", 3 * n_points
-        )
-        if len(coordinates) != 3 * n_points:
-            raise MeshError(
-                f"the file announces {n_points:,} points, but holds {len(coordinates) // 3:,}"
-            )
-        for part, kind in {"cells": None, **POLYDATA}.items():
-            if n := int(piece.get(f"NumberOf{part.title()}", 0)):
-                check_size(n)
-                named = {a.get("Name"): a for a in piece.findall(f"{part.title()}/DataArray")}
-                ends = integers(
-                    file.array(named.get("offsets"), "the array of offsets", n), "the offsets"
-                )
-                if len(ends) != n:
-                    raise MeshError(f"the file announces {n:,} cells, but holds {len(ends):,}")
-                nodes = file.array(
-                    named.get("connectivity"), "the connectivity", min(int(ends[-1]), MAX_NODES * n)
-                )
-                types = (
-                    np.full(n, kind)
-                    if kind
-                    else file.array(named.get("types"), "the array of types", n)
-                )
-                add_cells(
-                    raw,
-                    integers(nodes, "the cells") + sum(map(len, points)),
-                    ends,
-                    integers(types, "the types"),
-                )
-        points.append(coordinates.reshape(-1, 3))
-        for element in piece.findall("CellData/DataArray"):
-            name, width = element.get("Name", ""), int(element.get("NumberOfComponents") or 1)
-            values = file.array(
-                element, f"the array {name!r}", min(width, 81) * (raw.n_cells - first_cell)
-            )
-            arrays.setdefault(name, []).append(values.reshape(-1, width))
-        for element in piece.findall("PointData/*") + piece.findall("CellData/Array"):
-            raw.skipped(f"the array {element.get('Name')!r}")
+    for file in (_File(contents(required(path, x))) for x in sources) if sources else [whole]:
+        for piece in file.root.findall("UnstructuredGrid/Piece") + file.root.findall(
+            "PolyData/Piece"
+        ):
+            first_cell = raw.n_cells
+            points.append(_add_piece(raw, file, piece, sum(map(len, points))))
+            for element in piece.findall("PointData/*") + piece.findall("CellData/Array"):
+                raw.skipped(f"the array {element.get('Name')!r}")
+            for element in piece.findall("CellData/DataArray") if raw.n_cells > first_cell else ():
+                name, width = element.get("Name", ""), int(element.get("NumberOfComponents") or 1)
+                if element.get("type") in ("String", "Bit"):
+                    raw.skipped(f"the array {name!r}")
+                    continue
+                most = min(width, 81) * (raw.n_cells - first_cell)
+                values = file.array(element, f"the array {name!r}", most)
+                arrays.setdefault(name, []).append(values.reshape(-1, width))
+    if not points:
+        raise MeshError("the file holds no unstructured grid and no polygonal data")
+    _restore(raw, whole)
     raw.points = np.concatenate(points)
     raw.add_arrays({name: np.concatenate(parts) for name, parts in arrays.items()})
     return raw

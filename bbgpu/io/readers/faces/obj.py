@@ -1,18 +1,19 @@
 """Wavefront OBJ. Objects, groups and materials become regions, and their lines boundaries."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import RawMesh
-from ..scanning import integers, name_from, plain_text, rows_of_numbers
+from ...raw import RawMesh
+from ...scanning import integers, name_from, plain_text, rows_of_numbers
 
 WITHOUT_GEOMETRY = {b"vt", b"vn", b"vp", b"s", b"mtllib"}
 
 
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     text = plain_text(data).replace(b"\\\n", b" ")
     statements = re.findall(rb"(?m)^[ \t]*(\S+)[ \t]*(.*)", text)
     table = np.array(statements, object).reshape(-1, 2)
@@ -24,13 +25,13 @@ def parse(data: bytes) -> RawMesh:
         raise MeshError(
             f"vertex {counts.argmin() + 1} has {counts.min()} coordinates; is the file truncated?"
         )
-    raw = RawMesh(values[starts[:, None] + np.arange(3)], has_seams=True)
+    raw = RawMesh(values[starts[:, None] + np.arange(3)], seams="all")
     is_cell = (keys == b"f") | (keys == b"l")
     lines = re.sub(rb"/\S*", b"", b"\n".join(rests[is_cell].tolist())).split(b"\n")[: is_cell.sum()]
     values, starts, counts = rows_of_numbers(lines, "the faces", text)
-    indices = integers(np.nan_to_num(values), "the faces")
+    indices = integers(values, "the faces")
     # A negative index counts back from the last vertex so far.
-    so_far = np.repeat(np.cumsum(keys == b"v")[is_cell], counts + 1)
+    so_far = np.repeat(np.cumsum(keys == b"v")[is_cell], counts)
     indices = np.where(indices < 0, indices + so_far, indices - 1)
     cells, is_face = raw.take_numbers(len(counts)), keys[is_cell] == b"f"
     raw.add_polygons(indices, starts[is_face], counts[is_face], cells[is_face])

@@ -4,7 +4,7 @@ import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import RawMesh, refuse_volume
+from ...raw import RawMesh, refuse_volume
 
 LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = 3, 4, 5, 6, 7, 8, 9
 QUADRATIC_TRIANGLE, LAGRANGE_TRIANGLE = 22, 69

@@ -25,10 +25,10 @@ from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Parts, combined
 from bbgpu_backends import Array, Origin, SolveError
 
-from .equations import refined
-from .guide import Guide
+from ..equations import refined
+from ..guide import Guide
+from ..traits import Traits
 from .quest import Mode, Quest
-from .traits import Traits
 
 # Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
 SEEN, RESOLVED = 1e-4, 1e-10

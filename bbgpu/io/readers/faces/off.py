@@ -1,16 +1,17 @@
 """Geomview's OFF, ASCII and binary."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from bbgpu.mesh import MeshError
 
-from ..raw import MAX_POLYGON, RawMesh
-from ..scanning import Stream, integers, plain_text, rows_of_numbers
+from ...raw import MAX_POLYGON, RawMesh
+from ...scanning import Stream, integers, plain_text, rows_of_numbers
 
 
-def parse(data: bytes) -> RawMesh:
+def parse(data: bytes, path: Path) -> RawMesh:
     if header := re.match(rb"OFF[ \t]+BINARY[^\n]*\n", data):
         return _binary(Stream(data, "the OFF data", header.end(), ">"))
     text = plain_text(data)

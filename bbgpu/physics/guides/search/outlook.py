@@ -6,8 +6,8 @@ import numpy as np
 
 from bbgpu.mesh import Mesh
 
-from ..materials import principal_values
-from .equations import CrossSection
+from ...materials import principal_values
+from ..equations import CrossSection
 from .territory import Area
 
 CONDUCTING = 4  # the loss tangent from which a material is a conductor

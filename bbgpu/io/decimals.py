@@ -1,0 +1,63 @@
+"""Long texts of numbers, read quickly."""
+
+import io
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from bbgpu_backends import HOST
+
+PIECE = 1 << 20  # bytes
+SPACE, SIGN, POINT, EXPONENT, OTHER = range(5)
+KINDS = np.full(256, OTHER, np.uint8)
+for _kind, _signs in (SPACE, b" \t\n"), (SIGN, b"+-"), (POINT, b"."), (EXPONENT, b"eE"):
+    KINDS[list(_signs)] = _kind
+# Which of these may follow which: without digits between them, and with some.
+FOLLOWS = np.zeros((5, 5, 2), bool)
+FOLLOWS[[SPACE, SPACE, SIGN, POINT, POINT], [SPACE, POINT, POINT, SPACE, EXPONENT]] = True
+FOLLOWS[[SPACE, EXPONENT], SIGN, 0] = True
+FOLLOWS[[SPACE, SIGN, SIGN, EXPONENT], [EXPONENT, SPACE, EXPONENT, SPACE], 1] = True
+
+
+def _pieces(text: bytes) -> list[bytes]:
+    cuts = [at for start in range(PIECE, len(text), PIECE) if (at := text.find(b"\n", start)) > 0]
+    return [x for a, b in pairwise([0, *cuts, None]) if (x := text[a:b]) and not x.isspace()]
+
+
+def _count(piece: bytes) -> int:
+    """Of its numbers; or -1 unless each is a plain decimal one, from end to end."""
+    codes = np.frombuffer(b" " + piece + b" ", np.uint8)
+    places = np.flatnonzero(codes - np.uint8(ord("0")) > 9)
+    kinds, has_digits = KINDS.take(codes.take(places)), np.diff(places) > 1
+    is_sound = FOLLOWS.ravel().take(10 * kinds[:-1] + 2 * kinds[1:] + has_digits).all()
+    if (
+        not is_sound
+        or ((kinds[:-2] == EXPONENT) & (kinds[1:-1] == SIGN) & (kinds[2:] != SPACE)).any()
+    ):
+        return -1
+    return int(np.count_nonzero((kinds[:-1] == SPACE) & (has_digits | (kinds[1:] != SPACE))))
+
+
+def _floats(text: bytes) -> np.ndarray | None:
+    """SciPy's reader of matrices is five times as fast as NumPy's, but passes over faults."""
+    from scipy.io import mmread
+
+    if min(counts := HOST.run_all(_count, _pieces(text))) < 0:
+        return None
+    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % sum(counts)
+    lines = text.translate(bytes.maketrans(b" \t", b"\n\n")).lstrip()
+    try:
+        return np.asarray(mmread(io.BytesIO(header + lines))).ravel()
+    except ValueError:  # as for a plus sign in front
+        return None
+
+
+def parsed(text: bytes, dtype: type) -> np.ndarray:
+    """Raises or warns where NumPy does."""
+    read = partial(np.fromstring, dtype=dtype, sep=" ")
+    if len(text) <= PIECE:
+        return read(text)
+    if dtype is int:  # these are read without the interpreter's lock
+        return np.concatenate(HOST.run_all(read, _pieces(text)))
+    return read(text) if (values := _floats(text)) is None else values

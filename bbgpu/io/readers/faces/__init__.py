@@ -1,0 +1,1 @@
+"""Formats that list a surface's faces."""
