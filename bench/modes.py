@@ -30,18 +30,18 @@ def strip(width, scale=1.0):
     return mesh.named(regions={"core": core, "oxide": ~core})
 
 
-def _femwell(mesh, wavelength):
+def _femwell(mesh, wavelength, cladding=OXIDE):
     """Its order 2 is our degree 1."""
     import skfem
     from femwell.maxwell.waveguide import compute_modes
 
     basis = skfem.Basis(rivals.skfem_mesh(mesh), skfem.ElementTriP0(), intorder=4)
-    permittivity = basis.zeros() + OXIDE
+    permittivity = basis.zeros() + cladding
     permittivity[mesh.regions["core"]] = silicon(wavelength)
     modes = compute_modes(
         basis, permittivity, wavelength, num_modes=2, order=2, metallic_boundaries=True
     )
-    return np.sort([mode.n_eff.real for mode in modes])[::-1]
+    return np.sort([mode.n_eff for mode in modes])[::-1]
 
 
 def _row(case, result, ours, loop, peer, options):
@@ -61,8 +61,8 @@ def _row(case, result, ours, loop, peer, options):
 
 
 @required_only
-def guide_modes(mesh, wavelength, backend):
-    media = {"core": silicon, "oxide": OXIDE}
+def guide_modes(mesh, wavelength, backend, cladding=OXIDE):
+    media = {"core": silicon, "oxide": cladding}
     return bb.waveguide_modes(mesh, media, wavelength, 2, degree=1, backend=backend)
 
 
@@ -80,6 +80,10 @@ def guides(options):
         "100 widths": (
             lambda mesh: guide_modes(mesh.moved(bb.batch(points)), 1.55, options.backend),
             lambda i: _femwell(meshes[i], 1.55),
+        ),
+        "100 wavelengths, lossy": (
+            lambda mesh: guide_modes(mesh, wavelengths, options.backend, OXIDE + 0.01j),
+            lambda i: _femwell(mesh, wavelengths[i], OXIDE + 0.01j),
         ),
     }
     for case, (ours, loop) in cases.items():

@@ -295,6 +295,7 @@ def test_a_signature_beats_an_extension(read, name):
     assert read({"a.obj": content}).area == read({"mesh.gz": gzip.compress(content)}).area == 1
 
 
+@pytest.mark.filterwarnings("ignore:genfromtxt")
 @pytest.mark.parametrize(
     "suffix", [".dat", ".avs", ".mdpa", ".post", ".wkt", ".xml", ".lb8.ugrid", ".hmf"]
 )

@@ -30,6 +30,10 @@ EXAMPLES = [
     for path in sorted(version.glob("examples/*.py"))
     if path.stem != "make_cavity" and path != ROOT / "examples/demo.py"
 ]
+LARGE = {
+    "bend_loss", "coplanar_line", "heater", "hexagonal_crystal", "l_shape", "photonics",
+    "ring_resonator", "silicon_strip", "strip_widths", "tolerances", "topology", "tutorial",
+}  # fmt: skip
 
 
 def label(path):
@@ -45,18 +49,22 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def affordable(request, best_backend):
+    """The emulator is slow, so it leaves out the released copies and the largest programs."""
+    (path,) = request.node.callspec.params.values()
+    if request.config.option.emulate and ("released" in label(path) or path.stem in LARGE):
+        pytest.skip("too long for the emulator")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=label)
-def test_page(best_backend, page):
-    exec(
-        compile(
-            "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"
-        ),
-        {},
-    )
+def test_page(affordable, page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+    exec(compile(code, page.name, "exec"), {})
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=label)
-def test_example(best_backend, example):
+def test_example(affordable, example):
     runpy.run_path(str(example))
 
 
@@ -124,3 +132,16 @@ def test_the_benchmark_runs(tmp_path, rivals):
     ]
     subprocess.run([sys.executable, "-c", code, *options], cwd=ROOT, check=True)
     assert ("ngsolve varying" in (tmp_path / "results.json").read_text()) == (not rivals)
+
+
+def test_links_lead_somewhere_and_the_gallery_is_whole():
+    def anchors(page):
+        titles = re.findall(r"(?m)^#+ (.*)", page.read_text())
+        return {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in titles}
+
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page, path)
+    shown = set(re.findall(r"examples/(\w+)\.py", (ROOT / "docs/gallery.md").read_text()))
+    assert shown == {x.stem for x in ROOT.glob("examples/*.py")} - {"make_cavity"}

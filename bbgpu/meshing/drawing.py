@@ -11,7 +11,7 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.errors import check_size
-from bbgpu.mesh.mesh import NamedParts
+from bbgpu.mesh.mesh import Name, NamedParts
 
 from .outlines import Circle, Outline
 
@@ -234,7 +234,7 @@ class Drawing:
 
 
 def _sides(mesh: Mesh) -> NamedParts:
-    edges, sides = mesh.edges[mesh.select_edges()], {}
+    edges, sides = mesh.edges[mesh.select_edges()], dict[Name, np.ndarray]()
     for name, axis, end in ("left", 0, min), ("right", 0, max), ("bottom", 1, min), ("top", 1, max):
         x = mesh.points[:, axis]
         middles = mesh.positions(np.full((3, 3), 0.5) - np.eye(3) / 2).reshape(-1, 2)

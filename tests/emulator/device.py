@@ -52,9 +52,15 @@ class Device:
 
     def limit_memory(self, more=PLENTY):
         """To so many bytes beyond those in use."""
+        self.fillers = []
         if more < PLENTY:
             gc.collect()
         cupy.get_default_memory_pool().free_all_blocks()
+        self.state.capacity = self.state.allocated
+        for power in range(30, 8, -1):  # the gaps in the pool's blocks would be more to use
+            with contextlib.suppress(MemoryError):
+                while more == 0:
+                    self.fillers.append(cupy.cuda.alloc(2**power))
         self.state.capacity = self.state.allocated + int(more)
 
     def counts(self):

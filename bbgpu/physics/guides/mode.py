@@ -195,9 +195,8 @@ class WaveguideMode:
         """(∫ |E|²)² / ∫ |E|⁴, outside the PML."""
         if not self._exists:
             return np.nan
-        square: Arithmetic = (self.E_t * self.E_t.conj()).real.sum() + (
-            self.E_z * self.E_z.conj()
-        ).real
+        across, along = self.E_t * self.E_t.conj(), self.E_z * self.E_z.conj()
+        square: Arithmetic = across.real.sum() + along.real
         if self._frame.layers:
             square = square * partial(share_outside, self._frame)
         return float(np.real(square.integral() ** 2 / (square * square).integral()))
@@ -220,11 +219,8 @@ class WaveguideMode:
         if not self._exists:
             return np.nan
         V, W = self._spaces
-        mesh, xp, names = (
-            V.mesh,
-            V.backend.xp,
-            conductor if isinstance(conductor, list) else [conductor],
-        )
+        mesh, xp = V.mesh, V.backend.xp
+        names = conductor if isinstance(conductor, list) else [conductor]
         regions = [x for x in names if x in mesh.regions or x in mesh.regions.tags]
         inside, is_on = mesh.select_triangles(regions), np.zeros(mesh.n_vertices)
         is_on[mesh.triangles[inside]] = 1

@@ -1,8 +1,10 @@
 """The modes of a waveguide's cross-section, alone or in a sweep."""
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -121,29 +123,32 @@ def waveguide_modes(
     walls = Walls(pec, periodic, impedance)
     options = Options(degree, walls, pml, n_guess, polarization, backend)
     wavelengths, radii = checked_wavelengths(wavelength), _checked_radii(radius)
-    solve = partial(_solve, wavelengths, radii, check_integer(k, "k", 1, 2**31), method, track)
-    extras = check_outputs(outputs), executor, checkpoint, parameters
+    k, wanted = check_integer(k, "k", 1, 2**31), check_outputs(outputs)
+    solve = partial(_solve, wavelengths, radii, k, method, track, executor, parameters)
     if tol is None:
-        return _finished(solve(mesh, permittivity, options, *extras))
+        return _finished(solve(mesh, permittivity, options, wanted, checkpoint))
     if not isinstance(whole := mesh if isinstance(mesh, Mesh) else as_batch(mesh), Mesh):
         raise ValueError("tol takes one mesh or a batch of meshes, and these are unrelated")
-    if extras[0].keys() - functions_among(extras[0]).keys():
+    if wanted.keys() - functions_among(wanted).keys():
         raise ValueError("with tol the mesh changes, so outputs must be functions of the modes")
     coarse, walls = named_walls(whole, walls)
-    last: list[tuple] = []
+    final, meshes = replace(options, degree=degree + 1, walls=walls), deque[Mesh](maxlen=1)
 
     @lru_cache(1)  # both degrees must get the very same mesh
-    def carried(fine: Mesh) -> tuple[Mesh, object]:
-        return carried_mesh(whole, coarse, fine), carried_values(permittivity, coarse, fine)
+    def carried(fine: Mesh) -> tuple[Mesh, Coefficient]:
+        values = cast(Coefficient, carried_values(permittivity, coarse, fine))
+        return carried_mesh(whole, coarse, fine), values
 
     def run(fine: Mesh, own_degree: int) -> WaveguideModes:
-        last[:] = [(*carried(fine), replace(options, degree=own_degree, walls=walls))]
-        return solve(*last[0], {}, executor, None, parameters)
+        meshes.append(fine)
+        own, values = carried(fine)
+        return solve(own, values, replace(final, degree=own_degree), {}, None)
 
     modes = adapt(run, coarse, degree, tol=tol)
     assert isinstance(modes, WaveguideModes)
     if outputs or checkpoint:
-        steps, modes = modes.steps, solve(*last[0], *extras)
+        own, values = carried(meshes[-1])
+        steps, modes = modes.steps, solve(own, values, final, wanted, checkpoint)
         modes.steps = steps
     return _finished(modes)
 
@@ -174,13 +179,13 @@ def _solve(
     k: int,
     method: str,
     track: bool,
+    executor: Executor | None,
+    parameters: Mapping[str, Iterable] | None,
     mesh: Mesh | Sequence[Mesh],
     permittivity: Coefficient,
     options: Options,
     outputs: dict[str, Output],
-    executor: Executor | None,
     checkpoint: FilePath | None,
-    parameters: Mapping[str, Iterable] | None,
 ) -> WaveguideModes:
     meshes = mesh if isinstance(mesh, Mesh) else as_batch(mesh)
     lengths = [meshes.batch if isinstance(meshes, Mesh) else len(meshes), length_of(permittivity)]

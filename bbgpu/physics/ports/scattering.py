@@ -153,7 +153,7 @@ def s_parameters(
 
     Examples
     --------
-    >>> through = bb.s_parameters(bb.unit_square(4), 1, 1.2, ["left", "right"]).s[0, 1, 0]
+    >>> through = bb.s_parameters(bb.unit_square(6), 1, 1.2, ["left", "right"]).s[0, 1, 0]
     >>> print(f"{abs(through):.6f} {np.angle(-through) / np.pi:.4f}")
     1.000000 0.3333
     """
