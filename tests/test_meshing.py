@@ -57,13 +57,11 @@ def test_cells_are_graded_and_symmetric():
 def test_any_dimension_may_be_an_array():
     """The core also grows past the heater above it."""
     t = np.linspace(0, 1, 5)
-    width, height, spacer, angle, whole = (
-        0.4 + 2 * t,
-        0.2 + 0.1 * t,
-        1 - 0.5 * t,
-        90 - 20 * t,
-        5 + t,
-    )
+    width = 0.4 + 2 * t
+    height = 0.2 + 0.1 * t
+    spacer = 1 - 0.5 * t
+    angle = 90 - 20 * t
+    whole = 5 + t
     layers = [
         ("oxide", 1),
         ("oxide", height, [("core", bb.batch(width))], angle),

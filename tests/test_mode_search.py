@@ -69,17 +69,13 @@ def dense_spectrum(mesh, eps, k, thickness):
 
 def drawn(seed):
     random = np.random.default_rng(seed)
-    widths, heights = (
-        random.uniform(0.3, 0.9, 2),
-        random.uniform([0.15, 0.02, 0.05], [0.4, 0.4, 0.2]),
-    )
+    widths = random.uniform(0.3, 0.9, 2)
+    heights = random.uniform([0.15, 0.02, 0.05], [0.4, 0.4, 0.2])
     x = np.array([0, widths.min(), widths.max() + 0.05, 1.8, 2.6, 3.4]) / 2
     y = np.r_[-1.6, -1.2, -0.8, -0.25, 0, heights.cumsum(), 1.3]
     mesh = bb.rectangle(np.r_[-x[2:0:-1].max() - 0.5, -x[2:0:-1], x[1:]], y)
-    x, y = (
-        abs(mesh.points[mesh.triangles].mean(axis=1)[:, 0]),
-        mesh.points[mesh.triangles, 1].mean(1),
-    )
+    x = abs(mesh.points[mesh.triangles].mean(axis=1)[:, 0])
+    y = mesh.points[mesh.triangles, 1].mean(1)
     core = (x < widths[0] / 2 + 0.01) & (y > 0) & (y < heights[0])
     lid = (x < widths[1] / 2 + 0.01) & (y > heights[:2].sum()) & (y < heights.sum())
     mesh = mesh.named(regions={"core": core, "lid": lid, "cladding": ~core & ~lid})
@@ -224,10 +220,8 @@ def test_a_bent_metal_guide_and_its_fields():
     order = brentq(lambda m: jv(m, a) * yv(m, b) - jv(m, b) * yv(m, a), 10, 12.5, xtol=1e-14)
     assert modes.n_eff[0, 0] == pytest.approx(order / k / 2, rel=1e-9)
     mirrored = bb.waveguide_modes(mesh, 1, 1, degree=5, radius=-2)[0]
-    (E, H), other = (
-        (bb.to_numpy(f(0.3, 0.1)) for f in (modes[0, 0].E, modes[0, 0].H)),
-        mirrored.E(-0.3, 0.1),
-    )
+    (E, H) = (bb.to_numpy(f(0.3, 0.1)) for f in (modes[0, 0].E, modes[0, 0].H))
+    other = mirrored.E(-0.3, 0.1)
     assert H[0] * OHMS / E[1] == pytest.approx(-order / (k * 2.3), rel=1e-6)
     assert other[1] == pytest.approx(E[1], rel=1e-5) and mirrored.overlap(
         mirrored

@@ -248,10 +248,8 @@ def test_the_gap_of_hexagonal_rods(cell):
     sides = lattice
     if cell == "hexagon":
         turns = np.exp(1j * pi * (np.arange(6) + 0.5) / 3) / 3**0.5
-        corners, sides = (
-            np.column_stack([turns.real, turns.imag]),
-            [*lattice, lattice[0] - lattice[1]],
-        )
+        corners = np.column_stack([turns.real, turns.imag])
+        sides = [*lattice, lattice[0] - lattice[1]]
     if cell == "rods at the corners":
         rods = [bb.Circle(0.2, x) for x in corners]
     shapes = {"rods": rods, "air": shapely.Polygon(corners)}

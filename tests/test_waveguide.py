@@ -38,10 +38,8 @@ def test_a_reduced_dispersion_sweep(loss):
 
 
 def test_a_filled_metal_guide(xp):
-    mesh, wavelengths = (
-        bb.rectangle(np.linspace(0, 2, 5), np.linspace(0, 0.8, 3)),
-        np.array([1.0, 1.3]),
-    )
+    mesh = bb.rectangle(np.linspace(0, 2, 5), np.linspace(0, 0.8, 3))
+    wavelengths = np.array([1.0, 1.3])
 
     def permittivity(wavelength):
         return 2 + 0.5 / wavelength**2

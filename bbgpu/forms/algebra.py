@@ -229,10 +229,8 @@ class Load(Affine[Array]):
         def applied(x: Array | Varying[Array]) -> Weight:
             if not isinstance(x, Varying):
                 return to_numpy(backend.xp.sum(x * values))[()]
-            scale, shares = (
-                x.scale,
-                backend.xp.sum(reduce(add, x.examples) * values, axis=1)[:, None],
-            )
+            scale = x.scale
+            shares = backend.xp.sum(reduce(add, x.examples) * values, axis=1)[:, None]
             assert scale is not None
             samples = np.arange(len(x))
             return np.concatenate(

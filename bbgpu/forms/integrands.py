@@ -167,10 +167,8 @@ class Integrand:
         else:
             tensor = reference.by_points(*structure, rule)
             if not varies:
-                points, tensor = (
-                    points[:, :1],
-                    tensor.reshape(len(self.pairs), -1, *tensor.shape[1:]).sum(axis=1),
-                )
+                points = points[:, :1]
+                tensor = tensor.reshape(len(self.pairs), -1, *tensor.shape[1:]).sum(axis=1)
         # With more factors than entries, the blocks themselves are the shorter description.
         expansion = backend.asarray(tensor.reshape(-1, size)) if len(tensor) > size else None
 

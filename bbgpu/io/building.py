@@ -122,10 +122,8 @@ def _edges_among(mesh: Mesh, vertices: np.ndarray) -> np.ndarray:
 
 def _boundaries(raw: RawMesh, mesh: Mesh, found: _Triangles) -> Parts:
     is_vertex = np.bincount(found.cells[:, :3].ravel(), minlength=len(found.points)) > 0
-    vertex_of, parts = (
-        np.where(is_vertex, np.cumsum(is_vertex) - 1, -1)[found.renumber],
-        mesh.boundaries,
-    )
+    vertex_of = np.where(is_vertex, np.cumsum(is_vertex) - 1, -1)[found.renumber]
+    parts = mesh.boundaries
     if raw.lines:
         numbers, ends = (np.concatenate(part) for part in zip(*raw.lines, strict=True))
         edges = mesh.topology.find_edges(vertex_of[ends])

@@ -395,10 +395,8 @@ class Mesh(Cached):
             {**self.boundaries, **(boundaries or {})},
             np.arange(self.n_vertices),
         )
-        mesh.regions.tags, mesh.boundaries.tags = (
-            dict(self.regions.tags),
-            dict(self.boundaries.tags),
-        )
+        mesh.regions.tags = dict(self.regions.tags)
+        mesh.boundaries.tags = dict(self.boundaries.tags)
         return mesh
 
     def _copy(self) -> "Mesh":

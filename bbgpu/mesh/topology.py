@@ -110,10 +110,8 @@ class Topology(Cached):
         for kind in range(12):
             if not len(chosen := np.flatnonzero(kinds == kind)):
                 continue
-            own, edge = (
-                slice(start, start := start + len(chosen)),
-                kind // 3 if kind < 9 else kind - 9,
-            )
+            own = slice(start, start := start + len(chosen))
+            edge = kind // 3 if kind < 9 else kind - 9
             self.edge_groups.append(EdgeGroup(own, divmod(kind, 3) if kind < 9 else (edge,)))
             numbers = np.arange(own.start, own.stop, dtype=np.int32)
             for end, sides in enumerate([mine := first.take(chosen), second.take(chosen)]):

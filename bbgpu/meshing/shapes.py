@@ -57,10 +57,8 @@ def mesh_shapes(
     3.14159
     """
     pieces = {name: list(pieces_of(shape, name)) for name, shape in shapes.items()}
-    sizes, holes = (
-        dict(size) if isinstance(size, Mapping) else {},
-        [holes] if isinstance(holes, str) else holes,
-    )
+    sizes = dict(size) if isinstance(size, Mapping) else {}
+    holes = [holes] if isinstance(holes, str) else holes
     if unknown := {*sizes, *holes, within} - {*pieces, None}:
         raise MeshError(f"unknown shape {unknown.pop()!r}; the shapes are {list(pieces)}")
     if not pieces or not all(pieces.values()):

@@ -84,10 +84,8 @@ def plot(
     if mesh is not None:
         frame(canvas, mesh)
     if isinstance(item, WaveguideMode):
-        title, label = (
-            title or f"$n_\\mathrm{{eff}}$ = {number_text(item.n_eff, 6)}",
-            label or "$E_t$",
-        )
+        title = title or f"$n_\\mathrm{{eff}}$ = {number_text(item.n_eff, 6)}"
+        label = label or "$E_t$"
         _close_in(canvas, item.E_t)
     if isinstance(shown, Mesh):
         draw_mesh(canvas, shown)

@@ -46,10 +46,8 @@ def _read(file: "h5py.File", raw: RawMesh) -> None:
     if file.get("CHA"):
         raw.skipped("the fields")
     dimension = int(whole.attrs.get("ESP", whole.attrs["DIM"]))
-    raw.points, groups = (
-        dataset(mesh, "NOE/COO").reshape(dimension, -1).T,
-        _groups(file, f"FAS/{name}/ELEME"),
-    )
+    raw.points = dataset(mesh, "NOE/COO").reshape(dimension, -1).T
+    groups = _groups(file, f"FAS/{name}/ELEME")
     for kind, cells in mesh.get("MAI", {}).items():
         if kind.startswith(VOLUMES):
             raise refuse_volume(f"cells of type {kind}")

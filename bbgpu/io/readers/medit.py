@@ -87,10 +87,8 @@ def _binary(data: bytes, order: str) -> RawMesh:
         raise MeshError(f"binary Medit version {version} is unknown")
     reader = _Reader("i8" if version == 4 else "i4", "f4" if version == 1 else "f8")
     while (keyword := CODES.get(code := stream.count(), f"number {code}")) != "end":
-        stream.what, following = (
-            f"the section {keyword}",
-            stream.count("i8" if version > 2 else "i4"),
-        )
+        stream.what = f"the section {keyword}"
+        following = stream.count("i8" if version > 2 else "i4")
         reader.section(keyword, stream)
         if keyword.startswith("number"):
             if not stream.position <= following <= len(data):

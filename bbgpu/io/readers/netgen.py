@@ -75,9 +75,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     is_planar = sections.left.pop("dimension", b"3").strip() == b"2"
     raw.points = table(sections.take("points"), 3, "the points", sections.text)
     lines = sections.take(sections.first("surfaceelements"))
-    sizes, tags = integers(
-        table(lines, 5, "the elements", sections.text)[:, [4, 1]], "the elements"
-    ).T
+    heads = table(lines, 5, "the elements", sections.text)
+    sizes, tags = integers(heads[:, [4, 1]], "the elements").T
     values, starts, counts = rows_of_numbers(lines, "the elements", sections.text)
     if set(np.unique(sizes).tolist()) - set(ORDERS) or (counts < 5 + sizes).any():
         raise MeshError("an element is cut short, or is no triangle or quadrilateral")

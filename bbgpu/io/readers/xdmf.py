@@ -59,11 +59,9 @@ class _File:
             item = next(iter(self._found((item.text or "") if pointer == "XML" else pointer)), None)
         if item is None or item.get("ItemType", "Uniform") != "Uniform":
             raise MeshError(f"a {owner.tag} has no plain array of data")
-        shape, text, what = (
-            tuple(map(int, item.get("Dimensions", "").split())),
-            item.text or "",
-            f"the {owner.tag}",
-        )
+        shape = tuple(map(int, item.get("Dimensions", "").split()))
+        text = item.text or ""
+        what = f"the {owner.tag}"
         if (kind := item.get("Format", "XML")) == "HDF":
             name, _, inner = text.strip().rpartition(":")
             with opened(required(self.path, name)) as file:

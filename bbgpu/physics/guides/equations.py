@@ -111,10 +111,8 @@ class Equations:
         for part in material.parts:
             is_symmetric = (part.probed[..., 1] == part.probed[..., 2]).all()
             for curvature, bend in self._bends[power]:
-                forms, setting = (
-                    dict[Place, Form](),
-                    (block, self.section.frame, (curvature, power)),
-                )
+                forms = dict[Place, Form]()
+                setting = (block, self.section.frame, (curvature, power))
                 for (i, j), (trial, test, sign) in pairs.items():
                     if i > j and is_symmetric and forms:
                         forms[i, j] = forms[j, i].T

@@ -48,10 +48,8 @@ class Guide(Pencils):
         self.curvatures, self.polarization = curvatures, options.polarization
         V = HCurl(mesh, options.degree, trimmed=True, backend=options.backend)
         W, frame = H1(mesh, V.degree + 1, backend=V.backend), Frame.of(mesh, options.pml)
-        media, sheets = (
-            materials(V, permittivity, wavelengths),
-            options.walls.sheets(mesh, wavelengths),
-        )
+        media = materials(V, permittivity, wavelengths)
+        sheets = options.walls.sheets(mesh, wavelengths)
         ranges, arcs = [x.range() for x in media], _arcs(mesh, curvatures)
         is_mixed = bool(sheets) or self._cancels(V.first.mesh, ranges)
         self.section = CrossSection(

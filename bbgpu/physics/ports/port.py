@@ -42,11 +42,9 @@ class PortModes(NamedTuple):
 class Port(Cached):
     def __init__(self, name: Name, count: int, waves: Planar, coordinates: Coordinates) -> None:
         space, self.name, self.count = waves.space, name, count
-        self.edges, self.backend, mesh = (
-            space.mesh.select_edges(name),
-            space.backend,
-            space.first.mesh,
-        )
+        self.edges = space.mesh.select_edges(name)
+        self.backend = space.backend
+        mesh = space.first.mesh
         triangles, local = np.divmod(mesh.topology.sides[self.edges, 0], 3)
         numbering, null_space = space.numbering(HOST), coordinates.null_spaces[0]
         numbers = np.full(numbering.size, -1)
@@ -57,10 +55,8 @@ class Port(Cached):
         # The place of each local function among the port's, or one beyond the last.
         places = np.full(null_space.size + 1, len(self.unknowns))
         places[self.unknowns] = np.arange(len(self.unknowns))
-        self.table, self.on_edges = (
-            places[numbers[numbering.unknowns[self.triangles]]],
-            places[on_edges],
-        )
+        self.table = places[numbers[numbering.unknowns[self.triangles]]]
+        self.on_edges = places[on_edges]
         self._place(waves)
         if count > len(self.unknowns):
             raise ValueError(f"the port {name!r} has too few edges for {count} modes")

@@ -36,11 +36,9 @@ class SParameters(Results):
         self, sweep: Sweep[list[Field]], wavelength: np.ndarray, ports: list[tuple[Name, int]]
     ) -> None:
         self.sweep, self.table, self.wavelength, self.ports = sweep, sweep.table, wavelength, ports
-        self.s, self.n_eff, self.residuals = (
-            sweep.outputs["s"],
-            sweep.outputs["n_eff"],
-            sweep.residuals,
-        )
+        self.s = sweep.outputs["s"]
+        self.n_eff = sweep.outputs["n_eff"]
+        self.residuals = sweep.residuals
 
     @property
     def names(self) -> list[str]:

@@ -118,12 +118,10 @@ class Snapshots(Growth[Outcome]):
 
     @one_blas_thread()
     def _in_span(self, group: np.ndarray) -> list[Outcome]:
-        backend, xp, traces, chunks = (
-            self.backend,
-            self.backend.xp,
-            self.traces,
-            self.layout.split(group),
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        traces = self.traces
+        chunks = self.layout.split(group)
         posed = [Posed(self.device, self.layout.chunk(some, backend)) for some in chunks]
         matrices = self.projection.matrices([x.operator for x in posed])
         corrections, loads = (

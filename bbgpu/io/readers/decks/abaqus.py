@@ -17,6 +17,8 @@ FACE = (
 LINE = r"(?:T[23]D|R2D|RB[23]D|DC1D|AC1D)([23]).*|(?:B|PIPE)[23]([123]).*"
 VOLUME = r"(?:D?C|DCC|AC|EMC|COH|Q)3D.*|SC[68].*"
 GENERATING = "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "parameter"
+OF_THE_MESH = "node", "element", "nset", "elset", "surface"
+BLOCKS = "part", "endpart", "instance", "endinstance"
 WITHOUT_MESH = "heading", "preprint", "assembly", "endassembly", "material"
 
 
@@ -90,20 +92,17 @@ class _Scope:
             re.findall(rb"\S[^\n]*", body), "the nodes", keyword.body
         )
         steps = np.arange(1, 4)
-        points = np.append(values, 0)[
-            np.where(steps < counts[:, None], starts[:, None] + steps, -1)
-        ]
+        places = np.where(steps < counts[:, None], starts[:, None] + steps, -1)
+        points = np.append(values, 0)[places]
         if keyword.options.get("system", "R").upper() != "R":
             raise MeshError("nodes in a cylindrical or spherical coordinate system cannot be read")
         positions = self.model.add_points(_placed(points, placement))
         self._define("nset", keyword, integers(values[starts], "the nodes' numbers"), positions)
 
     def _elements(self, keyword: Keyword) -> None:
-        raw, kind, text = (
-            self.model.raw,
-            keyword.options.get("type", "").upper(),
-            keyword.body.replace(b",", b" "),
-        )
+        raw = self.model.raw
+        kind = keyword.options.get("type", "").upper()
+        text = keyword.body.replace(b",", b" ")
         if (shape := _size(kind)) is None:
             if re.search(rb"(?m)^[ \t]*\d+(?:[ \t]+\d+){3}", text):
                 raise MeshError(f"elements of type {kind!r} cannot be read")
@@ -175,9 +174,8 @@ class _Scope:
             if side in ("SPOS", "SNEG"):
                 self.sets["elset"].add(name, cells)
             for faces in list(raw.faces) if re.fullmatch("[SE][1-4]", side) else ():
-                ends = faces.nodes[np.isin(faces.numbers, cells)][
-                    :, np.array([int(side[1]) - 1, int(side[1])]) % faces.corners
-                ]
+                corners = np.array([int(side[1]) - 1, int(side[1])]) % faces.corners
+                ends = faces.nodes[np.isin(faces.numbers, cells)][:, corners]
                 self.sets["elset"].add(name, raw.add_lines(ends))
         if name.upper() not in self.sets["elset"].members:
             raw.skipped(f"the surface {name!r}")
@@ -280,18 +278,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
         model.export(scope)
     for name in sorted(parts.keys() - used) if used else ():
         model.raw.skipped(f"the part {name!r}, which has no instance")
-    read = {
-        "node",
-        "element",
-        "nset",
-        "elset",
-        "surface",
-        "part",
-        "endpart",
-        "instance",
-        "endinstance",
-    }
-    if others := sorted({x.name for x in every} - read - set(WITHOUT_MESH)):
+    if others := sorted({x.name for x in every} - {*OF_THE_MESH, *BLOCKS, *WITHOUT_MESH}):
         model.raw.skipped("the keywords " + ", ".join(f"*{x.upper()}" for x in others[:20]))
     model.raw.points = np.concatenate(model.points)
     return model.raw

@@ -34,10 +34,8 @@ def keywords(data: bytes, path: Path) -> list[Keyword]:
     )
     text = re.sub(rb"(?m)^[ \t]*\*\*.*", b"", with_includes(data, path, INCLUDE))
     # A keyword's line goes on if it ends in a comma, and the next one has options.
-    parts, found = (
-        re.split(rb"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][^\n]*=))*.*)", text),
-        [],
-    )
+    parts = re.split(rb"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][^\n]*=))*.*)", text)
+    found = []
     for line, body in zip(parts[1::2], parts[2::2], strict=True):
         name, *options = re.findall(r'(?:"[^"]*"|[^,])+', name_from(line)) or [""]
         pairs = (x.partition("=") for x in options)

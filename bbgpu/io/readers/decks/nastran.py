@@ -42,11 +42,9 @@ class _Cards:
         is_used = np.arange(8) < np.where(np.char.find(names, b"*") >= 0, 4, 8)[:, None]
         is_first = ~np.isin(names.astype("S1"), [b"", b"+", b"*"])
         bounds = np.append(0, np.cumsum(is_used.sum(axis=1)))[np.append(is_first, True)]
-        self.names, self.starts, self.ends = (
-            np.char.rstrip(names[is_first], b"* "),
-            bounds[:-1],
-            bounds[1:],
-        )
+        self.names = np.char.rstrip(names[is_first], b"* ")
+        self.starts = bounds[:-1]
+        self.ends = bounds[1:]
         self.fields = np.append(fields[:, 1:][is_used], np.zeros(1, FIELD))
 
     def numbers(self, name: bytes, count: int, blank: float = 0) -> np.ndarray:
@@ -104,15 +102,11 @@ def parse(data: bytes, path: Path) -> RawMesh:
     frames, raw.points = np.nan_to_num(grid[:, 1], nan=default), np.nan_to_num(grid[:, 2:])
     for system in np.unique(frames).tolist():
         raw.points[frames == system] = systems.basic(raw.points[frames == system], int(system))
-    index, every = (
-        indexer(integers(grid[:, 0], "the GRID cards"), "grid point"),
-        raw.take_numbers(len(cards.names)),
-    )
+    index = indexer(integers(grid[:, 0], "the GRID cards"), "grid point")
+    every = raw.take_numbers(len(cards.names))
     for name, size in CELLS.items():
-        rows, cells = (
-            integers(cards.numbers(name, 2 + size), "the elements"),
-            every[cards.names == name],
-        )
+        rows = integers(cards.numbers(name, 2 + size), "the elements")
+        cells = every[cards.names == name]
         if not rows[:, 2:].all():
             raise MeshError(f"a {name.decode()} card lacks a grid point")
         if len(rows):

@@ -84,10 +84,8 @@ class _File:
         if min(block, last) < 0 or (n_blocks - 1) * block + (last or block) > limit:
             raise MeshError(f"{stream.what} claims more data than its cells and points can have")
         for i, size in enumerate(sizes):
-            packed, expected = (
-                stream.records(size, np.dtype("u1")),
-                last if last and i == n_blocks - 1 else block,
-            )
+            packed = stream.records(size, np.dtype("u1"))
+            expected = last if last and i == n_blocks - 1 else block
             try:
                 pieces.append(DECOMPRESSORS[self.compressor]().decompress(packed, expected + 1))
             except (zlib.error, lzma.LZMAError) as error:

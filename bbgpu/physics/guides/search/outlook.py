@@ -85,10 +85,8 @@ def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
     conductors = conducts.any(axis=1) & ~conducts.any(axis=1).all()
     corners, thickness = mesh.points[mesh.triangles], k * heights(mesh)
     arcs = ((1 + section.curvatures[sample] * corners[:, :, 0]) ** 2).max(axis=1, keepdims=True)
-    absorbs, width = (
-        frame.absorbs(*corners.mean(axis=1).T),
-        k * np.hypot(*np.ptp(mesh.points, axis=0)),
-    )
+    absorbs = frame.absorbs(*corners.mean(axis=1).T)
+    width = k * np.hypot(*np.ptp(mesh.points, axis=0))
     within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
     own, in_pml = (values * arcs)[within], (values * arcs)[absorbs & ~conductors]
     cladding = complex(in_pml.real.max(initial=0), in_pml.imag.max(initial=0))

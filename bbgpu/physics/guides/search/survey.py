@@ -161,10 +161,8 @@ class Survey:
         is_wanted &= traits.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
             return found, is_wanted
-        x, values = (
-            krylov.vectors(weights @ mixtures),
-            -self.squares[:, None] * np.nan_to_num(squares),
-        )
+        x = krylov.vectors(weights @ mixtures)
+        values = -self.squares[:, None] * np.nan_to_num(squares)
         # One step of inverse iteration, in a form whose rounding is relative to the defect.
         factors = self.backend.asarray(values.T.ravel())
         x = x - krylov.solve(
@@ -203,10 +201,8 @@ class Survey:
         is_doubtful = wanted & (shares > frame.least_share) & (squares.real <= cladding.real)
         if is_doubtful.any() and guide.is_symmetric:
             # What a leaky mode loses hardly depends on the PML. Others lose in proportion to it.
-            k2, pencil = (
-                self.squares[:, None],
-                (self.pencil.stiffness.parts, self.pencil.mass.parts),
-            )
+            k2 = self.squares[:, None]
+            pencil = (self.pencil.stiffness.parts, self.pencil.mass.parts)
             changes = abs(traits.sensitivities(-k2 * squares, pencil)) / k2 + 1e-8 * abs(squares)
             is_doubtful &= ~(changes < LARGELY * (squares.imag - cladding.imag))
         return np.asarray(wanted & ~is_doubtful)
