@@ -191,6 +191,12 @@ class _Reader:
             tensor = (tensor + tensor.T) / 2
         return _five(np.where(abs(tensor) > 1e-16 * abs(tensor).max(), tensor, 0), self.inverted)
 
+    def _entries(self, value: Coefficient) -> np.ndarray:
+        # A sweep asks five times for each wavelength, and mostly gets a plain number.
+        if isinstance(value, float | complex) and 0 < abs(value) < np.inf:
+            return np.array([1, 0, 0, 1, 1]) * (1 / value if self.inverted else value)
+        return self._checked(_required(value))
+
     def _uniform(self, values: np.ndarray) -> list[Part]:
         """From (3, samples, 5 entries). Entries that are always equal share a part."""
         parts, left = [], np.flatnonzero(values.any(axis=(0, 1)))
@@ -236,7 +242,7 @@ class _Reader:
         distinct, which = np.unique(self.wavelengths, return_inverse=True)
         first = function(float(distinct[0]))
         if getattr(first, "shape", None) != self.region.shape and as_tensor(first) is not None:
-            values = around(lambda x: self._checked(_required(function(x))), distinct)
+            values = around(lambda x: self._entries(function(x)), distinct)
             return self._uniform(derivatives(values)[:, which])
         sketches = around(lambda x: _sketch(self._probed(function(x))), distinct)
         rows = np.nan_to_num(sketches).reshape(-1, SKETCH)

@@ -214,7 +214,7 @@ class LevelFactors:
                 else:
                     handed = reduce(add, (self._gather(below, x.vectors) for x in group.sources))
                     own = own + handed[:, :i, :]
-                    update = handed[:, i:, :] - condensed @ own
+                    update = xp.subtract(handed[:, i:, :], condensed @ own)
                 insides.append(inverse @ own)
                 updates.append(flat(update))
             below = self._pool(updates)
