@@ -203,6 +203,13 @@ class Backend:
     def take_columns(self, x: Array, indices: Array) -> Array:
         return x.take(indices, axis=1, mode="clip")  # twice as fast as with a check of each index
 
+    def by_sample(
+        self, operation: Callable[[Array, Array], Array], columns: Array, factors: Array
+    ) -> Array:
+        """Column c meets the factors' column c modulo their number, which is its sample's."""
+        grouped = self.xp.reshape(columns, (columns.shape[0], -1, factors.shape[1]))
+        return self.xp.reshape(operation(grouped, factors[:, None, :]), columns.shape)
+
     def matmul(self, a: Array, b: Array) -> Array:
         """a @ b without making a complex copy of a real `a`, which is the large one."""
         xp = self.xp

@@ -1,6 +1,7 @@
 """Z and Zᴴ as operations between columns of coordinates and the triangles' coefficients."""
 
 import copy
+from operator import mul
 
 import numpy as np
 
@@ -37,18 +38,13 @@ class Expansion:
         other.turns = turns
         return other
 
-    def _turn(self, columns: Array, turns: Array) -> Array:
-        """Column c belongs to sample c modulo their number."""
-        xp = self.backend.xp
-        by_sample = xp.reshape(columns, (columns.shape[0], -1, turns.shape[1]))
-        return xp.reshape(by_sample * turns[:, None, :], columns.shape)
-
     def to_table(self, x: Array) -> Array:
         listed = x if self.basis is None else self.backend.apply(self.basis, x)
-        return listed if self.turns is None else self._turn(listed, self.turns)
+        return listed if self.turns is None else self.backend.by_sample(mul, listed, self.turns)
 
     def from_table(self, b: Array) -> Array:
-        b = b if self.turns is None else self._turn(b, self.backend.conj(self.turns))
+        if self.turns is not None:
+            b = self.backend.by_sample(mul, b, self.backend.conj(self.turns))
         return b if self.basis is None else self.backend.apply(self.backend.adjoint(self.basis), b)
 
     def gather(self, x: Array) -> Array:

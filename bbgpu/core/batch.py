@@ -105,3 +105,8 @@ def batch(array: Numbers) -> Batch:
             f"one of shape {tuple(given.shape)} and type {given.dtype}"
         )
     return Batch(detached(given))
+
+
+def on_host(given: object) -> np.ndarray:
+    """The numbers of a batch, or of anything that makes an array."""
+    return to_numpy(given.array if isinstance(given, Batch) else given)

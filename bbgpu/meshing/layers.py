@@ -7,11 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Numbers
 from bbgpu.mesh import Mesh, MeshError, rectangle
-from bbgpu_backends import to_numpy
 
 from .grading import graded_lines
 
@@ -24,7 +23,7 @@ SIDES = "left", "right", "bottom", "top"
 
 
 def _numbers(given: Length, what: str, may_be: float | None = None) -> np.ndarray:
-    values = to_numpy(given.array if isinstance(given, Batch) else given)
+    values = on_host(given)
     if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf":
         raise MeshError(f"{what} must be a number or a 1-D array of them, not {given!r}")
     if not (((values > 0) & (values < np.inf)).all() or (values.ndim == 0 and values == may_be)):

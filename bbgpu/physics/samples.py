@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, on_host
 from bbgpu.mesh import Mesh
-from bbgpu_backends import to_numpy
 
 
-def as_batch(meshes: Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
+def as_batch(meshes: Mesh | Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
     """If they differ only in their points."""
+    if isinstance(meshes, Mesh):
+        return meshes
     if not meshes or not all(isinstance(x, Mesh) and not x.batch for x in meshes):
         raise TypeError("expected a mesh, a batch of meshes or a list of meshes")
 
@@ -29,12 +30,8 @@ def as_batch(meshes: Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
     return meshes[0].moved(Batch(np.stack([x.points for x in meshes])))
 
 
-def numbers_of(given: object) -> np.ndarray:
-    return to_numpy(given.array if isinstance(given, Batch) else given)
-
-
 def checked_wavelengths(wavelength: object) -> np.ndarray:
-    given = numbers_of(wavelength)
+    given = on_host(wavelength)
     is_sound = given.ndim <= 1 and given.size and given.dtype.kind in "iuf"
     if not (is_sound and ((given > 0) & (given < np.inf)).all()):
         raise ValueError("wavelength must be a positive number, or a 1-D array of them")

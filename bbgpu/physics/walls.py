@@ -7,14 +7,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.constants
 
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.types import Name, Numbers, Selection
 from bbgpu.mesh import Mesh
 from bbgpu.spaces import Dirichlet, Periodic
 from bbgpu.spaces.conditions import Condition, as_conditions
 
 from .dispersion import around, derivatives
-from .samples import numbers_of
 
 IMPEDANCE = scipy.constants.mu_0 * scipy.constants.c  # of free space, in ohms
 Impedances: TypeAlias = Mapping[Name, Numbers | Batch | Callable[[float], complex]]
@@ -29,7 +28,7 @@ class Sheet(NamedTuple):
 
 
 def _admittance(value: object) -> np.ndarray:
-    ohms = numbers_of(value)
+    ohms = on_host(value)
     if (
         ohms.ndim > 1
         or ohms.dtype.kind not in "iufc"
@@ -56,13 +55,13 @@ class Walls:
     @property
     def lengths(self) -> list[int | None]:
         """Of its batches."""
-        values = [numbers_of(x) for x in (self.impedance or {}).values() if not callable(x)]
+        values = [on_host(x) for x in (self.impedance or {}).values() if not callable(x)]
         return [x.batch for x in as_conditions(self.periodic)] + [len(x) for x in values if x.ndim]
 
     def sample(self, index: int) -> "Walls":
         periodic = [x.sample(index, None) for x in as_conditions(self.periodic)]  # type: ignore[arg-type]
         impedance = {
-            name: x if callable(x) or not numbers_of(x).ndim else numbers_of(x)[index]
+            name: x if callable(x) or not on_host(x).ndim else on_host(x)[index]
             for name, x in (self.impedance or {}).items()
         }
         return Walls(self.pec, periodic, impedance)  # type: ignore[arg-type]

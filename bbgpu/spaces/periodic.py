@@ -7,12 +7,11 @@ import scipy.sparse
 
 from bbgpu.calculus import piola
 from bbgpu.constraints.rows import Rows
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.closures import detached
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
-from bbgpu_backends import to_numpy
 
 from .conditions import Condition, require_trace
 from .element import Element
@@ -53,7 +52,7 @@ class Periodic(Condition):
 
     @property
     def phases(self) -> np.ndarray:
-        return to_numpy(self.phase.array if isinstance(self.phase, Batch) else self.phase)
+        return on_host(self.phase)
 
     @property
     def batch(self) -> int | None:

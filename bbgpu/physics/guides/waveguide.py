@@ -10,7 +10,7 @@ import numpy as np
 
 from bbgpu.calculus.batches import length_of
 from bbgpu.calculus.coefficients import Coefficient, as_number
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.checks import batch_length, check_choice, check_integer
 from bbgpu.core.closures import detached
 from bbgpu.core.types import FilePath, Numbers, Selection
@@ -25,7 +25,7 @@ from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import Backend
 
 from ..frame import Layers, has_fixed_walls
-from ..samples import as_batch, checked_wavelengths, numbers_of
+from ..samples import as_batch, checked_wavelengths
 from ..walls import Impedances, Walls
 from .advice import advise
 from .guide import Guide, Options
@@ -127,7 +127,7 @@ def waveguide_modes(
     solve = partial(_solve, wavelengths, radii, k, method, track, executor, parameters)
     if tol is None:
         return _finished(solve(mesh, permittivity, options, wanted, checkpoint))
-    if not isinstance(whole := mesh if isinstance(mesh, Mesh) else as_batch(mesh), Mesh):
+    if not isinstance(whole := as_batch(mesh), Mesh):
         raise ValueError("tol takes one mesh or a batch of meshes, and these are unrelated")
     if wanted.keys() - functions_among(wanted).keys():
         raise ValueError("with tol the mesh changes, so outputs must be functions of the modes")
@@ -162,7 +162,7 @@ def _finished(modes: WaveguideModes) -> WaveguideModes:
 
 
 def _checked_radii(radius: Numbers | Batch | None) -> np.ndarray:
-    radii = numbers_of(np.inf if radius is None else radius)
+    radii = on_host(np.inf if radius is None else radius)
     if (
         radii.ndim > 1
         or not radii.size
@@ -187,7 +187,7 @@ def _solve(
     outputs: dict[str, Output],
     checkpoint: FilePath | None,
 ) -> WaveguideModes:
-    meshes = mesh if isinstance(mesh, Mesh) else as_batch(mesh)
+    meshes = as_batch(mesh)
     lengths = [meshes.batch if isinstance(meshes, Mesh) else len(meshes), length_of(permittivity)]
     batch = batch_length([*lengths, *options.walls.lengths, *wavelength.shape, *radius.shape])
     wavelengths, radii = (np.broadcast_to(x, batch or 1).copy() for x in (wavelength, radius))

@@ -156,7 +156,7 @@ def s_parameters(
     1.000000 0.3333
     """
     check_choice(method, ("auto", "direct", "reduced"))
-    if not isinstance(whole := mesh if isinstance(mesh, Mesh) else as_batch(mesh), Mesh):
+    if not isinstance(whole := as_batch(mesh), Mesh):
         raise ValueError("these meshes differ in more than their points: take one at a time")
     given, counts = checked_wavelengths(wavelength), _counts(ports, modes)
     batch = batch_length([whole.batch, length_of(permittivity), *given.shape])

@@ -4,6 +4,7 @@ It never restarts. What has not converged in the room that it is given is left t
 """
 
 from collections.abc import Callable
+from operator import mul, truediv
 
 import numpy as np
 
@@ -43,11 +44,7 @@ class Lockstep:
         self._extend(self._image(self.mass(self._unscaled(start)) if hermitian else start))
 
     def _unscaled(self, columns: Array, power: int = 1) -> Array:
-        xp, scale = self.backend.xp, self.scale[:, None, :]
-        if columns.shape[1] == self.samples:
-            return columns * self.scale if power > 0 else columns / self.scale
-        by_sample = xp.reshape(columns, (columns.shape[0], -1, self.samples))
-        return xp.reshape(by_sample * scale if power > 0 else by_sample / scale, columns.shape)
+        return self.backend.by_sample(mul if power > 0 else truediv, columns, self.scale)
 
     def _image(self, weighted: Array) -> Array:
         if self.hermitian:
