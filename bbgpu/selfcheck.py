@@ -28,7 +28,8 @@ from .systems.coordinates import Coordinates
 from .systems.equations import MatrixEquations
 from .systems.factors import Factors
 
-TOLERANCE, REPORT_VERSION = 1e-7, 1
+TOLERANCE = 1e-7
+REPORT_VERSION = 1
 PACKAGES = "bbgpu", "numpy", "scipy", "numba", "mkl", "cupy", "nvmath", "nvidia"
 Answer = tuple[object, object]  # what was found, and what is right
 WALL = Dirichlet()
@@ -43,7 +44,8 @@ class Stages:
     """Problems whose solutions lie in their spaces, or are resolved to ten digits."""
 
     def __init__(self, size: int) -> None:
-        self.mesh, self.coarse = unit_square(size), unit_square(max(3, size // 4))
+        self.mesh = unit_square(size)
+        self.coarse = unit_square(max(3, size // 4))
         self.points = np.linspace(0, 1, 50), np.linspace(0, 1, 50) ** 2
 
     def energy(self, backend: Backend) -> Answer:
@@ -57,8 +59,10 @@ class Stages:
 
     def constraints(self, backend: Backend) -> Answer:
         """C Z and C D Z vanish."""
-        W, V = H1(self.mesh, 4, backend=backend), HCurl(self.mesh, 3, backend=backend)
-        potential = backend.apply(Z := W.null_space(WALL), backend.random(Z.shape[1]))
+        W = H1(self.mesh, 4, backend=backend)
+        V = HCurl(self.mesh, 3, backend=backend)
+        Z = W.null_space(WALL)
+        potential = backend.apply(Z, backend.random(Z.shape[1]))
         slopes = backend.apply(grad(W).broken(V), potential)
         return backend.apply(V.constraints(WALL)[0], slopes) + 1.0, 1.0
 
@@ -69,10 +73,8 @@ class Stages:
         return image, load(V, 1).assemble()
 
     def evaluation(self, backend: Backend) -> Answer:
-        u, (x, y) = (
-            H1(self.mesh, 3, backend=backend).interpolate(lambda x, y: x * x * y),
-            self.points,
-        )
+        u = H1(self.mesh, 3, backend=backend).interpolate(lambda x, y: x * x * y)
+        x, y = self.points
         return u(x, y), x * x * y
 
     def solved(self, method: str, backend: Backend) -> Answer:
@@ -82,7 +84,8 @@ class Stages:
         return u(*self.points), _bubble(*self.points)
 
     def plate(self, backend: Backend) -> Answer:
-        V, x = H1(self.coarse, 5, smoothness=1, backend=backend), self.points[0]
+        V = H1(self.coarse, 5, smoothness=1, backend=backend)
+        x = self.points[0]
         u = solve(mass(hess(V)), load(V, 24), Clamped(on=["left", "right"]))
         return u(*self.points), (x * (1 - x)) ** 2
 
@@ -100,21 +103,25 @@ class Stages:
 
     def materials(self, backend: Backend) -> Answer:
         """Layers in series."""
-        V, n = H1(self.mesh, 2, backend=backend), round((self.mesh.n_triangles / 2) ** 0.5)
+        V = H1(self.mesh, 2, backend=backend)
+        n = round((self.mesh.n_triangles / 2) ** 0.5)
         layers = np.random.default_rng(0).lognormal(size=(64, n))
         layer = (self.mesh.points[self.mesh.triangles, 0].mean(axis=1) * n).astype(int)
         flux = load(V, 1, boundary="right")
-        a, ground = stiffness(V, batch(layers[:, layer])), Dirichlet(on="left")
+        a = stiffness(V, batch(layers[:, layer]))
+        ground = Dirichlet(on="left")
         return sweep(a, flux, ground, outputs={"u": flux}).outputs["u"], (1 / layers).mean(axis=1)
 
     def shapes(self, backend: Backend) -> Answer:
         widths = np.linspace(1, 2, 64)
         V = H1(self.mesh.moved(batch(self.mesh.points * widths[:, None, None])), 2, backend=backend)
-        f, ends = load(V, 1), Dirichlet(on=["left", "right"])
+        f = load(V, 1)
+        ends = Dirichlet(on=["left", "right"])
         return sweep(stiffness(V), f, ends, outputs={"f": f}).outputs["f"], widths**4 / 12
 
     def guide(self, backend: Backend) -> Answer:
-        mesh, wavelengths = rectangle(np.linspace(0, 2, 5), [0, 0.4, 0.8]), np.linspace(1, 1.2, 8)
+        mesh = rectangle(np.linspace(0, 2, 5), [0, 0.4, 0.8])
+        wavelengths = np.linspace(1, 1.2, 8)
         modes = waveguide_modes(mesh, 2.25, wavelengths, degree=4, backend=backend)
         return modes.n_eff[:, 0] ** 2, 2.25 - wavelengths**2 / 16
 
@@ -178,7 +185,8 @@ def _checked(name: str, stage: Callable[[Backend], Answer], backend: Backend) ->
                 (error, seconds) if backend is HOST else _measured(stage, HOST)
             )
         except Exception as failure:  # one broken stage should not hide the others
-            row["verdict"], figures = f"FAILED: {describe(failure)}", ""
+            row["verdict"] = f"FAILED: {describe(failure)}"
+            figures = ""
         else:
             row |= {"error": error, "cpu error": host_error}
             row |= {"seconds": seconds, "cpu seconds": host_seconds}

@@ -170,7 +170,8 @@ class Backend:
 
     def peaks(self, columns: Array) -> Array:
         """The largest modulus in each column."""
-        xp, (n, m) = self.xp, columns.shape
+        xp = self.xp
+        n, m = columns.shape
         sizes = xp.abs(columns)
         if n >= 256 and m < 64:  # rows side by side make the inner loop long
             folded = xp.max(xp.reshape(sizes[: n - n % 64, :], (-1, 64 * m)), axis=0)
@@ -239,7 +240,8 @@ class Backend:
         """R of a = QR."""
         from scipy.linalg import get_lapack_funcs
 
-        if not (size := min(a.shape)):
+        size = min(a.shape)
+        if not size:
             return a[:size, :]
         # The recursive routine is several times faster on a tall matrix.
         return np.triu(get_lapack_funcs("geqrt", (a,))(min(size, 32), a)[0][:size])
@@ -368,7 +370,8 @@ class Backend:
 
     def product(self, left: Sparse, right: Sparse) -> Sparse:
         """left @ right, checked on a vector: cuSPARSE can return zeros for a very large product."""
-        left, right = left.tocsr(), right.tocsr()
+        left = left.tocsr()
+        right = right.tocsr()
         result = (left @ right).tocsr()
         x = self.cast(self.arange(right.shape[1]) % 7 + 1, self.xp.float64)
         error = self.apply(result, x) - self.apply(left, self.apply(right, x))

@@ -47,7 +47,8 @@ class SolverChain:
             for origin, reason in failures
             if origin.solver in on_device and origin.method == winner.method
         }
-        if news := [reason for reason in failed.values() if reason not in self.fallbacks]:
+        news = [reason for reason in failed.values() if reason not in self.fallbacks]
+        if news:
             announce_fallback(f"{'; '.join(news)}; using {winner.solver} on {winner.device}")
             self.fallbacks += news
         if for_good:
@@ -56,9 +57,12 @@ class SolverChain:
 
 def _scaled(backend: Backend, matrix: Sparse, scales: tuple[Array, Array], block: int) -> Sparse:
     """diag(left) A diag(right), worked out in pieces of a block's width."""
-    xp, (values, indices, indptr), (left, right) = backend.xp, backend.parts(matrix), scales
+    xp = backend.xp
+    values, indices, indptr = backend.parts(matrix)
+    left, right = scales
     pieces, runs = (xp.reshape(x, (-1, block)) for x in (values, right))
-    columns, shape = indices[::block] // block, (matrix.shape[0], runs.shape[0])
+    columns = indices[::block] // block
+    shape = (matrix.shape[0], runs.shape[0])
     rows = backend.row_indices(backend.csr(pieces[:, 0], columns, indptr // block, shape))
 
     def compute(part: slice) -> Array:
@@ -80,7 +84,10 @@ class SparseInverse:
         matrix: Sparse,
         scales: tuple[Array, Array],
     ) -> None:
-        self.backend, self.solver, self.matrix, self.scales = backend, solver, matrix, scales
+        self.backend = backend
+        self.solver = solver
+        self.matrix = matrix
+        self.scales = scales
         device = backend.device_name if solver.on_device else "cpu"
         self.origin = Origin(method, solver.name, device, matrix.shape[0])
         self._is_factorized = False
@@ -105,10 +112,13 @@ class SparseInverse:
             self.solver, other.solver, other._is_factorized = other.solver, self.solver, False
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
-        backend, xp, (left, right) = self.backend, self.backend.xp, self.scales
+        backend = self.backend
+        xp = self.backend.xp
+        left, right = self.scales
         if adjoint:
             return backend.conj(self._transpose().solve(backend.conj(rhs)))
-        values, m = backend.parts(self.matrix)[0], rhs.shape[1]
+        values = backend.parts(self.matrix)[0]
+        m = rhs.shape[1]
         if backend.is_complex(rhs) and not backend.is_complex(values):
             both = self.solve(xp.concat([xp.real(rhs), xp.imag(rhs)], axis=1))
             return both[:, :m] + 1j * both[:, m:]

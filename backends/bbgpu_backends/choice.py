@@ -51,7 +51,8 @@ def get_backend(name: str | Backend = "auto") -> Backend:
         return name
     source = "backend"
     if name == "auto":
-        name, source = os.environ.get("BBGPU_BACKEND", "").strip() or "auto", "BBGPU_BACKEND"
+        name = os.environ.get("BBGPU_BACKEND", "").strip() or "auto"
+        source = "BBGPU_BACKEND"
     if name not in ("auto", "numpy", "cupy"):
         raise ValueError(f"{source} must be 'auto', 'numpy' or 'cupy', not {name!r}")
     if name == "numpy":

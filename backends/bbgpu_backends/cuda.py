@@ -52,7 +52,8 @@ class CudaBackend(Backend):
     def room(self) -> int:
         pool = cupy.get_default_memory_pool()
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        if limit := pool.get_limit():
+        limit = pool.get_limit()
+        if limit:
             free = min(free, limit - pool.used_bytes())
         return max(free, 0) // 2 >> caution.halvings
 

@@ -30,7 +30,8 @@ caution = _Caution()
 
 @contextmanager
 def smaller_chunks(halvings: int) -> Iterator[None]:
-    before, caution.halvings = caution.halvings, max(halvings, caution.halvings)
+    before = caution.halvings
+    caution.halvings = max(halvings, caution.halvings)
     try:
         yield
     finally:

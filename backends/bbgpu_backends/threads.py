@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 SHARES = 18  # of the work, for each thread
-_worker, _limiting = threading.local(), threading.Lock()
+_worker = threading.local()
+_limiting = threading.Lock()
 
 
 def thread_count() -> int:

@@ -13,7 +13,9 @@ from .operators import derivative, product
 from .quadrature import triangle_rule
 
 # A triangle's entities are its vertices, the edges opposite them, and its interior.
-FIRST_EDGE, INTERIOR, N_ENTITIES = 3, 6, 7
+FIRST_EDGE = 3
+INTERIOR = 6
+N_ENTITIES = 7
 GRADIENTS = np.array([[-1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # of the barycentric coordinates
 TANGENTS = np.diff(np.eye(3)[EDGES, 1:], axis=1)[:, 0]
 
@@ -129,7 +131,8 @@ def nedelec(degree: int, trimmed: bool) -> Polynomials:
     functions = []
     for edge, (i, j) in enumerate(EDGES):
         directions = np.tile((GRADIENTS[j] - GRADIENTS[i]) / 2, (degree + 1, 1))
-        directions[0], directions[-1] = GRADIENTS[j], -GRADIENTS[i]
+        directions[0] = GRADIENTS[j]
+        directions[-1] = -GRADIENTS[i]
         functions.append(directions[:, :, None] * unit[along[edge], None])
     functions += [GRADIENTS[edge, :, None] * unit[along[edge, 1:-1], None] for edge in range(3)]
     functions += [GRADIENTS[axis, :, None] * unit[3 * degree :, None] for axis in (1, 2)]

@@ -68,7 +68,8 @@ def _orbit(free: list[float]) -> list[tuple[float, ...]]:
 def triangle_rule(order: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points (3, n) and positive weights, exact up to degree `order`."""
     t, t_weights = edge_rule(order)
-    if orbits := SYMMETRIC_RULES.get(order + (order in (7, 9))):
+    orbits = SYMMETRIC_RULES.get(order + (order in (7, 9)))
+    if orbits:
         table = np.array([(w / 2, *point) for w, *free in orbits for point in _orbit(free)])
         return table[:, 1:].T.copy(), table[:, 0].copy()
     s, s_weights = _gauss_jacobi(len(t), 1, 0)

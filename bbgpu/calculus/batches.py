@@ -135,7 +135,8 @@ def _components(batch: Batch, shape: tuple[int, ...]) -> list[Summand]:
     """Those that are not zero. In a symmetric tensor, mirrored ones stay together."""
     if not shape:
         return [Summand(1, Scale(batch, ()))]
-    is_used, symmetric = np.zeros(shape, bool), len(shape) == 2 and shape[0] == shape[1]
+    is_used = np.zeros(shape, bool)
+    symmetric = len(shape) == 2 and shape[0] == shape[1]
     for piece in batch.pieces():
         is_used |= (piece != 0).reshape(-1, *shape).any(axis=0)
         symmetric = symmetric and np.array_equal(piece, piece.mT, equal_nan=True)

@@ -94,7 +94,8 @@ class Constant(Evaluable):
 
 class PerTriangle(Evaluable):
     def __init__(self, mesh: Mesh, array: Array) -> None:
-        self.mesh, self.array = mesh, array
+        self.mesh = mesh
+        self.array = array
 
     def known_shape(self) -> tuple[int, ...]:
         return ()
@@ -105,7 +106,8 @@ class PerTriangle(Evaluable):
 
 class Components(Evaluable):
     def __init__(self, parts: list[Evaluable]) -> None:
-        self.parts, self.degree = parts, max(part.degree for part in parts)
+        self.parts = parts
+        self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
 
     def known_shape(self) -> tuple[int, ...] | None:
@@ -120,10 +122,12 @@ class Components(Evaluable):
 
 
 class Function(Evaluable):
-    degree, is_polynomial = FUNCTION_DEGREE, False
+    degree = FUNCTION_DEGREE
+    is_polynomial = False
 
     def __init__(self, function: Callable, shapes: Shapes) -> None:
-        self.function, self.shapes = function, shapes
+        self.function = function
+        self.shapes = shapes
 
     def values(self, at: Points) -> Tensor:
         backend = at.backend
@@ -143,8 +147,10 @@ class Carried(Evaluable):
     """From a coarser mesh. Each triangle looks at its own parent, so no point is searched for."""
 
     def __init__(self, original: Evaluable, mesh: Mesh) -> None:
-        self.original, self.mesh = original, mesh
-        self.degree, self.is_polynomial = original.degree, original.is_polynomial
+        self.original = original
+        self.mesh = mesh
+        self.degree = original.degree
+        self.is_polynomial = original.is_polynomial
         self.parents, self.corners = mesh.places_in(original.mesh)
 
     def known_shape(self) -> tuple[int, ...] | None:
@@ -154,7 +160,8 @@ class Carried(Evaluable):
         return Carried(self.original.to(backend), self.mesh)
 
     def values(self, at: Points) -> Tensor:
-        backend, xp = at.backend, at.backend.xp
+        backend = at.backend
+        xp = at.backend.xp
         parents, corners = (at.select(backend.asarray(x)) for x in (self.parents, self.corners))
         by_corner = xp.permute_dims(corners, (1, 2, 0))[:, :, None, :]
         barycentric = xp.sum(by_corner * at.barycentric[:, None, :, :], axis=0)
@@ -166,7 +173,8 @@ class Carried(Evaluable):
 def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
     """Any coefficient but a dict."""
     n = mesh.n_triangles
-    if (number := as_number(value)) is not None:
+    number = as_number(value)
+    if number is not None:
         return Constant(number)
     if isinstance(value, Batch):
         raise ValueError(f"a {value} is for forms, loads and conditions that are swept")
@@ -181,14 +189,17 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
     if isinstance(value, list) and len(value) == n and as_number(value[0]) is not None:
         value = np.array(value) if _fit((n,), shapes, n) == () else value
     if is_array(value):
-        if (shape := _fit(value.shape, shapes, n)) is None:
+        shape = _fit(value.shape, shapes, n)
+        if shape is None:
             raise ValueError(_misfit(value.shape, shapes, mesh))
         if shape == ():
             array = _floating(value, backend)
-            if (index := _first_non_finite(array, backend)) is not None:
+            index = _first_non_finite(array, backend)
+            if index is not None:
                 raise ValueError(f"the coefficient is not finite on triangle {index}")
             return PerTriangle(mesh, array)
-        value, shapes = [value[i, ...] for i in range(shape[0])], (shape,)
+        value = [value[i, ...] for i in range(shape[0])]
+        shapes = (shape,)
     if isinstance(value, tuple | list) and len(value):
         return Components([parse(entry, inner_shapes(shapes), mesh, backend) for entry in value])
     if isinstance(value, Mapping):
@@ -218,7 +229,8 @@ def _misfit(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
 
 def _floating(array: Array, backend: Backend) -> Array:
     """A copy, since the user's array may change later."""
-    array, xp = backend.asarray(array), backend.xp
+    array = backend.asarray(array)
+    xp = backend.xp
     if getattr(array.dtype, "kind", "f") not in "biufc":
         raise TypeError(f"a coefficient must hold numbers, not {array.dtype}")
     return xp.astype(array, xp.complex128 if backend.is_complex(array) else xp.float64)
@@ -233,7 +245,8 @@ def _first_non_finite(array: Array, backend: Backend) -> int | None:
 def require_finite(values: Array, at: Points, what: str) -> None:
     """Of an array with a value at each point."""
     xp = at.backend.xp
-    if (index := _first_non_finite(values, at.backend)) is not None:
+    index = _first_non_finite(values, at.backend)
+    if index is not None:
         place = ", ".join(f"{float(xp.reshape(x, (-1,))[index]):.6g}" for x in at.x)
         raise ValueError(f"{what} is not finite at ({place})")
 
@@ -245,9 +258,11 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
-    if (number := as_number(result)) is not None:
+    number = as_number(result)
+    if number is not None:
         return Tensor((), [number])
-    xp, n = at.backend.xp, math.prod(at.shape)
+    xp = at.backend.xp
+    n = math.prod(at.shape)
     if is_array(result):
         shape = _fit(result.shape, shapes, n)
         if shape is None and result.shape[-1] != n:
@@ -276,7 +291,8 @@ def conformed(value: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
 
 def region_owners(mesh: Mesh, values: Mapping, needed: Array, what: str) -> Array:
     """For each triangle, the position in a dict by region of its value, or -1 if not `needed`."""
-    names, given = list(values), list(values.values())
+    names = list(values)
+    given = list(values.values())
     owner = np.full(mesh.n_triangles, -1)
     for index, name in enumerate(names):
         triangles = mesh.select_triangles(name)
@@ -286,7 +302,8 @@ def region_owners(mesh: Mesh, values: Mapping, needed: Array, what: str) -> Arra
                     f"regions {names[earlier]!r} and {name!r} overlap but have different values"
                 )
         owner[triangles] = index
-    if (missing := needed & (owner < 0)).any():
+    missing = needed & (owner < 0)
+    if missing.any():
         lacking = [name for name, part in mesh.regions.items() if missing[part].any()]
         raise ValueError(
             f"{what} has no value on {np.count_nonzero(missing)} triangles, such as "

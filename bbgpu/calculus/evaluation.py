@@ -48,18 +48,21 @@ class OnMesh(Evaluable):
 
         A point off the mesh by more than `tolerance` triangle sizes is an error, or gets `outside`.
         """
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         if len(x) != self.mesh.dimension:
             raise TypeError(f"points on this mesh have {self.mesh.dimension} coordinates")
         coordinates = np.broadcast_arrays(*map(to_numpy, x))
         points = np.stack([component.ravel() for component in coordinates], axis=1)
         found, barycentric = self.mesh.locate(points, tolerance)
-        if (lost := found < 0).any() and outside is None:
+        lost = found < 0
+        if lost.any() and outside is None:
             raise ValueError(
                 f"{np.count_nonzero(lost)} points are outside the mesh, such as "
                 f"{points[lost.argmax()].tolist()}; pass outside=np.nan or a larger tolerance"
             )
-        triangles, places = backend.asarray(found.clip(min=0)), backend.asarray(barycentric)
+        triangles = backend.asarray(found.clip(min=0))
+        places = backend.asarray(barycentric)
 
         def evaluate(chunk: slice) -> Array:
             at = Points(self.mesh.geometry, backend, triangles[chunk], places[:, None, chunk])
@@ -86,7 +89,8 @@ class OnMesh(Evaluable):
         self, integrand: Callable[[Patch, Points], Vector], patch: Patch, order: int
     ) -> Array:
         """(the patch's triangles, components)."""
-        backend, (points, on_host) = self.backend, patch.rule(order + self.mesh.extra_order)
+        backend = self.backend
+        points, on_host = patch.rule(order + self.mesh.extra_order)
         weights = backend.asarray(on_host[:, None])
 
         def on_triangles(at: Points) -> Array:
@@ -121,9 +125,11 @@ class OnMesh(Evaluable):
         On an interior line across which u jumps, `region` says from which side it is seen.
         """
         domain = Domain.of(self.mesh, region, boundary)
-        if is_scalar := boundary is not None and self.has_scalar_trace:
+        is_scalar = boundary is not None and self.has_scalar_trace
+        if is_scalar:
             domain.require_one_side()
-        if sides := domain.both_sides():
+        sides = domain.both_sides()
+        if sides:
             t = bernstein.edge_rule(2 * self.degree)[0]
             first, second = (sample_edges(self._cover(side), t, self.trace) for side in sides)
             size = first.magnitude + second.magnitude

@@ -78,7 +78,8 @@ class Arithmetic(OnMesh):
         return Expression(partial(rules.by_entry, operator.truediv), (other, self), _of_quotient)
 
     def __pow__(self, other: Coefficient) -> "Arithmetic":
-        if isinstance(power := as_number(other), int | float) and power >= 0 and power % 1 == 0:
+        power = as_number(other)
+        if isinstance(power, int | float) and power >= 0 and power % 1 == 0:
             rule = partial(rules.by_entry, operator.pow)
             return Expression(rule, (self, other), lambda degrees: int(power) * degrees[0])
         return _of_ufunc(np.power, self, other)
@@ -168,7 +169,8 @@ class Expression(Arithmetic):
     ) -> None:
         """`degree` gives that of the result from the operands', if polynomials stay polynomials."""
         own = list(_on_meshes(operands))
-        self.rule, self.mesh = rule, _finest([x.mesh for x in own])
+        self.rule = rule
+        self.mesh = _finest([x.mesh for x in own])
         self.is_portable = all(x.is_portable for x in own)
         self.backend = next((x.backend for x in own if not x.is_portable), own[0].backend)
         self.rounding = max(x.rounding for x in own)
@@ -182,7 +184,8 @@ class Expression(Arithmetic):
         self.shape = rule(None, *stand_ins).shape
 
     def _shape_of(self, part: Evaluable) -> tuple[int, ...]:
-        if (shape := part.known_shape()) is not None:
+        shape = part.known_shape()
+        if shape is not None:
             return shape
         (patch,) = Domain.of(self.mesh).patches(self.backend, 1, ((),))
         return part.values(patch.sample()).shape
@@ -194,7 +197,8 @@ class Expression(Arithmetic):
         raise TypeError("an expression has a value at each point: multiply by it, or integrate it")
 
     def to(self, backend: str | Backend) -> "Expression":
-        if (backend := get_backend(backend)) is self.backend:
+        backend = get_backend(backend)
+        if backend is self.backend:
             return self
         return self._with([part.to(backend) for part in self.parts], backend=backend)
 
@@ -244,7 +248,8 @@ def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
     if isinstance(value, Arithmetic) and value.mesh is mesh and value.backend is backend:
         return value
     n = mesh.dimension
-    shapes, own = ((), (n,), (n, n), (2,), (3,)), detached(value)
+    shapes = ((), (n,), (n, n), (2,), (3,))
+    own = detached(value)
     return (
         by_region(own, shapes, mesh, backend)
         if isinstance(own, Mapping)

@@ -47,7 +47,8 @@ class Patch:
 
     def rows(self) -> tuple[np.ndarray | None, int]:
         """The triangles and the number of all, each counted once for each sample."""
-        samples, rows = self.mesh.geometry.samples, self.triangles
+        samples = self.mesh.geometry.samples
+        rows = self.triangles
         if rows is not None and samples > 1:
             rows = (rows[:, None] * samples + np.arange(samples)).ravel()
         return rows, self.mesh.n_triangles * samples
@@ -60,7 +61,8 @@ class Patch:
         by_column: bool = False,
     ) -> Array:
         """compute(at) -> (triangles, ...) over the patch, with about `doubles` of work for each."""
-        backend, geometry = self.backend, self.mesh.geometry
+        backend = self.backend
+        geometry = self.mesh.geometry
         barycentric = backend.asarray(points[:, :, None].copy())
         rows, n = self.rows()
         chosen = None if rows is None else backend.asarray(rows)
@@ -76,7 +78,8 @@ class Patch:
 
     def everywhere(self, values: Array) -> Array:
         """Rows for the patch's triangles, extended by zeros to the whole mesh."""
-        backend, (rows, n) = self.backend, self.rows()
+        backend = self.backend
+        rows, n = self.rows()
         if rows is None:
             return values
         source = np.full(n, len(rows))
@@ -119,14 +122,16 @@ class Domain:
             )
 
     def patches(self, backend: Backend, coefficient: object, shapes: Shapes) -> list[Patch]:
-        mesh, inside = self.mesh, self.inside
+        mesh = self.mesh
+        inside = self.inside
         masks: dict[int | None, Array] = {None: inside}
         if self.edges is not None:
             preferred, other = np.roll(mesh.topology.sides[self.edges].T, self.side, axis=0)
             sides = np.where(inside[preferred // 3], preferred, other)
             chosen = np.zeros((mesh.n_triangles, 3), bool)
             chosen.ravel()[sides] = inside[sides // 3]
-            masks, inside = dict(enumerate(chosen.T)), np.asarray(chosen.any(axis=1))
+            masks = dict(enumerate(chosen.T))
+            inside = np.asarray(chosen.any(axis=1))
         pieces = [(coefficient, inside)]
         if isinstance(coefficient, Mapping):
             pieces = _by_region(coefficient, mesh, backend, inside)
@@ -134,7 +139,8 @@ class Domain:
         for value, where in pieces:
             parsed = parse(value, shapes, mesh, backend)
             for edge, mask in masks.items():
-                if (both := mask & where).any():
+                both = mask & where
+                if both.any():
                     triangles = None if both.all() else np.flatnonzero(both)
                     result.append(Patch(mesh, backend, parsed, triangles, edge))
         return result
@@ -172,7 +178,9 @@ def sample_edges(
     look_inside: bool = True,
 ) -> EdgeSamples:
     """trace(patch, at) at the parameters t."""
-    sides, samples, magnitude = [], [], 0.0
+    sides = []
+    samples = []
+    magnitude = 0.0
     for patch in cover:
         assert patch.edge is not None
         values = partial(_by_triangle, trace, patch)

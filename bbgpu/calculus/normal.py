@@ -10,10 +10,13 @@ from .expressions import Arithmetic
 
 
 class Normal(Arithmetic):
-    is_portable, backend = True, HOST
+    is_portable = True
+    backend = HOST
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.degree, self.shape = mesh, int(mesh.curved), (mesh.dimension,)
+        self.mesh = mesh
+        self.degree = int(mesh.curved)
+        self.shape = (mesh.dimension,)
 
     def moved_to(self, mesh: Mesh) -> "Normal":
         if mesh.topology is not self.mesh.topology:

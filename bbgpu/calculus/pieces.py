@@ -25,7 +25,9 @@ class ByRegion(Evaluable):
         self, mesh: Mesh, owner: np.ndarray, parts: list[Evaluable], backend: Backend
     ) -> None:
         """`owner` has the part of each triangle, or -1."""
-        self.mesh, self.owner, self.parts = mesh, owner, parts
+        self.mesh = mesh
+        self.owner = owner
+        self.parts = parts
         self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
         firsts = [int((owner == i).argmax()) for i in range(len(parts))]
@@ -45,8 +47,10 @@ class ByRegion(Evaluable):
         return ByRegion(self.mesh, self.owner, [part.to(backend) for part in self.parts], backend)
 
     def values(self, at: Points) -> Tensor:
-        backend, triangles = at.backend, to_numpy(at.indices()) // at.geometry.samples
-        if (owner := self.owner[triangles]).min() < 0:
+        backend = at.backend
+        triangles = to_numpy(at.indices()) // at.geometry.samples
+        owner = self.owner[triangles]
+        if owner.min() < 0:
             raise ValueError(
                 f"a dict by region has no value on triangle {triangles[owner.argmin()]}"
             )

@@ -77,6 +77,7 @@ def summed(at: Points | None, x: np.ndarray) -> np.ndarray:
 def contracted(at: Points | None, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if not (a.ndim and b.ndim and a.shape[-1] == b.shape[0]):
         raise ValueError(f"values of shapes {a.shape} and {b.shape} have no dot product")
-    rows, columns = a.reshape(-1, len(b)), b.reshape(len(b), -1).T
+    rows = a.reshape(-1, len(b))
+    columns = b.reshape(len(b), -1).T
     entries = [dot(list(row), list(column)) for row in rows for column in columns]
     return as_array(Tensor(a.shape[:-1] + b.shape[1:], entries))

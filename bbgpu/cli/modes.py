@@ -86,7 +86,8 @@ def _guide(
 def _eigenvalues(
     mesh: bb.Mesh, args: argparse.Namespace, material: np.ndarray, walls: list[Name] | None
 ) -> tuple[ModeResults, Columns]:
-    is_plate, is_maxwell = args.problem == "plate", args.problem == "maxwell"
+    is_plate = args.problem == "plate"
+    is_maxwell = args.problem == "maxwell"
     V = (
         bb.HCurl(mesh, args.degree)
         if is_maxwell

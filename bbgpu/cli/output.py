@@ -72,7 +72,8 @@ def export(item: bb.Mesh | ModeResults, args: argparse.Namespace) -> None:
         bb.write_vtu(args.vtu, item)
     if args.plot:
         announce("drawing")
-        if not len(axes := np.array(bb.plot(item), object).ravel()):  # type: ignore[arg-type]
+        axes = np.array(bb.plot(item), object).ravel()
+        if not len(axes):  # type: ignore[arg-type]
             raise ValueError("there is no mode to draw")
         with atomic_write(args.plot) as file:
             axes[0].figure.savefig(file, format=_kind(args.plot), dpi=130, bbox_inches="tight")

@@ -37,7 +37,8 @@ class InconsistentDataError(SolveError, ValueError):
     """No function of the space meets all the conditions."""
 
     def __init__(self, gap: float | str, edge: int = -1) -> None:
-        self.gap, self.edge = gap, edge
+        self.gap = gap
+        self.edge = edge
         contradiction = "the conditions are inconsistent: they contradict each other by {:.3g}"
         super().__init__(gap if isinstance(gap, str) else contradiction.format(gap))
 
@@ -56,7 +57,8 @@ class Elimination:
         basis = scipy.sparse.eye_array(len(self.free), format="csr")
         lift = np.zeros(len(self.free))
         for substitution, offset in reversed(self.steps):
-            basis, lift = substitution @ basis, substitution @ lift + offset
+            basis = substitution @ basis
+            lift = substitution @ lift + offset
             _drop_below(basis, self.noise * row_maxima(basis))
         return basis, lift
 
@@ -111,7 +113,8 @@ def _by_qr(matrix: Sparse, values: np.ndarray, noise: float, magnitude: float) -
     triangle, columns = scipy.linalg.qr(dense, mode="r", pivoting=True)
     margin = abs(triangle.diagonal()) / (DEPENDENT * noise)
     rank = np.count_nonzero(margin > 1)
-    solved, free = columns[:rank], np.sort(columns[rank:])
+    solved = columns[:rank]
+    free = np.sort(columns[rank:])
     rows = np.sort(scipy.linalg.qr(dense[:, solved].T, mode="r", pivoting=True)[1][:rank])
     known = np.column_stack([-dense[rows][:, free], values[rows]])
     step = np.zeros((dense.shape[1], len(free) + 1), known.dtype)
@@ -126,10 +129,13 @@ def _by_qr(matrix: Sparse, values: np.ndarray, noise: float, magnitude: float) -
 def _in_rounds(
     matrix: Sparse, values: np.ndarray, rings: np.ndarray, noise: float, magnitude: float
 ) -> Elimination:
-    rows, history = np.arange(len(values)), np.ones(len(values))
+    rows = np.arange(len(values))
+    history = np.ones(len(values))
     free = np.arange(matrix.shape[1])
     random = np.random.default_rng(0)
-    independent, steps, doubtful = [rows[:0]], [], 0
+    independent = [rows[:0]]
+    steps = []
+    doubtful = 0
     while True:
         _drop_below(matrix, noise * history)
         maxima = row_maxima(matrix)
@@ -148,7 +154,8 @@ def _in_rounds(
         ready = margin >= 1e-3 * margin.max()
         chosen, entries = _choose_pivots(matrix, maxima, ready, rings[free], random)
         doubtful += int((margin[chosen] < 100).sum())
-        columns, pivots = matrix.indices[entries], matrix.data[entries]
+        columns = matrix.indices[entries]
+        pivots = matrix.data[entries]
         kept = np.ones(len(free), bool)
         kept[columns] = False
         substitution = _substitution(matrix[chosen], columns, pivots, kept)
@@ -158,16 +165,16 @@ def _in_rounds(
         inherited[columns] = history[chosen] / abs(pivots)
         independent.append(rows[chosen])
         steps.append((substitution, offset))
-        matrix, values, rows, history = (
-            matrix[~chosen],
-            values[~chosen],
-            rows[~chosen],
-            history[~chosen],
-        )
+        matrix = matrix[~chosen]
+        values = values[~chosen]
+        rows = rows[~chosen]
+        history = history[~chosen]
         added = matrix.copy()
         added.data = abs(added.data) * inherited[added.indices]
         history = np.maximum(history, row_maxima(added))
-        matrix, values, free = matrix @ substitution, values - matrix @ offset, free[kept]
+        values = values - matrix @ offset
+        matrix = matrix @ substitution
+        free = free[kept]
     return Elimination(np.sort(np.concatenate(independent)), free, int(doubtful), steps, noise)
 
 
@@ -180,7 +187,9 @@ def _choose_pivots(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A mask of rows, and their pivot entries, such that no pivot's column meets another's row."""
     n_rows, n_columns = matrix.shape
-    lengths, starts, columns = np.diff(matrix.indptr), matrix.indptr[:-1], matrix.indices
+    lengths = np.diff(matrix.indptr)
+    starts = matrix.indptr[:-1]
+    columns = matrix.indices
     row = np.repeat(np.arange(n_rows), lengths)
     share = abs(matrix.data) / maxima[row]
     fill = (lengths[row] - 1.0) * (np.bincount(columns, minlength=n_columns)[columns] - 1)
@@ -193,7 +202,8 @@ def _choose_pivots(
     pivot = columns[entries]
     rank = np.empty(n_rows, int)
     rank[np.argsort(best)] = np.arange(n_rows)
-    chosen, candidates = np.zeros(n_rows, bool), ready & (rings[pivot] == rings[pivot[ready]].max())
+    chosen = np.zeros(n_rows, bool)
+    candidates = ready & (rings[pivot] == rings[pivot[ready]].max())
     for _ in range(3):
         priority = np.where(candidates, rank, n_rows)
         as_pivot, as_entry = np.full((2, n_columns), n_rows)
@@ -216,9 +226,11 @@ def _substitution(
     pivot_rows: Sparse, columns: np.ndarray, pivots: np.ndarray, kept: np.ndarray
 ) -> Sparse:
     """All unknowns in terms of those that are kept."""
-    entries, remaining = pivot_rows.tocoo(), np.flatnonzero(kept)
+    entries = pivot_rows.tocoo()
+    remaining = np.flatnonzero(kept)
     other = kept[entries.col]
-    row, column = entries.row[other], entries.col[other]
+    row = entries.row[other]
+    column = entries.col[other]
     values = np.concatenate([np.ones(len(remaining)), -entries.data[other] / pivots[row]])
     rows = np.concatenate([remaining, columns[row]])
     renumbered = (np.cumsum(kept) - 1)[np.concatenate([remaining, column])]

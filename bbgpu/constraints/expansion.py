@@ -17,15 +17,18 @@ class Expansion:
     def __init__(
         self, null_space: NullSpace, numbering: Numbering, order: np.ndarray | None = None
     ) -> None:
-        self.numbering, self.backend = numbering, numbering.backend
-        backend, free = self.backend, null_space.free if order is None else null_space.free[order]
+        self.numbering = numbering
+        self.backend = numbering.backend
+        backend = self.backend
+        free = null_space.free if order is None else null_space.free[order]
         # `table` lists, for each local function, one of `n_listed` unknowns.
         self.size = self.n_listed = len(free)
         self.basis: Sparse | None = None
         self.turns: Array | None = None  # (n_listed, samples): a phase factor on each row of Z
         if not null_space.is_selection:
             self.basis = null_space.on(backend, order)
-            self.table, self.n_listed = numbering.unknowns, numbering.size
+            self.table = numbering.unknowns
+            self.n_listed = numbering.size
             return
         numbers = np.full(numbering.size, self.size, np.int32)  # one past the last stands for zero
         numbers[free] = np.arange(self.size)

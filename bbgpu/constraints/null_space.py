@@ -16,7 +16,9 @@ class NullSpace(Cached):
 
     def __init__(self, numbering: Numbering, free: np.ndarray, basis: Sparse | None = None) -> None:
         """Without a `basis`, the unknowns that are not free are zero."""
-        self.numbering, self.free, self.size = numbering, frozen(free), len(free)
+        self.numbering = numbering
+        self.free = frozen(free)
+        self.size = len(free)
         self.is_selection = basis is None
         self.is_everything = self.is_selection and self.size == numbering.size
         self._basis = None if basis is None else frozen_copy(basis)
@@ -83,14 +85,16 @@ class NullSpace(Cached):
             free = self.free[: self.n_shared if shared_only else None]
             if not self.is_selection or size < 2 or len(free) % size:
                 return 1
-            first, last = free[::size], free[size - 1 :: size]
+            first = free[::size]
+            last = free[size - 1 :: size]
             return 1 if (first % size).any() or (last - first >= size).any() else size
 
         return self.cached(("block", shared_only), compute)
 
     def supports(self, shared_only: bool = False, block: int = 1) -> Sparse:
         """Row i marks the triangles on which coordinate `block` × i lives."""
-        layout, topology = self.numbering.layout, self.numbering.topology
+        layout = self.numbering.layout
+        topology = self.numbering.topology
         coarse = Numbering.of(topology, layout.in_blocks(block, not shared_only), HOST)
         n, k = coarse.unknowns.shape
         pattern = (

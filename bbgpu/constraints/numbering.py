@@ -13,7 +13,9 @@ class Numbering(Cached):
     """Vertices in the order of their groups, then edges, then triangles."""
 
     def __init__(self, topology: Topology, layout: Layout, backend: Backend) -> None:
-        self.topology, self.layout, self.backend = topology, layout, backend
+        self.topology = topology
+        self.layout = layout
+        self.backend = backend
         self.first_edge = layout.vertex * topology.n_vertices
         self.first_interior = self.first_edge + layout.edge * topology.n_edges
         self.size = self.first_interior + layout.interior * topology.n_triangles
@@ -28,7 +30,8 @@ class Numbering(Cached):
 
     def on_device(self, name: str) -> Array:
         """An array of the topology, sent over once."""
-        topology, backend = self.topology, self.backend
+        topology = self.topology
+        backend = self.backend
         return topology.cached((name, backend), lambda: backend.asarray(getattr(topology, name)))
 
     @property
@@ -36,7 +39,9 @@ class Numbering(Cached):
         """(n_triangles, entities): the first unknown of each of a triangle's entities."""
 
         def compute() -> Array:
-            backend, layout, n = self.backend, self.layout, self.topology.n_triangles
+            backend = self.backend
+            layout = self.layout
+            n = self.topology.n_triangles
             starts = backend.zeros((n, N_ENTITIES), backend.xp.int32)
             if layout.vertex:
                 firsts = self.on_device("vertex_rank") * layout.vertex
@@ -86,8 +91,10 @@ class Numbering(Cached):
 
     def jumps(self) -> Sparse:
         """C: on each interior edge, the first triangle's trace minus the second's."""
-        backend, xp = self.backend, self.backend.xp
-        traces, n_edges = self.layout.traces.astype(np.int32), self.topology.n_interior_edges
+        backend = self.backend
+        xp = self.backend.xp
+        traces = self.layout.traces.astype(np.int32)
+        n_edges = self.topology.n_interior_edges
         n = traces.shape[1]
         columns = backend.empty((n_edges, 2 * n), xp.int32)
         offsets = self.on_device("neighbours")[:n_edges, :] * self.layout.size

@@ -34,7 +34,8 @@ class Reduction:
 
     def restricted(self, rows: Rows) -> tuple[Sparse, np.ndarray, np.ndarray]:
         """Rows on the coordinates x, their values, and their size before cancellation."""
-        broken, numbering = rows.matrix, self.null_space.numbering
+        broken = rows.matrix
+        numbering = self.null_space.numbering
         columns = numbering.unknowns.ravel()[broken.indices]
         shape = len(rows), numbering.size
         matrix = scipy.sparse.csr_array((broken.data, columns, broken.indptr), shape, copy=True)
@@ -50,7 +51,8 @@ class Reduction:
         if not len(rows):
             return self
         matrix, values, history = self.restricted(rows)
-        old, independent = self.null_space, np.zeros(len(rows), bool)
+        old = self.null_space
+        independent = np.zeros(len(rows), bool)
         magnitude = max(rows.magnitude, 0 if self.lift is None else abs(self.lift).max())
         doubtful = self.doubtful
         if old.is_everything and (np.diff(matrix.indptr) == 1).all() and matrix.data.all():
@@ -60,7 +62,8 @@ class Reduction:
             lift[fixed] = values[first]
             gaps = abs(lift[matrix.indices] - values)
             _require_small(gaps, CONSISTENT * max(magnitude, abs(values).max()), rows)
-            new, independent[first] = NullSpace.selection(old.numbering, fixed), True
+            new = NullSpace.selection(old.numbering, fixed)
+            independent[first] = True
         else:
             result = eliminate(
                 matrix, values, history=history, rings=self.rings[old.free],
@@ -68,7 +71,8 @@ class Reduction:
             )  # fmt: skip
             basis, offsets = result.solution()
             new = NullSpace(old.numbering, old.free[result.free], old.basis @ basis)
-            lift, independent[result.independent] = old.basis @ offsets, True
+            lift = old.basis @ offsets
+            independent[result.independent] = True
             doubtful += result.doubtful
         if self.lift is not None:
             lift = lift + self.lift

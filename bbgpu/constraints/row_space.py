@@ -48,7 +48,8 @@ def local_factor(source: Rows, target: Rows, derivative: Sparse, k: int) -> Spar
     k_target = derivative.shape[0] * k // derivative.shape[1]
     patches = ((members @ _touched(target.matrix, k_target)) > 0).astype(np.int32)
     small = np.diff(patches.indptr) <= LARGEST_PATCH
-    members, patches = members[small], patches[small]
+    members = members[small]
+    patches = patches[small]
     touched = _touched(source.matrix, k)
     local = np.flatnonzero(np.diff(touched.indptr) <= LARGEST_PATCH)
     overlap = patches @ touched[local].T

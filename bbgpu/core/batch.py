@@ -18,7 +18,8 @@ class Batch:
     __array_ufunc__ = None
 
     def __init__(self, array: Array) -> None:
-        self.array, self.shape = array, tuple(array.shape)
+        self.array = array
+        self.shape = tuple(array.shape)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -58,7 +59,8 @@ class Chunk(Cached):
     """Samples that are worked on together, and what has been worked out for them."""
 
     def __init__(self, samples: np.ndarray, backend: Backend = HOST) -> None:
-        self.samples, self.backend = samples, backend
+        self.samples = samples
+        self.backend = backend
 
     def __len__(self) -> int:
         return len(self.samples)

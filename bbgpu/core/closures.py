@@ -15,7 +15,8 @@ from bbgpu_backends import Backend, to_numpy
 
 Value = TypeVar("Value")
 LARGEST_COPY = 1 << 24  # bytes of an array
-MOST_LEAVES, DEEPEST_LEAF = 64, 6  # beyond these, a container counts as one thing
+MOST_LEAVES = 64
+DEEPEST_LEAF = 6  # beyond these, a container counts as one thing
 _LIBRARIES = tuple(sysconfig.get_path(x) for x in ("stdlib", "platstdlib", "purelib", "platlib"))
 
 
@@ -173,7 +174,8 @@ def _contents(value: Any) -> Iterator[object]:
 
 
 def _of_array(value: Any) -> Iterator[object]:
-    if not isinstance(array := to_numpy(value), np.ndarray):  # it is sparse
+    array = to_numpy(value)
+    if not isinstance(array, np.ndarray):  # it is sparse
         yield from (array.shape, *(getattr(array.tocoo(), x) for x in ("row", "col", "data")))
     elif array.dtype.hasobject:
         yield array.tolist()
@@ -197,8 +199,10 @@ def _hashed(value: object, seen: dict[int, tuple[object, bytes]]) -> bytes:
 
 def fingerprints(named: Mapping[str, object]) -> dict[str, str]:
     """A hash for each variable that these can reach, by its path. Addresses do not count."""
-    result, seen = dict[str, str](), dict[int, tuple[object, bytes]]()
-    opened, waiting = list[object](), [(name, x, 0) for name, x in named.items()]
+    result = dict[str, str]()
+    seen = dict[int, tuple[object, bytes]]()
+    opened = list[object]()
+    waiting = [(name, x, 0) for name, x in named.items()]
     for path, value, depth in waiting:
         if any(value is other for other in opened):
             result[path] = "seen"

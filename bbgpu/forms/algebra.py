@@ -47,7 +47,8 @@ class Affine(Generic[Piece]):
 
     def _with(self, terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]) -> Self:
         result = object.__new__(type(self))
-        result.spaces, result.terms = self.spaces, terms
+        result.spaces = self.spaces
+        result.terms = terms
         return result
 
     @property
@@ -65,9 +66,11 @@ class Affine(Generic[Piece]):
 
     def __getitem__(self, sample: int | slice) -> Self:
         """One sample of a batch, or several."""
-        if (n := self.batch) is None:
+        n = self.batch
+        if n is None:
             raise TypeError(f"this {type(self).__name__.lower()} is not a batch")
-        space, terms = self.spaces[0], list[tuple[Weight, Piece | Varying[Piece]]]()
+        space = self.spaces[0]
+        terms = list[tuple[Weight, Piece | Varying[Piece]]]()
         if not isinstance(sample, int | np.integer | slice) and self.is_affine:
             return self._with(
                 [(w[sample] if isinstance(w, np.ndarray) else w, x) for w, x in self.terms]
@@ -107,7 +110,9 @@ class Affine(Generic[Piece]):
 
     def stacked(self, chunk: Chunk, fixed_too: bool = True) -> list[Piece]:
         """The weighted pieces of some samples, each of which counts as a triangle of its own."""
-        backend, n, result = self.spaces[0].backend, self.spaces[0].mesh.n_triangles, list[Piece]()
+        backend = self.spaces[0].backend
+        n = self.spaces[0].mesh.n_triangles
+        result = list[Piece]()
         for weight, x in self.terms:
             factors = backend.asarray(weights_at(weight, chunk.samples)[None])
             if isinstance(x, Varying) and x.scale is None and np.ndim(weight) == 0 and weight == 1:
@@ -135,7 +140,8 @@ class Affine(Generic[Piece]):
             return self
         if isinstance(other, int) or type(other) is not type(self):
             return NotImplemented
-        if (both := alike((self, other)))[0] is not self:
+        both = alike((self, other))
+        if both[0] is not self:
             return both[0] + both[1]
         for mine, theirs in zip(self.spaces, other.spaces, strict=True):
             require_one_mesh(mine, theirs)
@@ -203,7 +209,8 @@ class Load(Affine[Array]):
     def __init__(
         self, space: Element, terms: Sequence[tuple[Weight, Array | Varying[Array]]]
     ) -> None:
-        self.spaces, self.terms = (space,), terms
+        self.spaces = (space,)
+        self.terms = terms
 
     @property
     def space(self) -> Element:
@@ -224,7 +231,8 @@ class Load(Affine[Array]):
         return backend.apply(backend.adjoint(basis), self.space.numbering().scatter(self.blocks))
 
     def __call__(self, u: Field) -> Weight:
-        backend, values = self.space.backend, _coefficients_in(self.space, u)
+        backend = self.space.backend
+        values = _coefficients_in(self.space, u)
 
         def applied(x: Array | Varying[Array]) -> Weight:
             if not isinstance(x, Varying):
@@ -244,7 +252,8 @@ class Load(Affine[Array]):
 
     def local(self, chunk: Chunk, fixed_too: bool = True) -> Array | None:
         """(n_triangles, k, samples), or None if there are no such terms."""
-        xp, pieces = self.space.backend.xp, self.stacked(chunk, fixed_too)
+        xp = self.space.backend.xp
+        pieces = self.stacked(chunk, fixed_too)
         if not pieces:
             return None
         columns = xp.reshape(reduce(add, pieces).mT, (self.space.layout.size, -1, len(chunk)))
@@ -257,7 +266,8 @@ class Form(Affine[Term]):
     def __init__(
         self, trial: Element, test: Element, terms: Sequence[tuple[Weight, Term | Varying[Term]]]
     ) -> None:
-        self.spaces, self.terms = (trial, test), terms
+        self.spaces = (trial, test)
+        self.terms = terms
 
     @property
     def trial(self) -> Element:
@@ -328,7 +338,8 @@ class Form(Affine[Term]):
     @overload
     def __call__(self, u: Field, v: Field) -> Weight: ...
     def __call__(self, u: Field, v: Field | None = None) -> Load | Weight:
-        backend, local = self.test.backend, _coefficients_in(self.trial, u)[:, :, None]
+        backend = self.test.backend
+        local = _coefficients_in(self.trial, u)[:, :, None]
 
         def image(terms: Sequence[Term]) -> Array:
             return ElementMatrices(backend, [(1, term) for term in terms]).apply(local)[:, :, 0]

@@ -19,19 +19,19 @@ MARK = "_bbgpu_pattern"  # an attribute of a matrix that was assembled here
 
 class Assembler:
     def __init__(self, numbering: Numbering) -> None:
-        self.pattern, self.backend, self.layout = (
-            Pattern(numbering),
-            numbering.backend,
-            numbering.layout,
-        )
-        self.shape, self.token = (numbering.size, numbering.size), os.urandom(8)
+        self.pattern = Pattern(numbering)
+        self.backend = numbering.backend
+        self.layout = numbering.layout
+        self.shape = (numbering.size, numbering.size)
+        self.token = os.urandom(8)
 
     @staticmethod
     def of(numbering: Numbering) -> "Assembler":
         return numbering.cached("assembler", lambda: Assembler(numbering))
 
     def matrix(self, elements: ElementMatrices, out: Sparse | None = None) -> Sparse:
-        backend, pattern = self.backend, self.pattern
+        backend = self.backend
+        pattern = self.pattern
         if out is not None:
             self._require_fit(out, elements)
         if backend.sorts_matrices:
@@ -65,10 +65,13 @@ class Assembler:
             raise ValueError("out must come from assemble() on the same space, with the same dtype")
 
     def _sorted_matrix(self, elements: ElementMatrices, out: Sparse | None) -> Sparse:
-        backend, xp, pattern = self.backend, self.backend.xp, self.pattern
+        backend = self.backend
+        xp = self.backend.xp
+        pattern = self.pattern
 
         def sort() -> tuple[Array, Array, Array]:
-            indices, indptr = backend.empty(pattern.nnz, pattern.index_type), pattern.pointers()
+            indices = backend.empty(pattern.nnz, pattern.index_type)
+            indptr = pattern.pointers()
             pattern.write_indices(indices)
             rows = xp.searchsorted(
                 indptr, backend.arange(pattern.nnz, dtype=indptr.dtype), side="right"
@@ -93,11 +96,11 @@ class Assembler:
     @one_blas_thread()
     def _fill(self, elements: ElementMatrices, values: Array, indices: Array) -> None:
         """`indices` is empty if they are in place already."""
-        pattern, layout, source = self.pattern, self.layout, Source(elements)
-        topology, (vertex_views, edge_views, interior_view) = (
-            pattern.topology,
-            pattern.views(values),
-        )
+        pattern = self.pattern
+        layout = self.layout
+        source = Source(elements)
+        topology = pattern.topology
+        vertex_views, edge_views, interior_view = pattern.views(values)
         inside = [Side(layout.inside, np.eye(layout.size))]
         groups = [
             (edges, self._edge_sides(local, view.shape[2]), view)
@@ -132,14 +135,18 @@ class Assembler:
 
     def _vertex_side(self, vertices: list[int], columns: list[Array]) -> Side:
         """The rows of some vertices, each with its own columns."""
-        layout, unit = self.layout, np.eye(self.layout.size)
+        layout = self.layout
+        unit = np.eye(self.layout.size)
         rows = np.concatenate([layout.on_vertex(vertex) for vertex in vertices])
         return Side(rows, np.repeat([unit[:, c] for c in columns], layout.vertex, axis=0))
 
     def _star_values(self, source: Source) -> tuple[Array, Array, Array]:
         """What each corner adds to its own columns; and the entries by spoke and by corner."""
-        backend, pattern, layout = self.backend, self.pattern, self.layout
-        n_edges, n_triangles = pattern.topology.n_edges, pattern.topology.n_triangles
+        backend = self.backend
+        pattern = self.pattern
+        layout = self.layout
+        n_edges = pattern.topology.n_edges
+        n_triangles = pattern.topology.n_triangles
         own, spokes, corners = (
             backend.empty((*members, layout.vertex, width), source.elements.dtype)
             for members, width in (

@@ -34,8 +34,12 @@ class CompiledSlabs:
         values: np.ndarray,
         indices: np.ndarray,
     ) -> None:
-        self.kernels, self.pattern, self.source = kernels, pattern, source
-        self.values, self.indices, k = values, indices, pattern.layout.size
+        self.kernels = kernels
+        self.pattern = pattern
+        self.source = source
+        self.values = values
+        self.indices = indices
+        k = pattern.layout.size
         self.table = np.require(source.table, requirements=["C", "W"]).reshape(-1)
         self.stride = len(self.table) // pattern.topology.n_triangles
         self.starts = kernels.integers(pattern.numbering.starts)
@@ -44,7 +48,8 @@ class CompiledSlabs:
     def _pieces(self, slab: int) -> list[tuple[slice, np.ndarray, np.ndarray]]:
         """Some of a slab's entities, with their values and their indices."""
         start, n, height, width = self.pattern.slabs[slab]
-        if not (size := height * width):
+        size = height * width
+        if not size:
             return []
         bounds = [*range(0, n, max(1, ENTRIES_AT_ONCE // size)), n]
         spans = [slice(start + a * size, start + b * size) for a, b in pairwise(bounds)]
@@ -55,9 +60,11 @@ class CompiledSlabs:
 
     def tasks(self, slab: int, triangles: np.ndarray, sides: list[Side]) -> list[Task]:
         """For a slab of edges or of interiors, whose entities lie on `triangles`."""
-        if not (pieces := self._pieces(slab)):
+        pieces = self._pieces(slab)
+        if not pieces:
             return []
-        kernels, integers = self.kernels, self.kernels.integers
+        kernels = self.kernels
+        integers = self.kernels.integers
         given = [side.placement.any(axis=0) for side in sides]
         local = [side.placement.argmax(axis=0) for side in sides]
         items = [self.places[side.rows][:, x] for side, x in zip(sides, local, strict=True)]
@@ -83,24 +90,29 @@ class CompiledSlabs:
         return [partial(write, *piece) for piece in pieces]
 
     def vertex_tasks(self) -> list[Task]:
-        pattern, layout, integers = self.pattern, self.pattern.layout, self.kernels.integers
+        pattern = self.pattern
+        layout = self.pattern.layout
+        integers = self.kernels.integers
         if not layout.vertex:
             return []
         rows = np.stack([layout.on_vertex(v) for v in range(3)])[:, :, None]
         local = np.stack([self._around(v) for v in range(3)])
         items = self.places[rows, local[:, None, :]]
         placed = self.table[:0]
-        if (reference := self.source.elements.reference) is not None and self.source.is_factored:
+        reference = self.source.elements.reference
+        if reference is not None and self.source.is_factored:
             placed = (
                 -reference[:, rows, local[:, None, :]].swapaxes(0, 1).astype(placed.dtype).ravel()
             )
-        edges, columns = pattern.topology.cell_edges, np.stack(pattern.numbering.columns(local))
+        edges = pattern.topology.cell_edges
+        columns = np.stack(pattern.numbering.columns(local))
         widths = layout.vertex, pattern.spoke_width, pattern.corner_width
         numbering = integers(edges), self.starts, widths, integers(columns)
         recipe = (*numbering, self.table, self.stride, placed, integers(items))
 
         def write(star: Star, chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
-            spokes, corners = integers(star.spokes[chunk, :]), integers(star.corners[chunk, :])
+            spokes = integers(star.spokes[chunk, :])
+            corners = integers(star.corners[chunk, :])
             scratch = np.empty(items.size + 8, values.dtype)
             self.kernels.vertex_rows(spokes, corners, *recipe, values, indices, scratch)
 
@@ -111,5 +123,6 @@ class CompiledSlabs:
         """The local functions in the order of a vertex's row."""
         pattern = self.pattern
         spokes = [pattern.along_spoke(*spoke) for spoke in np.argwhere(vertex == EDGES).tolist()]
-        own, beyond = pattern.layout.on_vertex(vertex), pattern.beyond_corner(vertex)
+        own = pattern.layout.on_vertex(vertex)
+        beyond = pattern.beyond_corner(vertex)
         return np.concatenate([own, *spokes, beyond])

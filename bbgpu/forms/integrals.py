@@ -72,7 +72,8 @@ def form(
     >>> print(f"{drift(V.interpolate(lambda x, y: x), V.interpolate(1)):.1f}")
     3.0
     """
-    trial, test = as_operand(trial), as_operand(test)
+    trial = as_operand(trial)
+    test = as_operand(test)
     require_one_mesh(test.space, trial.space)
     if test.mapping != trial.mapping:  # otherwise the orientation's sign is squared
         test.require_orientation()
@@ -86,7 +87,8 @@ def _weighted(
     integral: Integral[Piece], shapes: Shapes
 ) -> list[tuple[Weight, Piece | Varying[Piece]]]:
     """The terms of a form or load. Those of a batch of weights stay affine."""
-    mesh, terms = integral.domain.mesh, list[tuple[Weight, Piece | Varying[Piece]]]()
+    mesh = integral.domain.mesh
+    terms = list[tuple[Weight, Piece | Varying[Piece]]]()
     batch_length([mesh.batch, length_of(integral.coefficient)])
     for coefficient, scale in split(integral.coefficient, shapes, mesh.n_triangles, ELSEWHERE):
         weight: Weight | None = None if scale is None else scale.weights()
@@ -96,7 +98,8 @@ def _weighted(
             coefficient = 1  # so that K - 2 M and K - 3 M share their geometry
         if scale and not scale.is_uniform and integral.domain.both_sides():
             raise ValueError("a value for each triangle has two on an interior line: give region=")
-        weight, own = 1 if weight is None else weight, replace(integral, coefficient=coefficient)
+        weight = 1 if weight is None else weight
+        own = replace(integral, coefficient=coefficient)
         if isinstance(mesh, MeshBatch):
             later = replace(own, coefficient=detached(coefficient))
             terms.append((weight, Varying(own.on(mesh.first), scale, later, mesh)))
@@ -136,7 +139,8 @@ def _terms(
     trial: Operand, test: Operand, coefficient: object, domain: Domain, order: int | None
 ) -> list[Term]:
     space = test.space
-    if cover := domain.patches(space.backend, coefficient, _form_shapes(trial, test, domain)):
+    cover = domain.patches(space.backend, coefficient, _form_shapes(trial, test, domain))
+    if cover:
         return [Integrand(trial, test, patch, domain).term(order) for patch in cover]
     nothing = space.backend.zeros((space.mesh.n_triangles * space.mesh.geometry.samples, 1))
     reference = np.zeros((1, space.layout.size, trial.space.layout.size))
@@ -145,7 +149,8 @@ def _terms(
 
 def _image(trial: Element, terms: list[Term]) -> Array:
     """The load that some terms make of a random function of the space."""
-    basis, backend = Constraints(trial).eliminate().null_space.broken(HOST), trial.backend
+    basis = Constraints(trial).eliminate().null_space.broken(HOST)
+    backend = trial.backend
     probe = (basis @ HOST.random(basis.shape[1])).reshape(-1, trial.layout.size, 1)
     return ElementMatrices(backend, [(1, term) for term in terms]).apply(backend.asarray(probe))
 
@@ -316,7 +321,8 @@ def _load_vectors(test: Operand, f: object, domain: Domain, order: int | None) -
 
 
 def _vector(test: Operand, f: object, domain: Domain, order: int | None) -> Array:
-    space, cover = test.space, domain.patches(test.space.backend, f, _load_shapes(test, domain))
+    space = test.space
+    cover = domain.patches(test.space.backend, f, _load_shapes(test, domain))
     parts = [patch.everywhere(patch_load(test, patch, domain, order)) for patch in cover]
     shape = space.mesh.n_triangles * space.mesh.geometry.samples, space.layout.size
     return in_precision(reduce(add, parts) if parts else space.backend.zeros(shape), space)

@@ -37,7 +37,8 @@ def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]
 
 
 def in_precision(array: Array, space: Element) -> Array:
-    backend, xp = space.backend, space.backend.xp
+    backend = space.backend
+    xp = space.backend.xp
     if space.dtype == np.float64:
         return array
     return backend.cast(array, xp.complex64 if backend.is_complex(array) else xp.float32)
@@ -66,7 +67,9 @@ class Integrand:
         domain: Domain,
         reuse_geometry: bool = True,
     ) -> None:
-        self.patch, self.space, self.geometry = patch, test.space, None
+        self.patch = patch
+        self.space = test.space
+        self.geometry = None
         sample = patch.sample()
         value = patch.coefficient.values(sample)
         self.scalar = value.shape == ()
@@ -95,7 +98,8 @@ class Integrand:
         if reuse_geometry and self.scalar and patch.edge is None and not patch.mesh.curved:
             self.geometry, self.pairs = geometry_term(trial, test)
             return
-        rows, columns = len(test.functions.table), len(trial.functions.table)
+        rows = len(test.functions.table)
+        columns = len(trial.functions.table)
         self.pairs = tuple((a, b) for a in range(rows) for b in range(a * self.symmetric, columns))
         entries = self.evaluate(sample)[1]
         self.pairs = (
@@ -104,7 +108,8 @@ class Integrand:
         )
 
     def evaluate(self, at: Points) -> tuple[Entry, Vector]:
-        backend, value = at.backend, self.patch.coefficient.values(at).entries
+        backend = at.backend
+        value = self.patch.coefficient.values(at).entries
         if self.scalar and not isinstance(value[0], int):
             factor = at.spread(value[0], getattr(value[0], "shape", (1, 1)))
             if backend.is_complex(factor) or backend.xp.min(factor) < 0:
@@ -127,8 +132,11 @@ class Integrand:
 
     def compiled_term(self) -> Term | None:
         """For coefficient one on flat triangles, if its factors are parts of the metric."""
-        space, geometry, mapping = self.space, self.patch.mesh.geometry, self.test.mapping
-        rows, n_pairs = METRIC_ROWS.get(mapping), len(self.pairs)
+        space = self.space
+        geometry = self.patch.mesh.geometry
+        mapping = self.test.mapping
+        rows = METRIC_ROWS.get(mapping)
+        n_pairs = len(self.pairs)
         if not (isinstance(geometry, Flat) and rows and self.symmetric):
             return None
         n = geometry.cells.shape[0] * geometry.samples
@@ -145,9 +153,13 @@ class Integrand:
         return self._finished(in_precision(metric[rows].T, space), tensor)
 
     def term(self, order: int | None) -> Term:
-        patch, backend, xp = self.patch, self.patch.backend, self.patch.backend.xp
-        test, trial = self.test.functions, self.trial.functions
-        degree, size = test.degree + trial.degree, test.table.shape[2] * trial.table.shape[2]
+        patch = self.patch
+        backend = self.patch.backend
+        xp = self.patch.backend.xp
+        test = self.test.functions
+        trial = self.trial.functions
+        degree = test.degree + trial.degree
+        size = test.table.shape[2] * trial.table.shape[2]
         structure = test, trial, self.pairs, self.symmetric
         varies = patch.coefficient.degree > 0 or patch.mesh.curved
         if order is None or not varies:
@@ -155,7 +167,8 @@ class Integrand:
         points, weights = rule = patch.rule(order)
         moments = None
         if not varies and patch.edge is None:
-            points, tensor = bernstein.nodes(0), reference.exact(*structure)
+            points = bernstein.nodes(0)
+            tensor = reference.exact(*structure)
         elif (
             len(self.pairs) * min(len(weights), bernstein.dimension(degree)) * size
             > LARGEST_REFERENCE
@@ -193,7 +206,8 @@ class Integrand:
         )
 
     def _blocks_directly(self, rule: tuple[np.ndarray, np.ndarray]) -> Array:
-        backend, xp = self.patch.backend, self.patch.backend.xp
+        backend = self.patch.backend
+        xp = self.patch.backend.xp
         left = backend.asarray((self.test.functions.values(rule[0]) * rule[1][:, None]).mT.copy())
         right = backend.asarray(self.trial.functions.values(rule[0]))
 
@@ -227,7 +241,8 @@ def _is_same(a: Entry, b: Entry) -> bool:
 
 
 def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -> Array:
-    backend, coefficient = patch.backend, patch.coefficient
+    backend = patch.backend
+    coefficient = patch.coefficient
     sample = coefficient.values(patch.sample())
     (test,) = _traces([test], patch, sample.shape == () and not is_zero(sample.entries[0]), domain)
     if order is None:
@@ -249,5 +264,6 @@ def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -
             return backend.joined([at.spread(x)[:1, :] for x in pulled]).mT @ sums
         return reduce(add, (at.spread(x).mT @ table[a, ...] for a, x in enumerate(pulled)))
 
-    is_uniform, sums = not (coefficient.degree or patch.mesh.curved), backend.xp.sum(table, axis=1)
+    is_uniform = not (coefficient.degree or patch.mesh.curved)
+    sums = backend.xp.sum(table, axis=1)
     return patch.evaluate(integrate, points, 16 if is_uniform else 8 * len(weights))

@@ -45,7 +45,8 @@ class Star(NamedTuple):
 
 class Pattern:
     def __init__(self, numbering: Numbering) -> None:
-        self.numbering, self.backend = numbering, numbering.backend
+        self.numbering = numbering
+        self.backend = numbering.backend
         self.topology, self.layout = topology, layout = numbering.topology, numbering.layout
         self.spoke_width = layout.vertex + layout.edge
         self.corner_width = layout.edge + layout.interior
@@ -76,7 +77,8 @@ class Pattern:
 
     def stars(self) -> list[Star]:
         def upload() -> list[Star]:
-            groups, send = self.topology.vertex_groups, self.backend.asarray
+            groups = self.topology.vertex_groups
+            send = self.backend.asarray
             firsts = np.cumsum([0] + [len(group.vertices) for group in groups]).tolist()
             return [Star(firsts[i], send(g.spokes), send(g.corners)) for i, g in enumerate(groups)]
 
@@ -108,7 +110,9 @@ class Pattern:
         )
 
     def _fill_star(self, view: Array, star: Star, tables: tuple[Array, ...], chunk: slice) -> None:
-        backend, xp, start = self.backend, self.backend.xp, self.layout.vertex
+        backend = self.backend
+        xp = self.backend.xp
+        start = self.layout.vertex
         own = backend.take(tables[0], star.corners[chunk, :].mT)
         # Values add up, while indices are the same from every corner.
         view[chunk, :, :start] = (
@@ -145,7 +149,8 @@ class Pattern:
     def _index_tasks(self, view: Array, edges: slice | None, local: tuple[int, ...]) -> list[Task]:
         if 0 in view.shape:
             return []
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         entities, places = self.numbering.columns(np.arange(self.layout.size))
         for edge in local[1:]:
             more = self.numbering.columns(self.new_beyond(edge))
@@ -162,8 +167,12 @@ class Pattern:
         return [partial(write, chunk) for chunk in chunks]
 
     def _star_indices(self) -> tuple[Array, Array, Array]:
-        backend, xp, numbering, layout = self.backend, self.backend.xp, self.numbering, self.layout
-        n_edges, n_corners = self.topology.n_edges, 3 * self.topology.n_triangles
+        backend = self.backend
+        xp = self.backend.xp
+        numbering = self.numbering
+        layout = self.layout
+        n_edges = self.topology.n_edges
+        n_corners = 3 * self.topology.n_triangles
         steps = backend.arange(layout.vertex, dtype=xp.int32)
         firsts = numbering.on_device("vertex_rank") * layout.vertex
         own = xp.reshape(backend.take(firsts, numbering.on_device("cells")), (-1, 1, 1)) + steps

@@ -31,7 +31,8 @@ def _around(
     cells = np.ones(mesh.cells.size), mesh.cells.ravel(), starts[: mesh.n_triangles + 1]
     held = (on_vertices @ scipy.sparse.csr_array(cells).T).tocoo()
     is_whole = held.data >= weights.sum(axis=1)[held.row] - ON_AN_EDGE / 2
-    point, triangle = held.row[is_whole], held.col[is_whole]
+    point = held.row[is_whole]
+    triangle = held.col[is_whole]
     places = on_vertices[np.repeat(point, 3), mesh.cells[triangle].ravel()].reshape(-1, 3)
     # Around a vertex, triangles share by their angles, as they would a small round source.
     corners = mesh.points[mesh.cells[triangle]]
@@ -44,7 +45,8 @@ def _around(
 
 def _strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
     """(components, points)."""
-    given, n = f(*points.T.copy()) if callable(f) else f, len(points)
+    given = f(*points.T.copy()) if callable(f) else f
+    n = len(points)
     if isinstance(given, tuple | list) and shape and len(given) == shape[0]:
         return np.concatenate([_strengths(x, shape[1:], points) for x in given])
     values = to_numpy(given)

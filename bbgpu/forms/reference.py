@@ -44,5 +44,6 @@ def by_points(
     rule: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
     """For factors given at quadrature points."""
-    left, right = test.values(rule[0]) * rule[1][:, None], trial.values(rule[0])
+    left = test.values(rule[0]) * rule[1][:, None]
+    right = trial.values(rule[0])
     return _by_pairs(lambda a, b: left[a, :, :, None] * right[b, :, None, :], pairs, symmetric)

@@ -23,7 +23,9 @@ def reduced_matrix(
     Element matrices that are smaller than the space's are those of a condensed system. A `shared`
     result has sorted indices that belong to a cache.
     """
-    backend, topology, layout = elements.backend, test.numbering.topology, test.numbering.layout
+    backend = elements.backend
+    topology = test.numbering.topology
+    layout = test.numbering.layout
     if test is not trial:
         broken = backend.block_diagonal(elements.blocks)
         right = backend.product(broken, trial.broken(backend))
@@ -31,7 +33,8 @@ def reduced_matrix(
     if elements.shape[0] < layout.size:
         layout = layout._replace(interior=0)
     numbering = Numbering.of(topology, layout, backend)
-    assembler, key = Assembler.of(numbering), (layout, backend, order is None)
+    assembler = Assembler.of(numbering)
+    key = (layout, backend, order is None)
     chosen = slice(None) if order is None else order
     if not test.is_selection:
         basis = test.on(backend, order)
@@ -47,7 +50,8 @@ def reduced_matrix(
         """Where each piece comes from. Later matrices are one gather."""
         coarse = Numbering.of(topology, layout.in_blocks(block), HOST)
         pattern = Assembler.of(coarse).pattern
-        columns, starts = HOST.empty(pattern.nnz, pattern.index_type), pattern.pointers()
+        columns = HOST.empty(pattern.nnz, pattern.index_type)
+        starts = pattern.pointers()
         pattern.write_indices(columns)
         places = np.arange(len(columns), dtype=index)
         free = test.free[chosen][::block] // block
@@ -63,6 +67,7 @@ def reduced_matrix(
         return tuple(map(backend.asarray, (sources, indices, kept.indptr * index(block))))
 
     sources, indices, indptr = test.cached(key, plan) if shared else plan()
-    size, xp = indptr.shape[0] - 1, backend.xp
+    size = indptr.shape[0] - 1
+    xp = backend.xp
     pieces = backend.take(xp.reshape(assembler.values(elements), (-1, block)), sources)
     return backend.in_order(backend.csr(xp.reshape(pieces, (-1,)), indices, indptr, (size, size)))

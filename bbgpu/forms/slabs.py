@@ -29,15 +29,19 @@ class Source:
     """Whichever form of some element matrices is the cheapest to gather from."""
 
     def __init__(self, elements: ElementMatrices) -> None:
-        self.elements, reference, k = elements, elements.reference, elements.shape[0]
+        self.elements = elements
+        reference = elements.reference
+        k = elements.shape[0]
         self.is_factored = False
         self.places: Array | None = None  # of each entry in a packed upper triangle
         if reference is None or elements.dense:
             self.table = elements.blocks
         elif len(reference) <= max(FEW_FACTORS, k // 2):
-            self.table, self.is_factored = elements.product(np.eye(len(reference))), True
+            self.table = elements.product(np.eye(len(reference)))
+            self.is_factored = True
         elif elements.symmetric:
-            upper, self.places = np.triu_indices(k), np.zeros((k, k), int)
+            upper = np.triu_indices(k)
+            self.places = np.zeros((k, k), int)
             self.places[upper] = self.places[upper[::-1]] = np.arange(len(upper[0]))
             self.table = elements.product(reference[:, *upper])
         else:
@@ -51,7 +55,8 @@ class FromFactors:
     """The placement is folded into the reference tensor."""
 
     def __init__(self, source: Source, sides: list[Side]) -> None:
-        self.backend, self.factors = source.elements.backend, source.table
+        self.backend = source.elements.backend
+        self.factors = source.table
         reference = source.elements.reference
         assert reference is not None
         pieces = [
@@ -71,7 +76,9 @@ class FromEntries:
 
     def __init__(self, source: Source, sides: list[Side]) -> None:
         self.backend = backend = source.elements.backend
-        self.n_sides, self.stride, k = len(sides), source.table.shape[1], source.elements.shape[1]
+        self.n_sides = len(sides)
+        self.stride = source.table.shape[1]
+        k = source.elements.shape[1]
         items = np.stack([side.rows for side in sides], axis=1)
         owners = np.broadcast_to(np.arange(len(sides)), items.shape)
         placement = np.concatenate([side.placement for side in sides], axis=-2)
@@ -84,11 +91,13 @@ class FromEntries:
             items = source.places[items].reshape(-1, len(placement))[:, used]
             placement = placement[used]
         self.is_copy = np.array_equal(placement, np.eye(len(placement)))
-        self.items, self.owners = backend.asarray(items.ravel()), backend.asarray(owners.ravel())
+        self.items = backend.asarray(items.ravel())
+        self.owners = backend.asarray(owners.ravel())
         self.placement = source.elements.upload(placement)
 
     def write(self, triangles: Array | slice, out: Array) -> None:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         if isinstance(triangles, slice):
             starts = backend.arange(triangles.start, triangles.stop)[:, None] * self.stride
         else:

@@ -48,8 +48,12 @@ class ElementMatrices:
     def __init__(
         self, backend: Backend, terms: list[tuple[complex, Term]], samples: int = 1
     ) -> None:
-        self.backend, self.terms, self.samples, xp = backend, terms, samples, backend.xp
-        self.shape, self.n_triangles = terms[0][1].shape, terms[0][1].factors.shape[0]
+        self.backend = backend
+        self.terms = terms
+        self.samples = samples
+        xp = backend.xp
+        self.shape = terms[0][1].shape
+        self.n_triangles = terms[0][1].factors.shape[0]
         self.symmetric = all(term.symmetric for _, term in terms)
         single = all(term.factors.dtype in (xp.float32, xp.complex64) for _, term in terms)
         is_complex = any(
@@ -91,7 +95,8 @@ class ElementMatrices:
         """The factored terms by their reference, which those of different regions share."""
         groups: list[tuple[np.ndarray, list[tuple[complex, Array]]]] = []
         for weight, term in self.terms:
-            if (reference := term.reference) is None:
+            reference = term.reference
+            if reference is None:
                 continue
             for known, members in groups:
                 if known is reference or np.array_equal(known, reference):
@@ -115,7 +120,9 @@ class ElementMatrices:
     def factored(self) -> tuple[Array, np.ndarray]:
         """Weighted factors (m, n_triangles, samples) and a real reference, if no term is dense."""
         if self._factored is None:
-            backend, start, groups = self.backend, 0, self._groups()
+            backend = self.backend
+            start = 0
+            groups = self._groups()
             reference = np.concatenate([reference for reference, _ in groups])
             factors = backend.empty((len(reference), self.n_triangles), self.dtype)
             for own, members in groups:
@@ -127,7 +134,8 @@ class ElementMatrices:
 
     def _by_sample(self, x: Array) -> Array:
         """From (n_triangles × samples, k, m) to (n_triangles, k, m × samples)."""
-        xp, (_, k, m) = self.backend.xp, x.shape
+        xp = self.backend.xp
+        _, k, m = x.shape
         moved = xp.permute_dims(xp.reshape(x, (-1, self.samples, k, m)), (0, 2, 3, 1))
         return xp.reshape(moved, (moved.shape[0], k, m * self.samples))
 
@@ -141,11 +149,10 @@ class ElementMatrices:
 
     def product(self, reference: Array) -> Array:
         """factors @ reference, for all triangles."""
-        backend, (m, size) = self.backend, reference.shape
-        result, reference = (
-            backend.empty((self.n_triangles, size), self.dtype),
-            self.upload(reference),
-        )
+        backend = self.backend
+        m, size = reference.shape
+        result = backend.empty((self.n_triangles, size), self.dtype)
+        reference = self.upload(reference)
         # A chunk must be long enough to pay for reading the reference tensor.
         chunks = backend.chunks(self.n_triangles, 8 * (size + m), at_least=min(2 * m, 512))
         backend.run_all(
@@ -156,7 +163,8 @@ class ElementMatrices:
     @property
     def blocks(self) -> Array:
         if self._blocks is None:
-            backend, shape = self.backend, (self.n_triangles, *self.shape)
+            backend = self.backend
+            shape = (self.n_triangles, *self.shape)
             if self.reference is None:
                 blocks = backend.zeros(shape, self.dtype)
             else:
@@ -175,7 +183,8 @@ class ElementMatrices:
 
     def in_chunks(self, keep: bool = False) -> Callable[[slice], Array]:
         """A function that gives the blocks of some triangles."""
-        backend, reference = self.backend, self.reference
+        backend = self.backend
+        reference = self.reference
         small = 8 * self.n_triangles * self.shape[0] * self.shape[1] <= backend.chunk_bytes()
         stored = keep or small or self._blocks is not None or self.dense
         if stored or reference is None or len(reference) > FEW_FACTORS:
@@ -192,7 +201,9 @@ class ElementMatrices:
     def _apply_to_one(self, local: Array) -> Array:
         """As one large product instead of many tiny ones."""
         assert self.reference is not None
-        backend, xp, (height, width) = self.backend, self.backend.xp, self.shape
+        backend = self.backend
+        xp = self.backend.xp
+        height, width = self.shape
         dtype = xp.result_type(self.dtype, local.dtype)
         tall = backend.cast(self.upload(self.reference.mT.reshape(-1, height)), dtype)
         result = backend.empty((self.n_triangles, height), dtype)
@@ -210,9 +221,11 @@ class ElementMatrices:
         if self._has_few_factors and self.samples == local.shape[2] == 1:
             return self._apply_to_one(local[:, :, 0])[:, :, None]
         self._n_products += 1
-        backend, blocks = self.backend, self.in_chunks(keep=self._n_products > 3)
+        backend = self.backend
+        blocks = self.in_chunks(keep=self._n_products > 3)
         if self.samples > 1:
-            xp, (n, k, columns) = backend.xp, local.shape
+            xp = backend.xp
+            n, k, columns = local.shape
             moved = xp.permute_dims(xp.reshape(local, (n, k, -1, self.samples)), (0, 3, 1, 2))
             local = xp.reshape(moved, (self.n_triangles, k, columns // self.samples))
         images = backend.fill(
@@ -224,7 +237,8 @@ class ElementMatrices:
 
     def totals(self) -> Array:
         """(n_triangles, samples): the sums of `row_bounds`."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         total = backend.zeros(self.n_triangles)
         for weight, term in self.terms:
             if term.reference is None:
@@ -236,7 +250,8 @@ class ElementMatrices:
 
     def row_bounds(self) -> Array:
         """(n_triangles, k, samples): sums of moduli along rows, before any terms cancel."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         total = backend.zeros((self.n_triangles, self.shape[0]))
         for weight, term in self.terms:
             if term.reference is None:

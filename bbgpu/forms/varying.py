@@ -101,7 +101,8 @@ class Varying(Generic[Piece]):
         if self.scale is None:
             return pieces
         factors = self.scale.at(np.array([sample]), backend)
-        if not (finite := np.isfinite(to_numpy(factors)[:, 0])).all():
+        finite = np.isfinite(to_numpy(factors)[:, 0])
+        if not finite.all():
             place = "" if self.scale.is_uniform else f" on triangle {finite.argmin()}"
             raise ValueError(f"the coefficient is not finite{place}")
         result = [scaled(backend, piece, factors, n_triangles) for piece in pieces]
@@ -138,7 +139,8 @@ class Listed(Varying[Piece]):
         return [self.pieces[sample]]
 
     def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
-        first, arrays = self.pieces[0], [numbers_of(self.pieces[i]) for i in chunk.samples.tolist()]
+        first = self.pieces[0]
+        arrays = [numbers_of(self.pieces[i]) for i in chunk.samples.tolist()]
         xp = array_namespace(*arrays)
         width: tuple[int, ...] = arrays[0].shape[1:]
         dtype = xp.result_type(*arrays)

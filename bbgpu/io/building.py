@@ -27,7 +27,8 @@ class _Triangles:
     renumber: np.ndarray  # from the file's points to these
 
     def keep(self, chosen: np.ndarray) -> None:
-        self.cells, self.sources = self.cells[chosen], self.sources[chosen]
+        self.cells = self.cells[chosen]
+        self.sources = self.sources[chosen]
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:
@@ -43,9 +44,12 @@ def _triangles(raw: RawMesh, points: np.ndarray) -> _Triangles:
     by_shape: dict[tuple[int, int], list[Faces]] = {}
     for faces in raw.faces:
         by_shape.setdefault((faces.corners, faces.nodes.shape[1]), []).append(faces)
-    triangles, sources, n_split = [], [], 0
+    triangles = []
+    sources = []
+    n_split = 0
     for (corners, size), blocks in by_shape.items():
-        numbers, nodes = _joined([x.numbers for x in blocks]), _joined([x.nodes for x in blocks])
+        numbers = _joined([x.numbers for x in blocks])
+        nodes = _joined([x.nodes for x in blocks])
         if (corners, size) == (4, 8):  # a serendipity cell has an implied centre
             centres = points[nodes[:, 4:]].sum(axis=1) / 2 - points[nodes[:, :4]].sum(axis=1) / 4
             nodes = np.column_stack([nodes, len(points) + np.arange(len(nodes))])
@@ -70,12 +74,15 @@ def _weld(raw: RawMesh, found: _Triangles, within_pieces: bool) -> bool:
     if raw.vertices is None or within_pieces:
         target = representatives(found.points, found.cells[:, :3], within_pieces)
     else:
-        corners, target = found.cells[:, :3].ravel(), found.renumber.copy()
+        corners = found.cells[:, :3].ravel()
+        target = found.renumber.copy()
         _, first, which = np.unique(raw.vertices, return_index=True, return_inverse=True)
         target[corners] = corners[first][which]
-    if not (kept := target == found.renumber).all():
+    kept = target == found.renumber
+    if not kept.all():
         raw.notes.append(f"welded {np.count_nonzero(~kept)} repeated points along seams")
-        found.points, found.renumber = found.points[kept], (np.cumsum(kept) - 1)[target]
+        found.points = found.points[kept]
+        found.renumber = (np.cumsum(kept) - 1)[target]
         found.cells = found.renumber[found.cells]
     collapsed = (found.cells[:, :3] == found.cells[:, [1, 2, 0]]).any(axis=1)
     if within_pieces and collapsed.any():
@@ -95,7 +102,8 @@ def _drop_repeats(found: _Triangles, same_as: np.ndarray) -> None:
 
 def _parts(raw: RawMesh, dimension: int, sources: np.ndarray, same_as: np.ndarray) -> Parts:
     """For each group, the positions in the ascending `sources` of its cells."""
-    parts, groups = {}, {name: x for (d, name), x in raw.groups.items() if d == dimension}
+    parts = {}
+    groups = {name: x for (d, name), x in raw.groups.items() if d == dimension}
     for (given, name), members in raw.groups.items():
         if given is None:
             groups[name] = groups.get(name, []) + members
@@ -103,7 +111,9 @@ def _parts(raw: RawMesh, dimension: int, sources: np.ndarray, same_as: np.ndarra
     ends = np.cumsum(sizes) if groups else sources
     for name, members in groups.items():
         numbers = same_as[np.concatenate(members)]
-        if total := (counts := sizes[numbers]).sum():
+        counts = sizes[numbers]
+        total = counts.sum()
+        if total:
             parts[name] = np.repeat(ends[numbers] - np.cumsum(counts), counts) + np.arange(total)
     tags = {tag: name for tag, name in raw.tags[dimension].items() if name in parts}
     return Parts("region" if dimension == 2 else "boundary", parts, tags)
@@ -111,9 +121,12 @@ def _parts(raw: RawMesh, dimension: int, sources: np.ndarray, same_as: np.ndarra
 
 def _edges_among(mesh: Mesh, vertices: np.ndarray) -> np.ndarray:
     """Those on the boundary; and those inside, if the vertices there only make lines."""
-    is_given, is_inner = np.zeros(mesh.n_vertices, bool), np.ones(mesh.n_vertices, bool)
-    is_given[vertices[vertices >= 0]], is_inner[mesh.edges[mesh.select_edges()]] = True, False
-    is_chosen, n_inner = is_given[mesh.edges].all(axis=1), mesh.topology.n_interior_edges
+    is_given = np.zeros(mesh.n_vertices, bool)
+    is_inner = np.ones(mesh.n_vertices, bool)
+    is_given[vertices[vertices >= 0]] = True
+    is_inner[mesh.edges[mesh.select_edges()]] = False
+    is_chosen = is_given[mesh.edges].all(axis=1)
+    n_inner = mesh.topology.n_interior_edges
     fills = (is_given[mesh.cells].all(axis=1) & is_inner[mesh.cells].any(axis=1)).any()
     if fills or is_chosen[n_inner:].any():
         is_chosen[:n_inner] &= is_inner[mesh.edges[:n_inner]].any(axis=1) & (not fills)
@@ -127,7 +140,8 @@ def _boundaries(raw: RawMesh, mesh: Mesh, found: _Triangles) -> Parts:
     if raw.lines:
         numbers, ends = (np.concatenate(part) for part in zip(*raw.lines, strict=True))
         edges = mesh.topology.find_edges(vertex_of[ends])
-        if n_lost := np.count_nonzero(edges < 0):
+        n_lost = np.count_nonzero(edges < 0)
+        if n_lost:
             raw.notes.append(f"dropped {n_lost} lines that are no triangle's edge")
         order = np.flatnonzero(edges >= 0)
         order = order[np.argsort(numbers[order], kind="stable")]
@@ -145,12 +159,14 @@ def _remarks(raw: RawMesh, mesh: Mesh, label: str) -> list[str]:
     named = [name for _, name in raw.groups] + list(raw.node_sets)
     lost = [x for x in dict.fromkeys(named) if x not in mesh.regions and x not in mesh.boundaries]
     remarks = [f"dropped the sets {lost[:20]}, which hold no triangle and no edge"] * bool(lost)
-    if count := coincident_vertices(mesh):
+    count = coincident_vertices(mesh)
+    if count:
         remarks.append(
             f"left {count} coincident points unjoined, so there is a slit or an open seam; "
             f"weld=True joins them"
         )
-    if (place := overlap(mesh)) is not None:
+    place = overlap(mesh)
+    if place is not None:
         remarks.append(
             f"pieces of the mesh overlap, as at ({place[0]:.6g}, {place[1]:.6g}), and are not "
             f"joined. Likely the shapes were meshed without being cut where they meet, which in "
@@ -169,7 +185,8 @@ def build(raw: RawMesh, weld: bool | None, label: str) -> Mesh:
         if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
             outside = ((nodes < 0) | (nodes >= len(points))).any(axis=1).argmax()
             raise MeshError(f"cell {numbers[outside]} refers to a point that does not exist")
-    found, same_as = _triangles(raw, points), np.arange(raw.n_cells)
+    found = _triangles(raw, points)
+    same_as = np.arange(raw.n_cells)
     seams = raw.seams if weld is None else "all" if weld else "none"
     is_welded = seams != "none" and _weld(raw, found, seams == "all")
     if raw.may_repeat:

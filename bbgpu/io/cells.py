@@ -47,7 +47,8 @@ def split_polygons(points: np.ndarray, polygons: np.ndarray, faces: np.ndarray) 
     )
     normal = np.cross(corners, np.roll(corners, -1, axis=1)).sum(axis=1)[:, None]
     small = 1e-12 * (normal**2).sum(axis=2)
-    rows, triangles = np.arange(n)[:, None], []
+    rows = np.arange(n)[:, None]
+    triangles = []
 
     def turn(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
         return (np.cross(b - a, c - a) * normal).sum(axis=2)
@@ -71,5 +72,6 @@ def split_polygons(points: np.ndarray, polygons: np.ndarray, faces: np.ndarray) 
             raise MeshError(f"face {faces[ear.argmin()]} has no area, or crosses itself")
         triangles.append(polygons[rows, (ear[:, None] + [-1, 0, 1]) % left])
         kept = np.arange(left - 1) + (np.arange(left - 1) >= ear[:, None])
-        polygons, corners = polygons[rows, kept], corners[rows, kept]
+        polygons = polygons[rows, kept]
+        corners = corners[rows, kept]
     return np.stack([*triangles, polygons], axis=1)

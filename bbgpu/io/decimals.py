@@ -29,7 +29,8 @@ def _count(piece: bytes) -> int:
     """Of its numbers; or -1 unless each is a plain decimal one, from end to end."""
     codes = np.frombuffer(b" " + piece + b" ", np.uint8)
     places = np.flatnonzero(codes - np.uint8(ord("0")) > 9)
-    kinds, has_digits = KINDS.take(codes.take(places)), np.diff(places) > 1
+    kinds = KINDS.take(codes.take(places))
+    has_digits = np.diff(places) > 1
     is_sound = FOLLOWS.ravel().take(10 * kinds[:-1] + 2 * kinds[1:] + has_digits).all()
     if (
         not is_sound
@@ -43,7 +44,8 @@ def _floats(text: bytes) -> np.ndarray | None:
     """SciPy's reader of matrices is five times as fast as NumPy's, but passes over faults."""
     from scipy.io import mmread
 
-    if min(counts := HOST.run_all(_count, _pieces(text))) < 0:
+    counts = HOST.run_all(_count, _pieces(text))
+    if min(counts) < 0:
         return None
     header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % sum(counts)
     lines = text.translate(bytes.maketrans(b" \t", b"\n\n")).lstrip()
@@ -60,4 +62,5 @@ def parsed(text: bytes, dtype: type) -> np.ndarray:
         return read(text)
     if dtype is int:  # these are read without the interpreter's lock
         return np.concatenate(HOST.run_all(read, _pieces(text)))
-    return read(text) if (values := _floats(text)) is None else values
+    values = _floats(text)
+    return read(text) if values is None else values

@@ -38,7 +38,8 @@ FREEFEM = rb"\s*\d+[ \t]+\d+[ \t]+\d+\s"
 
 def reader_for(path: Path, data: bytes) -> str | None:
     """A module among the readers, or None for a file that is left to meshio."""
-    start, named = data[:20_000], EXTENSIONS.get(path.suffix.lower())
+    start = data[:20_000]
+    named = EXTENSIONS.get(path.suffix.lower())
     if len(data) == 84 + 50 * int.from_bytes(data[80:84], "little") and b"\0" in data[:84]:
         return "faces.stl"  # whose header may say anything
     for name, signature in SIGNATURES.items():

@@ -43,7 +43,8 @@ class RawMesh:
     """Faces and lines share one numbering of cells, in the file's order, to which groups refer."""
 
     def __init__(self, points: np.ndarray | None = None, seams: Seams = "none") -> None:
-        self.points, self.seams = points, seams
+        self.points = points
+        self.seams = seams
         self.faces: list[Faces] = []
         self.lines: list[tuple[np.ndarray, np.ndarray]] = []
         self.groups: dict[tuple[int | None, Name], list[np.ndarray]] = {}  # by dimension, if known
@@ -73,7 +74,8 @@ class RawMesh:
 
     def add_cells(self, nodes: np.ndarray, numbers: np.ndarray | None = None) -> np.ndarray:
         """Lines, or triangles or quadrilaterals of degree one or two, by their number of nodes."""
-        if (size := nodes.shape[1]) == 2:
+        size = nodes.shape[1]
+        if size == 2:
             return self.add_lines(nodes, numbers)
         return self.add_faces(nodes, numbers, 3 if size in (3, 6) else 4, 1 + (size > 4))
 
@@ -168,7 +170,8 @@ class RawMesh:
 
     def _add_own_group(self, kind: str, part: str, numbers: np.ndarray) -> None:
         """As `write_vtu` names its arrays."""
-        dimension, name = 2 if kind.startswith("region") else 1, part
+        dimension = 2 if kind.startswith("region") else 1
+        name = part
         if kind.endswith("tag"):
             tag, named, name = part.partition(":")
             if named:
@@ -180,7 +183,8 @@ class RawMesh:
 
     def name_tags(self, names: dict[tuple[int, int], str]) -> None:
         """Call the groups that are numbered (dimension, tag) by name, and keep the tag as well."""
-        groups, self.groups = self.groups, {}
+        groups = self.groups
+        self.groups = {}
         for (dimension, tag), members in groups.items():
             for d in (1, 2) if dimension is None else (dimension,):
                 name = names.get((d, tag), tag) if isinstance(tag, int) else tag
@@ -189,5 +193,6 @@ class RawMesh:
                 self.groups.setdefault((d, name), []).extend(members)
 
     def skipped(self, what: str) -> None:
-        if (note := f"did not read {what}") not in self.notes:
+        note = f"did not read {what}"
+        if note not in self.notes:
             self.notes.append(note)

@@ -18,7 +18,8 @@ from .source import contents, without_gz
 
 
 def parse_file(path: Path) -> RawMesh:
-    data, path = contents(path), without_gz(path)
+    data = contents(path)
+    path = without_gz(path)
     if not data or data.isspace():
         raise MeshError("the file is empty")
     raw: RawMesh = _reader(reader_for(path, data) or "via_meshio").parse(data, path)

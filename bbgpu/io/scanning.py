@@ -94,7 +94,8 @@ def rows_of_numbers(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The numbers of lines of any lengths, and each line's start and count among them."""
     text = b"\n".join([b"", *lines, b""])
-    values, codes = numbers(text, what, source), np.frombuffer(text, np.uint8)
+    values = numbers(text, what, source)
+    codes = np.frombuffer(text, np.uint8)
     words = np.flatnonzero((codes[:-1] <= 32) & (codes[1:] > 32))
     if len(words) != len(values):
         raise MeshError(f"{what} hold numbers that are not set apart")
@@ -140,7 +141,8 @@ def indexer(tags: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
             unknown = (places < 0) | (places >= len(tags))
         else:
             places = np.searchsorted(ascending, given).clip(max=len(tags) - 1)
-            if not (unknown := ascending[places] != given).any():
+            unknown = ascending[places] != given
+            if not unknown.any():
                 return order[places]
         raise MeshError(f"{what} {given[unknown][0]} is used, but is not defined")
 
@@ -165,7 +167,9 @@ class Stream:
         self.is_text = not isinstance(source, bytes)
         self.buffer: Any = source.view(np.uint8) if isinstance(source, np.ndarray) else source
         self.stored = source.dtype if isinstance(source, np.ndarray) else None
-        self.what, self.position, self.order = what, position, order
+        self.what = what
+        self.position = position
+        self.order = order
 
     def dtype(self, code: str) -> np.dtype:
         return np.dtype(self.order + code) if self.stored is None else self.stored
@@ -207,7 +211,8 @@ class Stream:
             ahead = np.frombuffer(
                 self.buffer, dtype, min(count, 1 + self.remaining // dtype.itemsize), start
             )
-            n, window = 1, 16
+            n = 1
+            window = 16
             while n < len(ahead):  # a growing window keeps many short runs cheap
                 same = np.ones(len(ahead[n : n + window]), bool)
                 for name in deciding:
@@ -215,8 +220,10 @@ class Stream:
                 if not same.all():
                     n += int(same.argmin())
                     break
-                n, window = n + len(same), 8 * window
-            self.position, count = start + n * dtype.itemsize, count - n
+                n = n + len(same)
+                window = 8 * window
+            self.position = start + n * dtype.itemsize
+            count = count - n
             yield ahead[:n]
 
     def require_end(self) -> None:

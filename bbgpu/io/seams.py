@@ -17,7 +17,8 @@ def _open_edges(triangles: np.ndarray, n_points: int) -> np.ndarray:
 
 def _join_equal(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """For each point, the first at the very same place, among the ends of these edges."""
-    target, loose = np.arange(len(points)), np.flatnonzero(np.bincount(edges.ravel()))
+    target = np.arange(len(points))
+    loose = np.flatnonzero(np.bincount(edges.ravel()))
     loose = loose[np.lexsort(points[loose].T)]
     new = np.concatenate([[True], (np.diff(points[loose], axis=0) != 0).any(axis=1)])[: len(loose)]
     target[loose] = loose[new][np.cumsum(new) - 1]
@@ -28,7 +29,8 @@ def _join_near(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The same for those that an exporter may have rounded differently."""
     from scipy.spatial import KDTree
 
-    target, lengths = np.arange(len(points)), np.linalg.norm(np.diff(points[edges], axis=1), axis=2)
+    target = np.arange(len(points))
+    lengths = np.linalg.norm(np.diff(points[edges], axis=1), axis=2)
     if lengths.any():
         loose = np.unique(edges)
         reach = min(1e-3 * lengths[lengths > 0].min(), 1e-6 * np.ptp(points[loose], axis=0).max())
@@ -43,7 +45,8 @@ def representatives(points: np.ndarray, triangles: np.ndarray, within_pieces: bo
 
     Unless `within_pieces`, so are the two sides of a slit in one connected piece.
     """
-    n, own = len(points), np.arange(len(points))
+    n = len(points)
+    own = np.arange(len(points))
     if not within_pieces:
         piece = components(n, triangles[:, :2].ravel(), triangles[:, 1:].ravel())[1]
         if (piece[triangles[:, 0]] == piece[triangles[0, 0]]).all():
@@ -59,7 +62,8 @@ def representatives(points: np.ndarray, triangles: np.ndarray, within_pieces: bo
 def coincident_vertices(mesh: Mesh) -> int:
     """On the boundary: how many lie on an earlier one."""
     vertices, edges = np.unique(mesh.edges[mesh.select_edges()], return_inverse=True)
-    points, edges = mesh.points[vertices], edges.reshape(-1, 2)
+    points = mesh.points[vertices]
+    edges = edges.reshape(-1, 2)
     target = _join_equal(points, edges)
     return len(points) - len(np.unique(_join_near(points, target[edges])[target]))
 
@@ -68,18 +72,22 @@ def overlap(mesh: Mesh) -> np.ndarray | None:
     """A point of the plane around which the boundary winds twice, beside that boundary."""
     if mesh.dimension != 2:
         return None
-    topology, edges = mesh.topology, mesh.select_edges()
-    sides, (start, end) = topology.sides[edges, 0], mesh.points[mesh.edges[edges]].swapaxes(0, 1)
+    topology = mesh.topology
+    edges = mesh.select_edges()
+    sides = topology.sides[edges, 0]
+    start, end = mesh.points[mesh.edges[edges]].swapaxes(0, 1)
     centres = mesh.points[mesh.cells[np.unique(sides // 3)]].mean(axis=1)
     centres = centres[np.argsort(centres[:, 1])]
     while True:  # each edge is crossed by the rays to the right of a run of centres
         first, last = np.sort(np.searchsorted(centres[:, 1], [start[:, 1], end[:, 1]]), axis=0)
-        if (excess := int((last - first).sum() // MOST_CROSSINGS)) == 0 or len(centres) == 1:
+        excess = int((last - first).sum() // MOST_CROSSINGS)
+        if excess == 0 or len(centres) == 1:
             break
         centres = centres[:: excess + 1]
     edge = np.repeat(np.arange(len(edges)), last - first)
     ray = np.arange(len(edge)) + (last - np.cumsum(last - first))[edge]
-    along, offset = (end - start)[edge], centres[ray] - start[edge]
+    along = (end - start)[edge]
+    offset = centres[ray] - start[edge]
     rises = np.sign(along[:, 1])
     is_ahead = (along[:, 0] * offset[:, 1] - along[:, 1] * offset[:, 0]) * rises > 0
     turns = rises * is_ahead * topology.senses(mesh.orientation, sides)[edge]

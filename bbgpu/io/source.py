@@ -19,12 +19,14 @@ def contents(path: Path) -> bytes:
     """Unpacked, and wide text as UTF-8."""
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b\x08"):
-        pieces, room = list[bytes](), HOST.memory() // 8
+        pieces = list[bytes]()
+        room = HOST.memory() // 8
         try:
             with gzip.open(io.BytesIO(data)) as stream:
                 while piece := stream.read(1 << 24):
                     pieces.append(piece)
-                    if (room := room - len(piece)) < 0:
+                    room = room - len(piece)
+                    if room < 0:
                         raise MeshError("unpacked, the file would not fit in memory")
         except (EOFError, OSError, zlib.error) as error:
             raise MeshError(f"the gzip data is truncated or damaged ({error})") from None
@@ -39,6 +41,7 @@ def beside(path: Path, name: str) -> Path | None:
 
 
 def required(path: Path, name: str) -> Path:
-    if (found := beside(path, name)) is None:
+    found = beside(path, name)
+    if found is None:
         raise MeshError(f"it needs the file {name.strip()!r}, which is not there")
     return found

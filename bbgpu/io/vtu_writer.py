@@ -24,9 +24,12 @@ from bbgpu_backends import to_numpy, warn
 from .cells import lagrange_triangle
 from .seams import coincident_vertices
 
-FORMAT_ARRAY, VERSION = "bbgpu_format", 1
+FORMAT_ARRAY = "bbgpu_format"
+VERSION = 1
 CORNERS_ARRAY = "bbgpu_corners"
-LINE, TRIANGLE, LAGRANGE_TRIANGLE = 3, 5, 69
+LINE = 3
+TRIANGLE = 5
+LAGRANGE_TRIANGLE = 69
 MAPPED_DEGREE = 4  # of the cells that stand in for an analytic map
 
 
@@ -91,7 +94,8 @@ def _array_name(parts: Parts, name: Name) -> str:
 
 def _shared_nodes(mesh: Mesh, degree: int) -> np.ndarray:
     """(n_triangles, nodes in Bernstein order), with the mesh's vertices keeping their numbers."""
-    n, inner = mesh.n_triangles, bernstein.dimension(degree) - 3 * degree
+    n = mesh.n_triangles
+    inner = bernstein.dimension(degree) - 3 * degree
     along = (
         mesh.n_vertices
         + mesh.topology.cell_edges[:, :, None] * (degree - 1)
@@ -140,7 +144,8 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
         degree = max([shape_degree, *(field.degree for field in fields.values())])
         degree = min(degree, bernstein.MAX_DEGREE + 1)  # an expression's may be any
     degree = check_integer(degree, "degree", 1, bernstein.MAX_DEGREE + 1)
-    barycentric, n = bernstein.indices(degree).T / degree, mesh.n_triangles
+    barycentric = bernstein.indices(degree).T / degree
+    n = mesh.n_triangles
     nodes = (
         np.arange(n * barycentric.shape[1]).reshape(n, -1)
         if fields
@@ -181,7 +186,8 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
         grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(n + len(lines))
     )
     _add_array(SubElement(piece, "Points"), "Points", _in_space(points))
-    topology, counts = SubElement(piece, "Cells"), [n, len(lines)]
+    topology = SubElement(piece, "Cells")
+    counts = [n, len(lines)]
     _add_array(
         topology,
         "connectivity",
@@ -193,7 +199,8 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
         "types",
         np.repeat([LAGRANGE_TRIANGLE if degree > 1 else TRIANGLE, LINE], counts).astype(np.uint8),
     )
-    point_data, cell_data = SubElement(piece, "PointData"), SubElement(piece, "CellData")
+    point_data = SubElement(piece, "PointData")
+    cell_data = SubElement(piece, "CellData")
     for name, field in fields.items():
         values = to_numpy(field.sample(barycentric)).reshape(*field.shape, -1)
         _add_array(point_data, name, _in_space(np.moveaxis(values, -1, 0)))

@@ -53,7 +53,8 @@ def rectangle(x: Numbers, y: Numbers, diagonals: str = "alternating") -> Mesh:
     >>> bb.rectangle([0, 1, 3], [0, 2]).area
     6.0
     """
-    x, y = np.asarray(x, float), np.asarray(y, float)
+    x = np.asarray(x, float)
+    y = np.asarray(y, float)
     if any(lines.ndim != 1 or len(lines) < 2 or not (np.diff(lines) > 0).all() for lines in (x, y)):
         raise MeshError("x and y must each be two or more ascending coordinates")
     check_size(2 * (len(x) - 1) * (len(y) - 1))
@@ -167,10 +168,12 @@ def _onto_torus_jacobian(
 ) -> list[list[np.ndarray]]:
     rho = (x * x + y * y) ** 0.5
     distance = ((rho - major) ** 2 + z * z) ** 0.5
-    cosine, sine = (rho - major) / distance, z / distance
+    cosine = (rho - major) / distance
+    sine = z / distance
     around = [-y / rho, x / rho, 0 * x]
     across = [-sine * x / rho, -sine * y / rho, cosine]
-    long, short = (major + minor * cosine) / rho, minor / distance
+    long = (major + minor * cosine) / rho
+    short = minor / distance
     return [
         [long * around[i] * around[j] + short * across[i] * across[j] for j in range(3)]
         for i in range(3)

@@ -73,8 +73,10 @@ class Points:
         bases: dict[int, Array] | None = None,
     ) -> None:
         self.bases = {} if bases is None else bases  # by degree; chunks with equal points share it
-        self.geometry, self.backend = geometry, backend
-        self.triangles, self.barycentric = triangles, barycentric
+        self.geometry = geometry
+        self.backend = backend
+        self.triangles = triangles
+        self.barycentric = barycentric
         n = triangles.stop - triangles.start if isinstance(triangles, slice) else triangles.shape[0]
         self.shape = (barycentric.shape[1], n)
         self.memo: dict[Hashable, Any] = {}
@@ -91,7 +93,8 @@ class Points:
 
     def subset(self, columns: Array) -> "Points":
         """Those on some of these triangles."""
-        backend, barycentric = self.backend, self.barycentric
+        backend = self.backend
+        barycentric = self.barycentric
         if barycentric.shape[2] > 1:
             barycentric = backend.xp.take(barycentric, columns, axis=2)
         triangles = backend.take(self.indices(), columns)
@@ -115,7 +118,8 @@ class Points:
 
     def polynomial(self, degree: int, coefficients: Array) -> Array:
         """Values (points, triangles) of Bernstein coefficients (triangles, n)."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         if degree not in self.bases:
             self.bases[degree] = bernstein.basis(degree, self.barycentric, backend)
         values = self.bases[degree]
@@ -158,7 +162,8 @@ class Points:
 
     @property
     def measure(self) -> Array:
-        xp, vector = self.backend.xp, self.area_vector
+        xp = self.backend.xp
+        vector = self.area_vector
         return self.once(
             "measure",
             lambda: xp.abs(vector[0]) if len(vector) == 1 else xp.sqrt(dot(vector, vector)),
@@ -211,13 +216,17 @@ class Flat(Geometry):
 
     def __init__(self, points: np.ndarray, cells: Array) -> None:
         """`points` is (n, dimension), or (samples, n, dimension)."""
-        self.points, self.cells, self.dimension = points, cells, points.shape[-1]
+        self.points = points
+        self.cells = cells
+        self.dimension = points.shape[-1]
         self.samples = len(points) if points.ndim == 3 else 1
 
     def corners(self, backend: Backend) -> Array:
         """(dimension, 3, triangles)."""
-        if backend not in (known := self.cached("corners", dict[Backend, Array])):
-            xp, points = backend.xp, backend.asarray(self.points)
+        known = self.cached("corners", dict[Backend, Array])
+        if backend not in known:
+            xp = backend.xp
+            points = backend.asarray(self.points)
             by_axis = xp.permute_dims(points, tuple(range(points.ndim))[::-1])
             gathered = xp.take(by_axis, backend.asarray(self.cells.T.ravel()), axis=1)
             known[backend] = xp.reshape(gathered, (self.dimension, 3, -1))
@@ -225,7 +234,8 @@ class Flat(Geometry):
 
     def _corners(self, at: Points) -> Vector:
         """For each coordinate, (3, triangles)."""
-        backend, triangles = at.backend, at.triangles
+        backend = at.backend
+        triangles = at.triangles
         corners = [self.corners(backend)[axis, ...] for axis in range(self.dimension)]
         if isinstance(triangles, slice):
             return [x[:, triangles] for x in corners]
@@ -247,7 +257,8 @@ class Polynomial(Geometry):
     """Curved triangles, from their points (n, nodes, dimension) at the domain points."""
 
     def __init__(self, degree: int, nodes: Array) -> None:
-        self.degree, self.dimension = degree, nodes.shape[2]
+        self.degree = degree
+        self.dimension = nodes.shape[2]
         interpolate = np.linalg.inv(bernstein.basis(degree, bernstein.indices(degree).T / degree))
         # Offsets from the first vertex keep their digits on a mesh far from the origin.
         self.origin = nodes[:, 0].T.copy()
@@ -279,7 +290,8 @@ class Mapped(Geometry):
     """An analytic map applied after another geometry."""
 
     def __init__(self, base: Geometry, phi: Map, derivative: Map) -> None:
-        self.base, (self.phi, self.derivative) = base, detached((phi, derivative))
+        self.base = base
+        self.phi, self.derivative = detached((phi, derivative))
         image = phi(*base.at(bernstein.nodes(0), slice(0, 1)).x)
         if not hasattr(image, "__len__") or not base.dimension <= len(image) <= 3:
             wanted = "two or three" if base.dimension == 2 else "three"
@@ -294,7 +306,8 @@ class Mapped(Geometry):
         return {"base": self.base, "dimension": self.dimension, "functions": functions}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.base, self.dimension = state["base"], state["dimension"]
+        self.base = state["base"]
+        self.dimension = state["dimension"]
         self.phi, self.derivative = pickle.loads(state["functions"])
 
     def _inner(self, at: Points) -> Points:
@@ -329,8 +342,11 @@ class Deformed(Geometry):
 
     def __init__(self, base: Geometry, matrices: np.ndarray, rest: Flat) -> None:
         """`matrices` is (samples, dimension, the base's dimension)."""
-        self.base, self.matrices, self.rest = base, matrices, rest
-        self.dimension, self.samples = rest.dimension, rest.samples
+        self.base = base
+        self.matrices = matrices
+        self.rest = rest
+        self.dimension = rest.dimension
+        self.samples = rest.samples
 
     @staticmethod
     def fitted(base: Geometry, old: np.ndarray, new: np.ndarray, cells: Array) -> "Deformed":
@@ -341,7 +357,8 @@ class Deformed(Geometry):
 
     def _parts(self, at: Points) -> tuple[Points, Matrix, Points]:
         def compute() -> tuple[Points, Matrix, Points]:
-            backend, same = at.backend, (at.barycentric, at.bases)
+            backend = at.backend
+            same = (at.barycentric, at.bases)
             own = backend.take(backend.asarray(self.matrices), at.indices() % self.samples)
             rows = [[own[None, :, i, j] for j in range(own.shape[2])] for i in range(own.shape[1])]
             return (

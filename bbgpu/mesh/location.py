@@ -46,7 +46,8 @@ def _hulls(geometry: Geometry, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 class Locator:
     def __init__(self, geometry: Geometry, n_triangles: int) -> None:
-        self.geometry, (hulls, margins) = geometry, _hulls(geometry, n_triangles)
+        self.geometry = geometry
+        hulls, margins = _hulls(geometry, n_triangles)
         centres = hulls.mean(axis=1)
         offsets = hulls - centres[:, None]
         self.radii = np.linalg.norm(offsets, axis=0).max(axis=0)
@@ -61,7 +62,8 @@ class Locator:
             along = axes.mT @ hulls.transpose(0, 2, 1).take(members, axis=1).reshape(
                 len(hulls), len(members), -1
             ).swapaxes(0, 1)
-            low, high = along.min(axis=2).T, along.max(axis=2).T
+            low = along.min(axis=2).T
+            high = along.max(axis=2).T
             widths = (high - low) / 2 + margins[members].max(axis=1)
             radii = self.radii[members].max(axis=1)
             self.levels.append(Boxes(axes.T.copy(), (high + low) / 2, widths, radii))
@@ -71,7 +73,8 @@ class Locator:
         self.leaves = members
 
     def locate(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        triangles, barycentric = np.full(len(points), -1), np.full((3, len(points)), 1 / 3)
+        triangles = np.full(len(points), -1)
+        barycentric = np.full((3, len(points)), 1 / 3)
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
 
         def search(chunk: slice) -> None:
@@ -88,12 +91,15 @@ class Locator:
 
     def _candidates(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a point and a triangle in a leaf that holds it."""
-        which, boxes = np.arange(points.shape[1]), np.zeros(points.shape[1], int)
+        which = np.arange(points.shape[1])
+        boxes = np.zeros(points.shape[1], int)
         for depth, level in enumerate(self.levels):
             if depth:
-                which, boxes = np.repeat(which, 2), (2 * boxes[:, None] + np.arange(2)).ravel()
+                which = np.repeat(which, 2)
+                boxes = (2 * boxes[:, None] + np.arange(2)).ravel()
             inside = level.hold(boxes, points.take(which, axis=1), tolerance)
-            which, boxes = which[inside], boxes[inside]
+            which = which[inside]
+            boxes = boxes[inside]
         return np.repeat(which, self.leaves.shape[1]), self.leaves[boxes].ravel()
 
     def _invert(self, triangles: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +118,8 @@ class Locator:
                 xi, eta = (np.nan_to_num(dot(row, missing)) for row in transposed(at.covariant))
                 # Stay inside, where the map is known to be defined.
                 moved = coordinates + np.stack([-xi - eta, xi, eta])
-                inside, moved = (moved[:, 0] >= 0).all(axis=0), moved.clip(min=0)
+                inside = (moved[:, 0] >= 0).all(axis=0)
+                moved = moved.clip(min=0)
                 moved /= moved.sum(axis=0)
                 settled = abs(moved - coordinates).max() < 1e-13
                 coordinates = moved

@@ -83,12 +83,14 @@ class Mesh(Cached):
     ) -> None:
         is_vertex = np.zeros(len(points), bool)
         is_vertex[triangles] = True
-        used, kept = is_vertex.copy(), np.flatnonzero(is_vertex)
+        used = is_vertex.copy()
+        kept = np.flatnonzero(is_vertex)
         if nodes is not None and degree > 1:
             used[nodes] = True
         self.repairs: tuple[str, ...] = ()
         self.cell_data: dict[str, np.ndarray] = {}  # one value for each triangle, from a file
-        if n_stray := len(points) - np.count_nonzero(used):
+        n_stray = len(points) - np.count_nonzero(used)
+        if n_stray:
             self.repairs += (f"dropped {n_stray} points that no triangle uses",)
         if validation.has_constant_z(points[used] if n_stray else points):
             points = points[:, :2]
@@ -112,7 +114,8 @@ class Mesh(Cached):
         ):
             self.topology.refuse_pinches(kept)
         self.first_points = self.points  # which moved meshes keep
-        if n_flipped := np.count_nonzero(self.triangles[:, 1] != self._given[:, 1]):
+        n_flipped = np.count_nonzero(self.triangles[:, 1] != self._given[:, 1])
+        if n_flipped:
             self.repairs += (f"flipped {n_flipped} triangles to a consistent orientation",)
         self._given = self.triangles
         self._name_parts(regions or {}, boundaries or {}, renumber)
@@ -127,7 +130,8 @@ class Mesh(Cached):
         self.orientation = np.where(self._one_sided, parity, orientation).astype(np.int8)
         self._bending = shape.bending
         self.triangles = self._given
-        if len(flipped := np.flatnonzero(self.orientation != parity)):
+        flipped = np.flatnonzero(self.orientation != parity)
+        if len(flipped):
             self.triangles = self._given.copy()
             self.triangles[flipped, 1:] = self._given[flipped, :0:-1]
         if isinstance(geometry, Flat):
@@ -149,9 +153,11 @@ class Mesh(Cached):
     def _name_parts(
         self, regions: NamedParts, boundaries: NamedParts, renumber: np.ndarray
     ) -> None:
-        triangles, pairs = {}, {}
+        triangles = {}
+        pairs = {}
         if not hasattr(self, "regions"):
-            self.regions, self.boundaries = Parts("region", {}), Parts("boundary", {})
+            self.regions = Parts("region", {})
+            self.boundaries = Parts("boundary", {})
         for name, members in regions.items():
             if not callable(members) and to_numpy(members).dtype != bool:
                 what = f"region {name!r}: entry"
@@ -420,7 +426,8 @@ class Mesh(Cached):
         mesh._set_geometry(self.geometry.subdivided(cells, split.parents, corners))
         lineage = refinement.Lineage(self.geometry, split.parents, corners)
         mesh.geometry.cached("lineage", lambda: lineage)
-        mesh.repairs, mesh.first_points = self.repairs, mesh.points
+        mesh.repairs = self.repairs
+        mesh.first_points = mesh.points
         mesh.cell_data = {name: values[split.parents] for name, values in self.cell_data.items()}
 
         def children(triangles: np.ndarray) -> np.ndarray:
@@ -445,7 +452,8 @@ class MeshBatch(Mesh):
 
     def __init__(self, base: Mesh, points: Batch) -> None:
         self.shapes = shapes.Shapes(base.geometry, base.points, base.topology, points)
-        self.base, self.batch = base, len(points)
+        self.base = base
+        self.batch = len(points)
         self._indices = range(len(points))
         self._made: weakref.WeakValueDictionary[int | range, Mesh] = weakref.WeakValueDictionary()
         self._selected: dict[object, np.ndarray] = {}
@@ -482,7 +490,8 @@ class MeshBatch(Mesh):
         key = self._indices[index if isinstance(index, slice) else operator.index(index)]
         if isinstance(key, range) and key == self._indices:
             return self
-        if (mesh := self._made.get(key)) is None:
+        mesh = self._made.get(key)
+        if mesh is None:
             if isinstance(key, range):
                 mesh = self._like(_indices=key, batch=len(key))
             else:
@@ -517,7 +526,8 @@ class MeshBatch(Mesh):
 
     def own_points(self) -> Batch:
         """The batch of points, or of a slice its part."""
-        points, own = self.shapes.points, self._indices
+        points = self.shapes.points
+        own = self._indices
         if own == range(len(points)):
             return points
         return Batch(points.array[own.start : None if own.stop < 0 else own.stop : own.step, ...])
@@ -571,7 +581,8 @@ class MeshBatch(Mesh):
 def _ascending(triangles: np.ndarray) -> np.ndarray:
     """Each row sorted, which comparisons of whole columns do fastest."""
     a, b, c = triangles.T
-    low, high = np.minimum(a, b), np.maximum(a, b)
+    low = np.minimum(a, b)
+    high = np.maximum(a, b)
     return np.column_stack(
         [np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)]
     )

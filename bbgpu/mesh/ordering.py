@@ -20,7 +20,8 @@ def _bisect(mesh: Mesh) -> np.ndarray:
     # Both halves of a grid cell have the same box, so cuts follow the grid lines.
     centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
     n = mesh.n_triangles
-    codes, cluster = np.zeros(n, np.int64), np.zeros(n, np.intp)
+    codes = np.zeros(n, np.int64)
+    cluster = np.zeros(n, np.intp)
     counts = np.array([n])
     for _ in range(MAX_DEPTH):
         centres = np.stack([x - (np.bincount(cluster, x) / counts)[cluster] for x in centres])

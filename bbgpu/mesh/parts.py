@@ -16,7 +16,9 @@ class Parts(Mapping[Name, np.ndarray]):
     def __init__(
         self, kind: str, parts: Mapping[Name, np.ndarray], tags: Mapping[int, Name] | None = None
     ) -> None:
-        self.kind, self._parts, self.tags = kind, dict(parts), dict(tags or {})
+        self.kind = kind
+        self._parts = dict(parts)
+        self.tags = dict(tags or {})
         frozen(list(parts.values()))
 
     def __getitem__(self, name: Name) -> np.ndarray:

@@ -59,7 +59,8 @@ def split_edges(
 
     The edges in a row of `twins` are halved both or not at all.
     """
-    cell_edges, n = topology.cell_edges, topology.n_triangles
+    cell_edges = topology.cell_edges
+    n = topology.n_triangles
     longest = _lengths(topology, points)[cell_edges].argmax(axis=1)
     longest_edges = cell_edges[np.arange(n), longest]
     while True:
@@ -92,7 +93,8 @@ def split_edges(
 
 def powell_sabin(topology: Topology, points: np.ndarray) -> Split:
     """New vertices are numbered by edge, interior edges first, and then by triangle."""
-    n, cell_edges = topology.n_triangles, topology.cell_edges
+    n = topology.n_triangles
+    cell_edges = topology.cell_edges
     check_size(6 * n)
     lengths = _lengths(topology, points)
     opposite = lengths[cell_edges]
@@ -107,7 +109,8 @@ def powell_sabin(topology: Topology, points: np.ndarray) -> Split:
     weights = inradii[topology.sides[:, ::-1] // 3]
     t = (touching * weights).sum(axis=1) / weights.sum(axis=1) / lengths
     t[topology.n_interior_edges :] = 0.5
-    unit, along = np.eye(3), t[cell_edges][:, :, None]
+    unit = np.eye(3)
+    along = t[cell_edges][:, :, None]
     places = np.concatenate(
         [
             np.broadcast_to(unit, (n, 3, 3)),

@@ -12,7 +12,9 @@ from .topology import Topology
 from .validation import as_indices
 
 # Turns of the boundary at a vertex, in radians.
-STRAIGHT, SMOOTH, GENTLE = 1e-4, np.radians(31), np.radians(61)
+STRAIGHT = 1e-4
+SMOOTH = np.radians(31)
+GENTLE = np.radians(61)
 
 
 def ask(predicate: Predicate, points: np.ndarray) -> np.ndarray:
@@ -83,14 +85,17 @@ class _Outline:
         other: np.ndarray = np.empty(ends.size, int)
         other[pairs] = pairs[:, ::-1]
         other = other.reshape(-1, 2)
-        self.neighbours, self.ends = other // 2, points[ends]
+        self.neighbours = other // 2
+        self.ends = points[ends]
         self.beyond = points[ends.ravel()[other ^ 1]]
         self.outwards = self.ends - self.ends[:, ::-1]
         self.turns = _angles(self.outwards, self.beyond - self.ends)
 
     def arcs(self, edges: np.ndarray) -> np.ndarray:
         """The midpoints of the circular arcs that the neighbours suggest for some edges."""
-        ends, beyond, turns = self.ends[edges], self.beyond[edges], self.turns[edges]
+        ends = self.ends[edges]
+        beyond = self.beyond[edges]
+        turns = self.turns[edges]
         chord = self.outwards[edges]
         length = np.linalg.norm(chord, axis=2, keepdims=True)
         away = ends - beyond
@@ -111,20 +116,25 @@ def _with_chords(
     predicate: Predicate, outline: _Outline, chosen: np.ndarray, spanned: np.ndarray
 ) -> np.ndarray:
     """It holds only at the ends of `spanned` edges: chords of a curve, or gaps between sides."""
-    turns, neighbours = outline.turns, outline.neighbours
+    turns = outline.turns
+    neighbours = outline.neighbours
     bends = (turns > STRAIGHT) & (turns < GENTLE)
     chords = spanned & (bends & spanned[neighbours]).any(axis=1)
-    if (unsure := spanned & ~chords).any():
+    unsure = spanned & ~chords
+    if unsure.any():
         with np.errstate(all="ignore"):  # these points are off the mesh
             chords[unsure] = ask(predicate, outline.arcs(unsure)).any(axis=(0, 2))
     # A curve may be straight for a while, as at a point of inflection.
     while (more := spanned & ~chords & ((turns < GENTLE) & chords[neighbours]).any(axis=1)).any():
         chords |= more
-    if not (chosen := chosen | chords).any():
+    chosen = chosen | chords
+    if not chosen.any():
         return spanned
-    rest, curved = spanned & ~chosen, (bends & (turns < SMOOTH)).all(axis=1)
+    rest = spanned & ~chosen
+    curved = (bends & (turns < SMOOTH)).all(axis=1)
     beside = (chosen | spanned)[neighbours].all(axis=1)
-    if (doubtful := rest & (curved | ~beside) & (turns > STRAIGHT).any(axis=1)).any():
+    doubtful = rest & (curved | ~beside) & (turns > STRAIGHT).any(axis=1)
+    if doubtful.any():
         start, end = outline.ends[doubtful.argmax()].tolist()
         warn(
             f"a predicate holds at both ends of {doubtful.sum()} boundary edges but not between, "

@@ -30,7 +30,10 @@ class Shapes(Cached):
                 f"a batch of points must be real and of shape (samples, {n}, 2) or "
                 f"(samples, {n}, 3), not {points.shape}"
             )
-        self.base, self.old, self.topology, self.points = base, old, topology, points
+        self.base = base
+        self.old = old
+        self.topology = topology
+        self.points = points
 
     def read(self, samples: np.ndarray) -> np.ndarray:
         return np.asarray(self.points.take(samples, HOST))
@@ -65,10 +68,12 @@ class Shapes(Cached):
     def _are_sound(
         self, geometry: Geometry, orientation: np.ndarray, backend: Backend
     ) -> np.ndarray:
-        xp, shape = backend.xp, (len(orientation), geometry.samples)
+        xp = backend.xp
+        shape = (len(orientation), geometry.samples)
         at = geometry.at(validation.test_points(geometry), slice(0, math.prod(shape)), backend)
         is_flawed = reduce(or_, (xp.any(x, axis=0) for x in validation.flaws(at).values()))
-        signs, is_flawed = backend.asarray(orientation[:, None] * 1.0), xp.reshape(is_flawed, shape)
+        signs = backend.asarray(orientation[:, None] * 1.0)
+        is_flawed = xp.reshape(is_flawed, shape)
         if geometry.dimension == 2:
             is_turned = xp.reshape(at.area_vector[0][0, :], shape) * signs <= 0
             return ~to_numpy(xp.any(is_flawed | is_turned, axis=0))
@@ -90,7 +95,8 @@ class Shapes(Cached):
         on_edges: bool,
     ) -> None:
         """At the triangles' centres, or at the ends and midpoints of the boundary's edges."""
-        triangles, where = np.arange(len(orientation)), bernstein.nodes(0)
+        triangles = np.arange(len(orientation))
+        where = bernstein.nodes(0)
         if on_edges:
             triangles, local = np.divmod(self.topology.sides[self.topology.boundary_edges, 0], 3)
             where = np.hstack(
@@ -105,7 +111,8 @@ class Shapes(Cached):
                 x = np.take_along_axis(x, own[:, :, None], axis=0)
             return ask(predicate, x).reshape(-1, geometry.samples)
 
-        expected, samples = answers(self._geometry(sound_points[None])), np.arange(len(self.points))
+        expected = answers(self._geometry(sound_points[None]))
+        samples = np.arange(len(self.points))
         for chunk in HOST.chunks(len(samples), 50 * len(orientation)):
             differs = (
                 answers(self.several(samples[chunk], sound_points, orientation)[0]) != expected

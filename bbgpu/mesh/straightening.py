@@ -18,9 +18,11 @@ from .mesh import Mesh
 EPSILON = np.finfo(float).eps
 # How far rounding may have moved a point, as a share of the mesh's size: if the coordinates do not
 # show it, as after a change of units, and at the most.
-ASSUMED, COARSEST = 1e-6, 1e-4
+ASSUMED = 1e-6
+COARSEST = 1e-4
 # Rounding is never blamed for a turn above the first, and one above the second is a true corner.
-LARGEST_KINK, SMALLEST_CORNER = np.radians(0.2), np.radians(0.45)
+LARGEST_KINK = np.radians(0.2)
+SMALLEST_CORNER = np.radians(0.45)
 NEWTON_STEPS = 12
 
 
@@ -74,12 +76,14 @@ def _lines(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     These are the pairs along the boundary or a named line, and those at a vertex where all spokes
     pair up, as at a singular one.
     """
-    topology, z = mesh.topology, mesh.points @ [1, 1j]
+    topology = mesh.topology
+    z = mesh.points @ [1, 1j]
     directions = (z[mesh.edges[:, ::-1]] - z[mesh.edges]).ravel()
     is_named = np.arange(mesh.n_edges) >= topology.n_interior_edges
     for part in mesh.boundaries.values():
         is_named[topology.find_edges(part)] = True
-    pairs, crossing = [], []
+    pairs = []
+    crossing = []
     for group in topology.vertex_groups:
         spokes = group.spokes
         turns = abs(np.angle(-directions[spokes][:, :, None] / directions[spokes][:, None]))
@@ -94,11 +98,13 @@ def _lines(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 def straightened(mesh: Mesh, copies: tuple[Copies, ...] = ()) -> Straightened:
     """The mesh's own points, unless rounding has bent a line or spoilt a periodic copy."""
-    z, ends = mesh.points @ [1, 1j], mesh.edges.ravel()
+    z = mesh.points @ [1, 1j]
+    ends = mesh.edges.ravel()
     pairs, crossing = mesh.cached("lines", lambda: _lines(mesh))
     triples = np.column_stack([ends[pairs[:, 0]], ends[pairs ^ 1]])
     arms = z[triples[:, 1:]] - z[triples[:, :1]]
-    turns, leverage = abs(np.angle(-arms[:, 0] / arms[:, 1])), (1 / abs(arms)).sum(axis=1)
+    turns = abs(np.angle(-arms[:, 0] / arms[:, 1]))
+    leverage = (1 / abs(arms)).sum(axis=1)
     roundoff = 4 * EPSILON * abs(z).max()
     is_bent = turns > roundoff * leverage
     meant = turns <= np.minimum(LARGEST_KINK, 3 * rounding(mesh) * leverage)

@@ -57,14 +57,18 @@ def _members(labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 class Topology(Cached):
     def __init__(self, cells: np.ndarray, n_vertices: int, vertex_ids: np.ndarray) -> None:
         """`vertex_ids` are the numbers by which errors call the vertices."""
-        self.cells, self.n_vertices, self.n_triangles = cells, n_vertices, len(cells)
+        self.cells = cells
+        self.n_vertices = n_vertices
+        self.n_triangles = len(cells)
         self._find_edges(vertex_ids)
         self._group_vertices()
 
     def _partners(self, vertex_ids: np.ndarray) -> np.ndarray:
         """For each side, the other one on its edge, or itself."""
-        n, (a, b, c) = self.cells.size, self.cells.T
-        table, bits = np.empty((self.n_triangles, 3), np.int64), n.bit_length()
+        n = self.cells.size
+        a, b, c = self.cells.T
+        table = np.empty((self.n_triangles, 3), np.int64)
+        bits = n.bit_length()
         for edge, (low, high) in enumerate([(b, c), (a, c), (a, b)]):
             table[:, edge] = low.astype(np.int64) * self.n_vertices + high
         keys = table.ravel()
@@ -77,45 +81,57 @@ class Topology(Cached):
         else:
             keys = keys[order := np.argsort(keys)]
         is_pair = keys[1:] == keys[:-1]
-        if (is_triple := is_pair[1:] & is_pair[:-1]).any():
+        is_triple = is_pair[1:] & is_pair[:-1]
+        if is_triple.any():
             crowded = np.unique(keys[:-2][is_triple])
             low, high = vertex_ids[list(divmod(crowded[0], self.n_vertices))]
             raise MeshError(
                 f"non-manifold mesh: {len(crowded)} edges belong to more than two triangles, such "
                 f"as the edge from point {low} to {high}"
             )
-        partners, places = np.arange(n, dtype=np.int32), np.flatnonzero(is_pair)
-        one, other = order.take(places), order[1:].take(places)
-        partners[one], partners[other] = other, one
+        partners = np.arange(n, dtype=np.int32)
+        places = np.flatnonzero(is_pair)
+        one = order.take(places)
+        other = order[1:].take(places)
+        partners[one] = other
+        partners[other] = one
         return partners
 
     def _find_edges(self, vertex_ids: np.ndarray) -> None:
-        partners, vertices = self._partners(vertex_ids), self.cells.ravel()
+        partners = self._partners(vertex_ids)
+        vertices = self.cells.ravel()
         first = np.flatnonzero(partners >= np.arange(len(partners), dtype=np.int32)).astype(
             np.int32
         )
         second = partners.take(first)
         local = np.tile(np.arange(3, dtype=np.int8), self.n_triangles)
-        here, there, is_interior = local.take(first), local.take(second), first != second
-        if (twice := is_interior & (vertices.take(first) == vertices.take(second))).any():
+        here = local.take(first)
+        there = local.take(second)
+        is_interior = first != second
+        twice = is_interior & (vertices.take(first) == vertices.take(second))
+        if twice.any():
             at = twice.argmax()
             raise MeshError(f"triangles {first[at] // 3} and {second[at] // 3} are the same")
         # Within a kind, edges follow their first triangle, which makes gathers sequential.
         kinds = np.where(is_interior, 3 * here + there, 9 + here)
-        self.n_edges, self.edge_groups = len(first), list[EdgeGroup]()
+        self.n_edges = len(first)
+        self.edge_groups = list[EdgeGroup]()
         self.sides, self.edges = (np.empty((self.n_edges, 2), np.int32) for _ in range(2))
-        self.cell_edges, start = np.empty((self.n_triangles, 3), np.int32), 0
+        self.cell_edges = np.empty((self.n_triangles, 3), np.int32)
+        start = 0
         # Interior edges come first. A boundary edge lists its only side twice.
         self.n_interior_edges = int(np.count_nonzero(is_interior))
         for kind in range(12):
-            if not len(chosen := np.flatnonzero(kinds == kind)):
+            chosen = np.flatnonzero(kinds == kind)
+            if not len(chosen):
                 continue
             own = slice(start, start := start + len(chosen))
             edge = kind // 3 if kind < 9 else kind - 9
             self.edge_groups.append(EdgeGroup(own, divmod(kind, 3) if kind < 9 else (edge,)))
             numbers = np.arange(own.start, own.stop, dtype=np.int32)
             for end, sides in enumerate([mine := first.take(chosen), second.take(chosen)]):
-                self.sides[own, end], self.cell_edges.ravel()[sides] = sides, numbers
+                self.sides[own, end] = sides
+                self.cell_edges.ravel()[sides] = numbers
                 self.edges[own, end] = vertices.take(mine + (EDGES[edge, end] - edge))
         self.neighbours = self.sides // 3
 
@@ -193,7 +209,8 @@ class Topology(Cached):
 
     def consistent_orientation(self) -> np.ndarray:
         """±1 for each triangle so that neighbours agree; 0 on a piece where they cannot."""
-        n, sides = self.n_triangles, self.sides[: self.n_interior_edges]
+        n = self.n_triangles
+        sides = self.sides[: self.n_interior_edges]
         first, second = (sides // 3).T
         flip = EDGE_SENSE[sides[:, 0] % 3] == EDGE_SENSE[sides[:, 1] % 3]
         # The two-sheeted cover falls apart exactly where the surface is orientable.

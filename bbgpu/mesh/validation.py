@@ -12,7 +12,8 @@ from .errors import MeshError, check_size
 from .geometry import Geometry, Mapped, Points, dot
 from .topology import Topology
 
-EPSILON, FARTHEST = np.finfo(float).eps, 1e60
+EPSILON = np.finfo(float).eps
+FARTHEST = 1e60
 
 
 def as_points(points: object) -> np.ndarray:
@@ -63,7 +64,8 @@ def as_triangles(triangles: object, n_points: int) -> np.ndarray:
     if not len(array):
         raise MeshError("the mesh has no triangles")
     a, b, c = array.T
-    if (repeated := (a == b) | (b == c) | (c == a)).any():
+    repeated = (a == b) | (b == c) | (c == a)
+    if repeated.any():
         at = repeated.argmax()
         raise MeshError(f"triangle {at} is degenerate: it repeats a point, {array[at].tolist()}")
     return array
@@ -89,7 +91,8 @@ def test_points(geometry: Geometry) -> np.ndarray:
 
 def flaws(at: Points) -> dict[str, Array]:
     """Masks (points, triangles) at the test points, by what is wrong."""
-    xp, entries = at.backend.xp, [entry for row in at.jacobian for entry in row]
+    xp = at.backend.xp
+    entries = [entry for row in at.jacobian for entry in row]
     size = xp.sqrt(dot(entries, entries))
     roundoff = 8 * float(EPSILON) * size * (size + xp.sqrt(dot(at.x, at.x)))
     agreement = dot(at.area_vector, [component[:1, :] for component in at.area_vector])
@@ -160,7 +163,8 @@ def is_surely_unpinched(topology: Topology, points: np.ndarray, orientation: np.
     edges = topology.edges[topology.n_interior_edges :]
     senses = topology.senses(orientation, topology.sides[topology.n_interior_edges :, 0])
     starts, ends = np.where(senses > 0, edges.T, edges.T[::-1])
-    order, steps = np.argsort(starts), (points[ends] - points[starts]) @ [1, 1j]
+    order = np.argsort(starts)
+    steps = (points[ends] - points[starts]) @ [1, 1j]
     if not np.diff(starts[order]).all():
         return False
     turns = np.angle(steps[order[np.searchsorted(starts[order], ends)]] / steps)
@@ -177,7 +181,8 @@ def orient(topology: Topology, dimension: int, shape: Shape, given: np.ndarray) 
     """
     if dimension == 2:
         orientation = np.sign(shape.turning).astype(np.int8)
-        if (folded := topology.folds(orientation)).any():
+        folded = topology.folds(orientation)
+        if folded.any():
             first, second = topology.sides[folded.argmax()] // 3
             raise MeshError(f"triangles {first} and {second} overlap: the mesh folds at their edge")
         return orientation

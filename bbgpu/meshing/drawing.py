@@ -45,9 +45,11 @@ def own_model() -> Iterator[ModuleType]:
             f"mesh_shapes needs Gmsh, which comes with the extra 'gmsh' ({error})"
         ) from None
     with _LOCK:
-        if is_ours := not gmsh.isInitialized():
+        is_ours = not gmsh.isInitialized()
+        if is_ours:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
-        before, model = {x: gmsh.option.getNumber(x) for x in OPTIONS}, gmsh.model.getCurrent()
+        before = {x: gmsh.option.getNumber(x) for x in OPTIONS}
+        model = gmsh.model.getCurrent()
         try:
             for name, value in OPTIONS.items():
                 gmsh.option.setNumber(name, value)
@@ -71,7 +73,10 @@ class Drawing:
     """In Gmsh, whose tolerances are absolute, everything is scaled to a unit box."""
 
     def __init__(self, gmsh: ModuleType, origin: np.ndarray, extent: float) -> None:
-        self.model, self.occ, self.origin, self.extent = gmsh.model, gmsh.model.occ, origin, extent
+        self.model = gmsh.model
+        self.occ = gmsh.model.occ
+        self.origin = origin
+        self.extent = extent
         self.parts: dict[str, list[Entity]] = {}
 
     def _curves(self, line: np.ndarray) -> list[int]:
@@ -82,9 +87,11 @@ class Drawing:
         return list(map(self.occ.addLine, points, points[1:] + points[: is_closed * 1]))
 
     def add(self, name: str, piece: Circle | Outline) -> None:
-        occ, own = self.occ, self.parts.setdefault(name, [])
+        occ = self.occ
+        own = self.parts.setdefault(name, [])
         if isinstance(piece, Circle):
-            centre, radii = (piece.centre - self.origin) / self.extent, (piece.radius, piece.inner)
+            centre = (piece.centre - self.origin) / self.extent
+            radii = (piece.radius, piece.inner)
             loops = [[occ.addCircle(*centre, 0, r / self.extent)] for r in radii if r]
         else:
             loops = [self._curves(x) for x in piece.loops]
@@ -107,7 +114,8 @@ class Drawing:
 
     def settle(self, within: str | None, holes: Sequence[str]) -> None:
         """Give each surface to its first name, and remove those that are cut away."""
-        every, taken = set(self.model.getEntities(2)), set[Entity]()
+        every = set(self.model.getEntities(2))
+        taken = set[Entity]()
         kept = every if within is None else every & set(self.parts[within])
         for name, own in self.parts.items():
             self.parts[name] = [x for x in dict.fromkeys(own) if x[0] == 1 or x in kept - taken]
@@ -120,7 +128,8 @@ class Drawing:
         bounds = {(1, abs(x)) for _, x in self.model.getBoundary(sorted(kept), False, False)}
         bounds |= {x for _, tag in kept for x in self.model.mesh.getEmbedded(2, tag)}
         self.parts = {k: [x for x in own if x in kept | bounds] for k, own in self.parts.items()}
-        if hidden := [name for name, own in self.parts.items() if not own]:
+        hidden = [name for name, own in self.parts.items() if not own]
+        if hidden:
             raise MeshError(
                 f"nothing is left of {hidden[0]!r}: earlier shapes hide it, or it lies outside"
             )
@@ -151,7 +160,8 @@ class Drawing:
             is_across = (
                 np.linalg.norm(np.cross(samples[:, 2] - samples[:, 0], shift), axis=1) > SAME**1.5
             )
-            if not len(pairs := np.argwhere((gaps <= 10 * SAME) & is_across)):
+            pairs = np.argwhere((gaps <= 10 * SAME) & is_across)
+            if not len(pairs):
                 raise MeshError(f"no side of the shapes is another one moved by {vector.tolist()}")
             motion = np.eye(4)
             motion[:3, 3] = shift
@@ -168,7 +178,8 @@ class Drawing:
         return bool(self.model.getType(1, curve) == "Line" and detour < SAME**2 * 100)
 
     def set_sizes(self, sizes: Mapping[str, float], largest: float) -> None:
-        field, fields = self.model.mesh.field, []
+        field = self.model.mesh.field
+        fields = []
         for name, size in sizes.items():
             surfaces = [x for x in self.parts[name] if x[0] == 2]
             curves = [tag for _, tag in self.outline(surfaces) + self.parts[name] if _ == 1]
@@ -220,7 +231,8 @@ class Drawing:
         }
         used, numbers = np.unique(cells, return_inverse=True)
         mesh = Mesh.from_nodes(points[used], numbers.reshape(cells.shape), degree, regions)
-        mesh.repairs, vertices = (), np.unique(cells[:, :3])
+        mesh.repairs = ()
+        vertices = np.unique(cells[:, :3])
         lines = {
             name: np.vstack([self._elements(x)[1][:, :2] for x in own if x[0] == 1])
             for name, own in self.parts.items()
@@ -234,12 +246,14 @@ class Drawing:
 
 
 def _sides(mesh: Mesh) -> NamedParts:
-    edges, sides = mesh.edges[mesh.select_edges()], dict[Name, np.ndarray]()
+    edges = mesh.edges[mesh.select_edges()]
+    sides = dict[Name, np.ndarray]()
     for name, axis, end in ("left", 0, min), ("right", 0, max), ("bottom", 1, min), ("top", 1, max):
         x = mesh.points[:, axis]
         middles = mesh.positions(np.full((3, 3), 0.5) - np.eye(3) / 2).reshape(-1, 2)
         own = middles[mesh.topology.sides[mesh.select_edges(), 0], axis]
         places = np.column_stack([x[edges], own])
-        if (is_on := (abs(places - end(x)) <= SAME * np.ptp(x)).all(axis=1)).any():
+        is_on = (abs(places - end(x)) <= SAME * np.ptp(x)).all(axis=1)
+        if is_on.any():
             sides[name] = edges[is_on]
     return sides

@@ -18,7 +18,8 @@ def graded_lines(
     `even` gets an even number of cells.
     """
     near = np.geomspace(1e-9, 0.5, 200)
-    shares, lines = np.concatenate([[0], near, 1 - near[-2::-1], [1]]), [breaks[:1]]
+    shares = np.concatenate([[0], near, 1 - near[-2::-1], [1]])
+    lines = [breaks[:1]]
     for i, (start, stop) in enumerate(pairwise(breaks)):
         x = start + (stop - start) * shares
         sizes = np.minimum(coarsest[i], (finest / FIRST + abs(x[:, None] - breaks)).min(axis=1))

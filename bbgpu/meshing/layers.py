@@ -18,7 +18,8 @@ Length: TypeAlias = Numbers | Batch
 Row: TypeAlias = Sequence[tuple[str | None, Length]]
 Layer: TypeAlias = tuple[str, Length] | tuple[str, Length, Row] | tuple[str, Length, Row, Length]
 SAME = 1e-9  # of the width
-CORNER, EDGE = 1 / 8, 1 / 50  # the cell at a corner, and at a sheet's edge, over the least feature
+CORNER = 1 / 8
+EDGE = 1 / 50  # the cell at a corner, and at a sheet's edge, over the least feature
 SIDES = "left", "right", "bottom", "top"
 
 
@@ -58,7 +59,8 @@ class _Layer:
             for i, (own, width) in enumerate(blocks)
         ]
         own = _numbers(thickness, f"the thickness of {name!r}", 0 if blocks else None)
-        if not ((angles := _numbers(angle, "an angle")) < 180).all():
+        angles = _numbers(angle, "an angle")
+        if not (angles < 180).all():
             raise MeshError("the angle of a wall must be between 0 and 180 degrees")
         return _Layer(str(name), own, [str(x) for x, _ in blocks], widths, angles)
 
@@ -113,7 +115,8 @@ class _Stack:
     def __init__(self, layers: list[_Layer], width: np.ndarray) -> None:
         if not any(x.thickness.any() for x in layers):
             raise MeshError("a cross-section needs a layer with some thickness")
-        self.layers, self.walls = layers, [x.walls(width) for x in layers]
+        self.layers = layers
+        self.walls = [x.walls(width) for x in layers]
         heights = np.cumsum([0 * width] + [x.thickness + 0 * width for x in layers], axis=0)
         self.heights = heights - heights[next((i for i, x in enumerate(layers) if x.names), 0)]
         self.rows, self.level_of = np.unique(np.median(self.heights, axis=1), return_inverse=True)
@@ -134,9 +137,11 @@ class _Stack:
         ]
 
     def lines(self, size: float | Mapping[str, float], corner: float | None) -> list[tuple]:
-        both, spans = (self.breaks, self.rows), self.spans()
+        both = (self.breaks, self.rows)
+        spans = self.spans()
         sizes = dict(size) if isinstance(size, Mapping) else {name: size for name, *_ in spans}
-        if unknown := sizes.keys() - {name for name, *_ in spans}:
+        unknown = sizes.keys() - {name for name, *_ in spans}
+        if unknown:
             raise MeshError(f"size names {unknown.pop()!r}, which is no part of the cross-section")
         default = max(np.ptp(x) for x in both) / 8 if isinstance(size, Mapping) else np.inf
         coarsest = [np.full(len(x) - 1, default) for x in both]
@@ -145,9 +150,11 @@ class _Stack:
             for limits, span in zip(coarsest, intervals, strict=True):
                 limits[span] = limits[span].clip(max=sizes.get(name) or np.inf)
         for i in range(len(self.layers)):
-            own, levels = np.unique(self.break_of[i]), self.level_of[i : i + 2]
+            own = np.unique(self.break_of[i])
+            levels = self.level_of[i : i + 2]
             if len(own) > 2:
-                thickness, gaps = np.ptp(self.rows[levels]), np.diff(self.breaks[own])
+                thickness = np.ptp(self.rows[levels])
+                gaps = np.diff(self.breaks[own])
                 gaps = np.minimum(gaps[1:], gaps[:-1])
                 cells = CORNER * gaps.clip(max=thickness) if thickness else EDGE * gaps
                 np.minimum.at(finest[0], own[1:-1], corner or cells)
@@ -173,7 +180,8 @@ class _Stack:
             [_level(x, *map(np.concatenate, zip(*pins[i], strict=True))) for i in levels]
         )
         heights = self.heights[np.unique(self.level_of, return_index=True)[1]]
-        xs, ys = _interpolated(y, self.rows[levels], across), _interpolated(y, self.rows, heights)
+        xs = _interpolated(y, self.rows[levels], across)
+        ys = _interpolated(y, self.rows, heights)
         return (
             np.stack(np.broadcast_arrays(xs, ys[:, None]), -1)
             .reshape(-1, xs.shape[2], 2)
@@ -223,7 +231,8 @@ def cross_section(
     >>> print(f"{strip.areas[strip.regions['core']].sum():.3f}")
     0.100
     """
-    own, width = [_Layer.of(x) for x in layers], _numbers(width, "the width")
+    own = [_Layer.of(x) for x in layers]
+    width = _numbers(width, "the width")
     for value in *(size.values() if isinstance(size, Mapping) else [size]), corner:
         if value is not None and _numbers(value, "the size of a cell").ndim:
             raise MeshError("the size of a cell must be one number")
@@ -234,10 +243,13 @@ def cross_section(
     grid = rectangle(x, y)
     vertices = np.arange(grid.n_vertices).reshape(len(y), len(x))
     triangles = np.arange(grid.n_triangles).reshape(len(y) - 1, len(x) - 1, 2)
-    regions, sheets = dict[str, list[np.ndarray]](), dict[str, list[np.ndarray]]()
+    regions = dict[str, list[np.ndarray]]()
+    sheets = dict[str, list[np.ndarray]]()
     for name, across, up in stack.spans():
-        left, right = columns[across.start], columns[across.stop]
-        low, high = rows[up.start], rows[up.stop]
+        left = columns[across.start]
+        right = columns[across.stop]
+        low = rows[up.start]
+        high = rows[up.stop]
         if low < high:
             regions.setdefault(name, []).append(triangles[low:high, left:right].ravel())
         elif name in SIDES:

@@ -59,7 +59,8 @@ def mesh_shapes(
     pieces = {name: list(pieces_of(shape, name)) for name, shape in shapes.items()}
     sizes = dict(size) if isinstance(size, Mapping) else {}
     holes = [holes] if isinstance(holes, str) else holes
-    if unknown := {*sizes, *holes, within} - {*pieces, None}:
+    unknown = {*sizes, *holes, within} - {*pieces, None}
+    if unknown:
         raise MeshError(f"unknown shape {unknown.pop()!r}; the shapes are {list(pieces)}")
     if not pieces or not all(pieces.values()):
         raise MeshError("there must be a shape, and none may be empty")
@@ -79,7 +80,8 @@ def mesh_shapes(
                 drawing.add(name, piece)
         drawing.join()
         drawing.settle(within, holes)
-        if (shifts := np.asarray(periodic, float)).size:
+        shifts = np.asarray(periodic, float)
+        if shifts.size:
             drawing.make_periodic(shifts.reshape(-1, 2))
         drawing.set_sizes(sizes, largest)
         return drawing.meshed(degree)

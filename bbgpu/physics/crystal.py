@@ -41,7 +41,10 @@ class Bands(Results):
     def __init__(
         self, modes: Modes, path: np.ndarray, labels: dict[int, str], lattice: np.ndarray
     ) -> None:
-        self.modes, self.table, self.path, self.labels = modes, modes.table, path, labels
+        self.modes = modes
+        self.table = modes.table
+        self.path = path
+        self.labels = labels
         self.wavevectors = 2 * np.pi * path @ np.linalg.inv(lattice).T
         steps = np.linalg.norm(np.diff(self.wavevectors, axis=0), axis=1)
         self.distances = np.append(0, np.cumsum(steps))
@@ -56,7 +59,8 @@ class Bands(Results):
     @property
     def gaps(self) -> list[Gap]:
         """Between the bands that were computed, along this path, if wider than 0.1%."""
-        lows, highs = self.frequencies.real.max(axis=0)[:-1], self.frequencies.real.min(axis=0)[1:]
+        lows = self.frequencies.real.max(axis=0)[:-1]
+        highs = self.frequencies.real.min(axis=0)[1:]
         is_open = highs - lows > NARROWEST * (highs + lows) / 2
         return [Gap(i, float(lows[i]), float(highs[i])) for i in np.flatnonzero(is_open).tolist()]
 
@@ -130,7 +134,8 @@ def bands(
     >>> empty.frequencies.round(4).tolist()
     [[0.125, 0.375]]
     """
-    vectors, frame = checked_lattice(lattice), Frame.of(mesh, None)
+    vectors = checked_lattice(lattice)
+    frame = Frame.of(mesh, None)
     rows, labels = path_through(path, vectors, check_integer(points, "points", 1, 2**31))
     values: Iterable = (
         permittivity.values() if isinstance(permittivity, Mapping) else [permittivity]

@@ -28,7 +28,8 @@ def around(function: Callable[[float], np.ndarray], wavelengths: np.ndarray) -> 
     """Values (stencil, wavelengths, ...). They are NaN where it refuses a neighbour."""
 
     def near(wavelength: float) -> list[np.ndarray]:
-        centre, values = function(wavelength), []
+        centre = function(wavelength)
+        values = []
         for factor in STENCIL.tolist():
             try:
                 values.append(centre if factor == 1 else function(wavelength * factor))

@@ -28,7 +28,8 @@ def bounding_boxes(mesh: Mesh) -> np.ndarray:
 
 def has_fixed_walls(mesh: Mesh, pml: Layers | None) -> bool:
     """Whether the layers lie in the same place in all meshes of a batch."""
-    frame, boxes = Frame.of(mesh, pml), bounding_boxes(mesh)
+    frame = Frame.of(mesh, pml)
+    boxes = bounding_boxes(mesh)
     moves = np.ptp(boxes, axis=0) > 1e-13 * (frame.high - frame.low)
     return not any(moves[int(SIDES[x][1] > 0), SIDES[x][0]] for x in frame.layers)
 
@@ -47,9 +48,11 @@ class Frame:
         if mesh.dimension != 2:
             raise MeshError("waveguides, devices and crystals need a planar mesh")
         boxes = bounding_boxes(mesh)
-        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        low = boxes[:, 0].min(axis=0)
+        high = boxes[:, 1].max(axis=0)
         given = pml if isinstance(pml, Mapping) else dict.fromkeys(SIDES, pml)
-        layers, room = {} if pml is None else dict(given), high - low
+        layers = {} if pml is None else dict(given)
+        room = high - low
         for side, thickness in layers.items():
             if side not in SIDES:
                 raise ValueError(f"unknown PML side {side!r}; the sides are {list(SIDES)}")

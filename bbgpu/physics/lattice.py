@@ -35,12 +35,16 @@ def seams(mesh: Mesh, lattice: np.ndarray) -> list[Seam]:
 
     edges = mesh.select_edges()
     ends = mesh.points[mesh.edges[edges]]
-    middles, lengths = ends.mean(axis=1), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    middles = ends.mean(axis=1)
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     slack = min(8 * rounding(mesh), 0.01 * lengths.min()) + 1e-14 * abs(mesh.points).max()
-    tree, found, is_free = KDTree(middles), [], np.ones(len(edges), bool)
+    tree = KDTree(middles)
+    found = []
+    is_free = np.ones(len(edges), bool)
     for step in NEIGHBOURS:
         gaps, partners = tree.query(middles + step @ lattice)
-        if (match := gaps <= slack).any():
+        match = gaps <= slack
+        if match.any():
             found.append(Seam(edges[match], edges[partners[match]], step))
             is_free[match] = is_free[partners[match]] = False
     shifts = np.vstack([NEIGHBOURS, -NEIGHBOURS]) @ lattice

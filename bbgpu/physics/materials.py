@@ -51,7 +51,8 @@ class Part:
         """Without the weights. None if it has no such block."""
         if not self.probed[..., slice(4) if block == "plane" else 4].any():
             return None
-        space, coefficient = as_operand(operands[0]).space, self.profile
+        space = as_operand(operands[0]).space
+        coefficient = self.profile
         if (
             frame.layers
             or bend[0]
@@ -95,10 +96,13 @@ class Material:
 
     def range(self) -> Range:
         """Samples that are not finite are left to fail when they are solved."""
-        n, varies = self.parts[0].weights.shape[1], any(x.scale for x in self.parts)
+        n = self.parts[0].weights.shape[1]
+        varies = any(x.scale for x in self.parts)
         is_constant = not (varies or any(np.ptp(x.weights[0]) for x in self.parts))
         each = 80 * (self.region.sum() if varies else 1) * self.parts[0].probed[..., 0].size
-        ends, is_hermitian, is_real = [], True, True
+        ends = []
+        is_hermitian = True
+        is_real = True
         for chunk in HOST.chunks(1 if is_constant else n, int(each)):
             tensors = np.nan_to_num(self.tensors(np.arange(n)[chunk]), nan=1, posinf=1, neginf=1)
             is_real &= not tensors.imag.any()
@@ -115,7 +119,8 @@ def principal_values(tensors: np.ndarray) -> np.ndarray:
     xx, xy, yx, yy, zz = np.moveaxis(tensors, -1, 0)
     if not (xy.any() or yx.any()):
         return np.stack([xx, yy, zz], axis=-1)
-    mean, half = (xx + yy) / 2, np.sqrt(((xx - yy) / 2) ** 2 + xy * yx + 0j)
+    mean = (xx + yy) / 2
+    half = np.sqrt(((xx - yy) / 2) ** 2 + xy * yx + 0j)
     return np.stack([mean + half, mean - half, zz], axis=-1)
 
 
@@ -199,13 +204,15 @@ class _Reader:
 
     def _uniform(self, values: np.ndarray) -> list[Part]:
         """From (3, samples, 5 entries). Entries that are always equal share a part."""
-        parts, left = [], np.flatnonzero(values.any(axis=(0, 1)))
+        parts = []
+        left = np.flatnonzero(values.any(axis=(0, 1)))
         values = values if values.imag.any() else values.real
         while len(left):
             own = values[..., left[0]]
             equal = (values[..., left] == own[..., None]) | np.isnan(own[..., None])
             unit = np.isin(range(5), left[equal.all(axis=(0, 1))]) * 1.0
-            left, tensor = left[unit[left] == 0], _tensor(unit)
+            left = left[unit[left] == 0]
+            tensor = _tensor(unit)
             profile = 1 if (tensor == np.eye(3)).all() else tuple(map(tuple, tensor.tolist()))
             parts.append(Part(profile, unit[None, None], own))
         return parts
@@ -216,7 +223,8 @@ class _Reader:
             value = _inverted_batch(value, n)
         for coefficient, scale in split(value, SHAPES, n, 0):
             profile = cast(Coefficient, coefficient)
-            if (tensor := as_tensor(profile)) is not None and tensor.ndim == 2:
+            tensor = as_tensor(profile)
+            if tensor is not None and tensor.ndim == 2:
                 probed = _five(tensor, False)[None, None]
                 profile = profile if as_number(profile) else tuple(map(tuple, tensor.tolist()))
             else:
@@ -246,7 +254,8 @@ class _Reader:
             return self._uniform(derivatives(values)[:, which])
         sketches = around(lambda x: _sketch(self._probed(function(x))), distinct)
         rows = np.nan_to_num(sketches).reshape(-1, SKETCH)
-        if len(chosen := spanning_rows(rows)) > SKETCH // 2:
+        chosen = spanning_rows(rows)
+        if len(chosen) > SKETCH // 2:
             raise ValueError(
                 "the permittivity has another shape in space at each of hundreds of wavelengths: "
                 "give a batch of values for each triangle"
@@ -264,7 +273,8 @@ class _Reader:
 
 
 def _required(value: object) -> np.ndarray:
-    if (tensor := as_tensor(value)) is None:
+    tensor = as_tensor(value)
+    if tensor is None:
         raise ValueError(f"a function of the wavelength gave a number at first, but then {value!r}")
     return tensor
 

@@ -37,7 +37,9 @@ def entries(value: Tensor, inverted: bool) -> list[Entry]:
             raise ValueError("a permittivity must not couple the axis to the plane, by xz or yz")
         xx, xy, yx, yy, zz = (given[i] for i in (0, 1, 3, 4, 8))
     else:
-        (xx, yy, zz), xy, yx = given * (3 // math.prod(value.shape)), 0, 0
+        xx, yy, zz = given * (3 // math.prod(value.shape))
+        xy = 0
+        yx = 0
     if not inverted:
         return [xx, xy, yx, yy, zz]
     if value.shape == ():
@@ -69,7 +71,8 @@ class Medium(Evaluable):
 
     def __post_init__(self) -> None:
         self.parsed = parse(self.profile, SHAPES, self.mesh, self.backend)
-        self.degree, self.is_polynomial = self.parsed.degree, False
+        self.degree = self.parsed.degree
+        self.is_polynomial = False
         if self.is_stretched or (self.inverted and self.degree):
             self.degree = max(self.degree + 2, FUNCTION_DEGREE)
 
@@ -84,7 +87,8 @@ class Medium(Evaluable):
         return replace(self, mesh=mesh)
 
     def values(self, at: Points) -> Tensor:
-        value, frame = self.parsed.values(at), self.frame
+        value = self.parsed.values(at)
+        frame = self.frame
         xx, xy, yx, yy, zz = entries(value, self.inverted)
         sx: Entry
         sy: Entry

@@ -28,7 +28,9 @@ class Planar:
     ) -> None:
         if polarization not in ("Ez", "Hz"):
             raise ValueError(f"polarization must be 'Ez' or 'Hz', not {polarization!r}")
-        self.space, self.frame, self.is_magnetic = space, frame, polarization == "Hz"
+        self.space = space
+        self.frame = frame
+        self.is_magnetic = polarization == "Hz"
         own = materials(space, permittivity, wavelengths, self.is_magnetic)
         self.A, self.B = (own, [vacuum_on(space.mesh)])[:: 1 if self.is_magnetic else -1]
 

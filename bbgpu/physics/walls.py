@@ -73,7 +73,8 @@ class Walls:
         taken = mesh.select_edges([*places, *(self.impedance or {}), *others])
         if self.pec is None or self.pec is True:
             return np.setdiff1d(mesh.select_edges(), taken)
-        if np.isin(edges := mesh.select_edges(self.pec), taken).any():
+        edges = mesh.select_edges(self.pec)
+        if np.isin(edges, taken).any():
             raise ValueError(
                 "an edge that is periodic, a port or an impedance cannot be in pec too"
             )
@@ -83,7 +84,8 @@ class Walls:
         return [Dirichlet(on=self.electric(mesh)), *as_conditions(self.periodic)]
 
     def sheets(self, mesh: Mesh, wavelengths: np.ndarray) -> list[Sheet]:
-        sheets, (distinct, which) = [], np.unique(wavelengths, return_inverse=True)
+        sheets = []
+        distinct, which = np.unique(wavelengths, return_inverse=True)
         for name, value in (self.impedance or {}).items():
             if callable(value):
                 values = around(lambda x, f=value: _admittance(f(x)), distinct)  # type: ignore[misc]

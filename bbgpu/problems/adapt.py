@@ -21,7 +21,8 @@ Result = TypeVar("Result", Field, tuple[Field, ...], ModeResults)
 BULK = 0.6  # the share of the squared error that lies on the triangles that are split
 MOST_STEPS = 100
 ZERO = 1e-8  # beside the largest eigenvalue
-NOISE, SETTLED = 0.3, 1e-7  # an unknown that differs by this, while another agrees to that, is zero
+NOISE = 0.3
+SETTLED = 1e-7  # an unknown that differs by this, while another agrees to that, is zero
 
 
 class Adapted(tuple[Field, ...]):
@@ -41,11 +42,13 @@ def _derivative(u: Field) -> Field | None:
 
 def _gap(low: Field, high: Field) -> tuple[float, np.ndarray]:
     """The relative distance in L2; and by triangle, its square with that of the derivative."""
-    size, shares = _squares(high).sum(), _squares(high - low)
+    size = _squares(high).sum()
+    shares = _squares(high - low)
     if not size:
         return 0.0, shares
     error = float(np.sqrt(shares.sum() / size))
-    if (slope := _derivative(high)) is not None and (other := _derivative(low)) is not None:
+    slope = _derivative(high)
+    if slope is not None and (other := _derivative(low)) is not None:
         # The field's own length weighs the two, unless it is longer than the domain.
         extent = (np.ptp(high.mesh.points, axis=0) ** 2).sum()
         shares = shares + _squares(slope - other) * size / (_squares(slope).sum() + size / extent)
@@ -61,7 +64,8 @@ def _of_fields(low: list[Field], high: list[Field]) -> tuple[float, np.ndarray]:
 
 
 def _of_modes(low: ModeResults, high: ModeResults, tol: float) -> tuple[float, np.ndarray]:
-    old, new = low.numbers(), high.numbers()
+    old = low.numbers()
+    new = high.numbers()
     if high.is_batch:
         sizes = np.nan_to_num(abs(new)).max(axis=1)
         gaps = np.nan_to_num(abs(old - new)).max(axis=1) / np.where(sizes, sizes, 1)
@@ -70,7 +74,8 @@ def _of_modes(low: ModeResults, high: ModeResults, tol: float) -> tuple[float, n
     largest = np.nan_to_num(abs(new)).max() or 1
     errors = abs(old - new) / np.where(abs(new) < ZERO * largest, largest, abs(new))
     errors = np.where(np.isnan(old) == np.isnan(new), np.nan_to_num(errors), 1)
-    lows, total = [u for u in low.shapes() if u is not None], np.zeros(1)
+    lows = [u for u in low.shapes() if u is not None]
+    total = np.zeros(1)
     gram = np.array([[(a.conj() * b).sum().integral() for b in lows] for a in lows])
     for error, mode in zip(errors, high.shapes(), strict=True):
         if mode is not None and lows and error > tol:
@@ -144,7 +149,8 @@ def adapt(
     steps: list[Step] = []
     with reports("adapt") as report:
         while True:
-            low, result = run(mesh, degree), run(mesh, degree + 1)
+            low = run(mesh, degree)
+            result = run(mesh, degree + 1)
             fields = _fields(result)
             if any(not np.array_equal(u.mesh.cells, mesh.cells) for u in fields):
                 raise ValueError("run must solve on the mesh that it is given")
@@ -162,7 +168,8 @@ def adapt(
             if error <= tol and (error or len(steps) > 2):
                 break
             # Those that are about as bad as the last one go too, so that symmetry is kept.
-            ranked = np.sort(shares := np.broadcast_to(shares, mesh.n_triangles))[::-1]
+            shares = np.broadcast_to(shares, mesh.n_triangles)
+            ranked = np.sort(shares)[::-1]
             last = ranked[np.searchsorted(np.cumsum(ranked), BULK * ranked.sum())]
             mesh = mesh.refined_with_twins(shares >= 0.999 * last, list(mesh.twins().values()))
             if mesh.n_triangles > max_triangles or len(steps) == MOST_STEPS:

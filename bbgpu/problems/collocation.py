@@ -64,7 +64,9 @@ def collocate(
     if not operands or not all(operand.space == operands[0].space for operand in operands):
         raise ValueError("the terms must be derivatives of one space")
     space = operands[0].space
-    mesh, backend, xp = space.mesh, space.backend, space.backend.xp
+    mesh = space.mesh
+    backend = space.backend
+    xp = space.backend.xp
     if max(space.functions.degree - u.functions.degree for u in operands) > space.smoothness + 1:
         raise ValueError(
             f"{space} is not smooth enough for this strong form to tie its triangles together"

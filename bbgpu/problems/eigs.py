@@ -26,7 +26,8 @@ class Modes(ModeResults):
 
     def __init__(self, values: np.ndarray, residuals: np.ndarray, items: list[Any] | Sweep) -> None:
         super().__init__(items)
-        self.values, self.residuals = values, residuals
+        self.values = values
+        self.residuals = residuals
 
     def numbers(self) -> np.ndarray:
         return self.values
@@ -103,7 +104,8 @@ def eigs(
     """
     check_choice(method, ("auto", "saddle", "lobpcg", "direct", "reduced"))
     K, M, outputs = alike((K, M, outputs))
-    k, pencils = check_integer(k, "k", 1, 2**31), Pencils(K, M, bc, sigma)
+    k = check_integer(k, "k", 1, 2**31)
+    pencils = Pencils(K, M, bc, sigma)
     study = EigenStudy(pencils, pencils.batch or 1, k, method, track, check_outputs(outputs))
     sweep = swept(study, labelled(parameters, study.n_samples), executor, checkpoint)
     if pencils.batch is not None:

@@ -48,7 +48,8 @@ class Factorization(Generic[Solution]):
 
     def _local(self, f: Loads) -> Local:
         loads = self._system.grid.loads(f)
-        if batch := batch_length(load.batch for load in loads.values()):
+        batch = batch_length(load.batch for load in loads.values())
+        if batch:
             raise ValueError(
                 f"this is a batch of {batch} loads: index it for one sample, or sweep it"
             )

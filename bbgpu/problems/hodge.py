@@ -50,7 +50,8 @@ def harmonic_fields(V: Element, bc: Conditions = None) -> list[Field]:
     if not isinstance(V, Element) or not V.has_vector_trace:
         raise ValueError(f"harmonic fields live in HCurl or HDiv, not in {V}")
     count = V.mesh.betti[1]
-    if conditions := homogeneous(bc):
+    conditions = homogeneous(bc)
+    if conditions:
         count = Complex.de_rham(V.mesh, 0, conditions, trimmed=True, backend="numpy").cohomology[1]
     return list(eigs(stiffness(V), mass(V), count, bc)) if count else []
 
@@ -82,14 +83,17 @@ def hodge(u: Field, bc: Conditions = None) -> HodgeParts:
     >>> print(f"{bb.hodge(u).rotational.norm():.6f}")
     0.000000
     """
-    V, backend = u.space, u.backend
+    V = u.space
+    backend = u.backend
     if u.operand.derivatives:
         raise ValueError("project the derivative into HCurl or HDiv first")
-    M, harmonic = mass(V), u * 0
+    M = mass(V)
+    harmonic = u * 0
     for field in harmonic_fields(V, bc):
         harmonic = harmonic + field * np.asarray(M(u, field.conj())).item()
     coordinates = Coordinates([Constraints(V, homogeneous(bc))])
-    gradients, exact = Gradients(coordinates, bc), u * 0
+    gradients = Gradients(coordinates, bc)
+    exact = u * 0
     if gradients.size:
         weight = Operator(coordinates, {(0, 0): M.elements()}, True)
         moments = coordinates.restrict({0: M(u).blocks[:, :, None]})

@@ -117,7 +117,8 @@ def _arguments(
                 labels.axes = labels.axes or dict(labels.parameters)
             return partial(_with_keywords, build), points, labels
     is_sequence = np.iterable(given) and not isinstance(given, Mapping | str)
-    if not (values := list(cast(Iterable, given)) if is_sequence else []):
+    values = list(cast(Iterable, given)) if is_sequence else []
+    if not values:
         raise ValueError(
             "after a function comes a sequence of its arguments, one for each sample, or a dict "
             "of sequences that are the axes of a grid"

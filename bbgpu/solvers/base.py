@@ -44,7 +44,8 @@ def solve_loads(
     factors: Factors, loads: Local, data: Sequence[Constraints], adjoint: bool = False
 ) -> tuple[Local, Report]:
     """Coefficients for loads and boundary data. The adjoint problem takes no data."""
-    equations, values = factors.equations, None if adjoint else data
+    equations = factors.equations
+    values = None if adjoint else data
     assert isinstance(equations, FieldEquations)
     x, residuals, errors, steps = factors.solve(equations.rhs(loads, values), adjoint)
     coefficients = equations.coefficients(x, values)

@@ -29,7 +29,8 @@ def orthonormalized(
     backend: Backend, block: Array, basis: Array, weigh: Map | None = None, drop: float = 0.0
 ) -> Orthonormal:
     """The vectors of `basis` are its rows. Directions that shrink below `drop` are left out."""
-    width, weighted = block.shape[1], weigh(block) if weigh else block
+    width = block.shape[1]
+    weighted = weigh(block) if weigh else block
     overlaps: Array = np.zeros((basis.shape[0], width))
     carried: Array = np.eye(width)
     for sweep in range(4):
@@ -40,7 +41,8 @@ def orthonormalized(
         whiten, back = whitening(gram)
         block = block @ backend.asarray(whiten)
         weighted = weighted @ backend.asarray(whiten) if weigh else block
-        overlaps, carried = overlaps + to_numpy(overlap) @ carried, back @ carried
+        overlaps = overlaps + to_numpy(overlap) @ carried
+        carried = back @ carried
         if sweep and abs(gram - np.eye(width)).max() < 0.1:
             break
         # One sweep is enough if it cancelled little.

@@ -53,7 +53,8 @@ def free_constants(space: Element, rows: Rows, noise: float = NOISE) -> tuple[np
     them, for each a coefficient on which it is one.
     """
     n_pieces, piece = space.mesh.topology.pieces()
-    n, k = space.components, space.layout.size
+    n = space.components
+    k = space.layout.size
     constants = HOST.selection((n * piece[:, None] + np.arange(k) % n).ravel(), n * n_pieces)
     result = eliminate(rows.matrix @ constants, history=row_maxima(rows.matrix), noise=noise)
     firsts = k * np.unique(piece, return_index=True)[1][result.free // n] + result.free % n
@@ -109,7 +110,9 @@ class Complex(Cached):
                 f"{len(spaces)} spaces cannot be joined by {len(derivatives)} derivatives"
             )
         check_choice(form, ROW_FORMS, "form")
-        self.spaces, self.derivatives, self.form = tuple(spaces), tuple(derivatives), form
+        self.spaces = tuple(spaces)
+        self.derivatives = tuple(derivatives)
+        self.form = form
         if (
             isinstance(bc, list | tuple)
             and len(bc) == len(spaces)
@@ -178,7 +181,9 @@ class Complex(Cached):
         """The local factor, each row's residual, and the rows that are right only globally."""
 
         def compute() -> tuple[Sparse, np.ndarray, np.ndarray]:
-            source, target, derivative = self._rows(step), self._rows(step + 1), self._broken[step]
+            source = self._rows(step)
+            target = self._rows(step + 1)
+            derivative = self._broken[step]
             factor = local_factor(source, target, derivative, self.spaces[step].layout.size)
             left = target.matrix @ derivative - factor @ source.matrix
             sizes = row_norms(abs(target.matrix) @ abs(derivative))

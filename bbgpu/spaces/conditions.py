@@ -131,7 +131,8 @@ class Dirichlet(Condition):
     def rows(self, space: Element) -> Rows:
         require_trace(space, self)
         rows = _value_rows(space, self._whole_value(), _edges(space, self.on))
-        return rows if (held := self._held(space, len(rows))).all() else rows[held]
+        held = self._held(space, len(rows))
+        return rows if held.all() else rows[held]
 
     def _free(self) -> list[bool]:
         return [x is None for x in self.value] if isinstance(self.value, tuple | list) else []
@@ -145,7 +146,8 @@ class Dirichlet(Condition):
 
     def _held(self, space: Element, n_rows: int) -> np.ndarray:
         """A mask of the rows for all components."""
-        if not any(free := self._free()):
+        free = self._free()
+        if not any(free):
             return np.ones(n_rows, bool)
         if space.has_vector_trace or not space.layout.rim or space.shape != (len(free),):
             raise ValueError(
@@ -156,7 +158,8 @@ class Dirichlet(Condition):
 
     @property
     def is_zero(self) -> bool:
-        return isinstance(value := self._whole_value(), int | float) and value == 0
+        value = self._whole_value()
+        return isinstance(value, int | float) and value == 0
 
     @property
     def batch(self) -> int | None:
@@ -175,7 +178,9 @@ class Dirichlet(Condition):
 
     def values(self, space: Element, samples: np.ndarray) -> np.ndarray:
         """Those of `rows`, as a column for each sample. The mesh holds all of them, or just one."""
-        domain, shapes, total = _edges(space, self.on), trace_shapes(space), np.zeros((1, 1, 1))
+        domain = _edges(space, self.on)
+        shapes = trace_shapes(space)
+        total = np.zeros((1, 1, 1))
         assert domain.edges is not None
         trace = partial(own_trace, space, domain, "the boundary value")
         for value, scale in split(self._whole_value(), shapes, space.mesh.n_triangles, 0):
@@ -228,7 +233,8 @@ class Clamped(Condition):
         return length_of((self.value, self.normal_derivative))
 
     def sample(self, index: int, space: Element) -> Condition:
-        shapes, n = (space.shape, (*space.shape, 2)), space.mesh.n_triangles
+        shapes = (space.shape, (*space.shape, 2))
+        n = space.mesh.n_triangles
         value, slope = (
             cast(Coefficient, sample_of(x, index, shapes, n))
             for x in (self.value, self.normal_derivative)
@@ -244,7 +250,9 @@ class Clamped(Condition):
     def rows(self, space: Element) -> Rows:
         if space.smoothness < 1:
             raise ValueError(f"Clamped needs a space with smoothness 1 or more, not {space}")
-        mesh, n, domain = space.mesh, space.components, _edges(space, self.on)
+        mesh = space.mesh
+        n = space.components
+        domain = _edges(space, self.on)
         assert domain.edges is not None
         sides = mesh.topology.sides[domain.edges, 0]
         outward = -space.frames(sides)[1] * mesh.topology.senses(mesh.orientation, sides)[:, None]

@@ -120,7 +120,8 @@ def sym_grad(u: Operand) -> Operand:
     """
     n = u.space.mesh.dimension
     _require_shape(u, (n,), "sym_grad")
-    unit, whole = np.eye(n * n), _gradient(u, "sym_grad")
+    unit = np.eye(n * n)
+    whole = _gradient(u, "sym_grad")
     weights = (unit + unit[np.arange(n * n).reshape(n, n).T.ravel()]) / 2
     rows = tuple(tuple(x if x % 1 else int(x) for x in row) for row in weights.tolist())
     return replace(whole, mapping=("combination", rows, whole.mapping))

@@ -58,7 +58,8 @@ class Element(Cached):
             if getattr(self, name, default) != default
         )
         size = f"{self.mesh.n_triangles} triangles"
-        if n_rows := sum(map(len, self.own_rows)):
+        n_rows = sum(map(len, self.own_rows))
+        if n_rows:
             size += f", constrained by {n_rows} row" + "s" * (n_rows > 1)
         return f"{type(self).__name__}(degree={self.degree}{options}; {size})"
 

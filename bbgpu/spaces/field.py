@@ -76,9 +76,13 @@ class Field(Arithmetic):
         self.space = self.operand.space
         if self.space.mesh.batch:
             raise ValueError(f"a field lives on one mesh: index the {self.space.mesh}")
-        self.mesh, self.backend, self.report = self.space.mesh, self.space.backend, report
-        self.shape, self.degree = self.operand.shape, self.operand.functions.degree
-        backend, xp = self.backend, self.backend.xp
+        self.mesh = self.space.mesh
+        self.backend = self.space.backend
+        self.report = report
+        self.shape = self.operand.shape
+        self.degree = self.operand.functions.degree
+        backend = self.backend
+        xp = self.backend.xp
         values = backend.asarray(coefficients)
         shape = (self.mesh.n_triangles, self.space.layout.size)
         if tuple(values.shape) not in (shape, (self.space.n_broken,)):
@@ -101,7 +105,8 @@ class Field(Arithmetic):
     # Values
 
     def values(self, at: Points, operand: Operand | None = None) -> Tensor:
-        operand, backend = operand or self.operand, self.backend
+        operand = operand or self.operand
+        backend = self.backend
         functions = operand.functions
         tables = self.space.cached(functions, lambda: backend.asarray(functions.table.mT.copy()))
 
@@ -127,7 +132,8 @@ class Field(Arithmetic):
 
     def cartesian(self) -> Array:
         """Bernstein coefficients (n_triangles, n, components) of the Cartesian components."""
-        backend, n = self.backend, math.prod(self.shape)
+        backend = self.backend
+        n = math.prod(self.shape)
         blocks = self.operand.blocks(self.operand.cartesian(), backend)
         local = backend.matmul(blocks, self.coefficients[:, :, None])
         return backend.xp.reshape(local, (self.mesh.n_triangles, -1, n))

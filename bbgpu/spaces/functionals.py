@@ -22,7 +22,8 @@ def directional_coordinates(space: Element, sides: np.ndarray, vectors: np.ndarr
         return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
 
     whole = area(far - start, end - start)
-    across, along = area(vectors, end - start) / whole, area(far - start, vectors) / whole
+    across = area(vectors, end - start) / whole
+    along = area(far - start, vectors) / whole
     return np.stack([across, -across - along, along])
 
 
@@ -78,7 +79,8 @@ def normal_derivative(
 
 def smoothness_rows(space: Element, form: str) -> Rows:
     """The conditions that the numbering does not already enforce, order by order."""
-    mesh, topology = space.mesh, space.mesh.topology
+    mesh = space.mesh
+    topology = space.mesh.topology
     edges = np.arange(topology.n_interior_edges)
     first, second = topology.sides[edges].T
     parts = []

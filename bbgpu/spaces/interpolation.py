@@ -63,11 +63,14 @@ def trace_shapes(space: Element) -> Shapes:
 
 def own_trace(space: Element, domain: Domain, what: str, patch: Patch, at: Points) -> Vector:
     """What `functionals.trace_rows` give for the patch's coefficient."""
-    mesh, edge, value = space.mesh, patch.edge, patch.coefficient.values(at)
+    mesh = space.mesh
+    edge = patch.edge
+    value = patch.coefficient.values(at)
     assert edge is not None
     if not space.has_vector_trace:
         return conformed(value, space.shape, what).entries
-    along, outward = at.along(edge), space.mapping == piola.CONTRAVARIANT
+    along = at.along(edge)
+    outward = space.mapping == piola.CONTRAVARIANT
     if value.shape == () and not is_zero(value.entries[0]):
         domain.require_one_side()
         mesh.require_orientation("a tangential component")
@@ -87,8 +90,11 @@ def _may_jump(f: object) -> bool:
 
 def _rim(space: Element, f: Coefficient) -> Array:
     """The coefficients on vertices and edges. Where f jumps, the triangles' values are averaged."""
-    mesh, layout, numbering = space.mesh, space.layout, space.numbering(HOST)
-    places, values = [], []
+    mesh = space.mesh
+    layout = space.layout
+    numbering = space.numbering(HOST)
+    places = []
+    values = []
     for side in range(1 + _may_jump(f)):
         domain = Domain(mesh, np.ones(mesh.n_triangles, bool), np.arange(mesh.n_edges), side)
         cover = domain.patches(space.backend, f, (space.shape,))
@@ -114,7 +120,10 @@ def interpolate(space: Element, f: Coefficient) -> Array:
     """The coefficients of `Space.interpolate`."""
     if not space.is_numbered:
         raise ValueError(f"local interpolation cannot meet the constraints of {space}; use project")
-    backend, xp, mesh, layout = space.backend, space.backend.xp, space.mesh, space.layout
+    backend = space.backend
+    xp = space.backend.xp
+    mesh = space.mesh
+    layout = space.layout
     rim = _rim(space, f) if layout.rim else backend.zeros((mesh.n_triangles, 0))
     if not layout.interior:
         return rim
@@ -142,7 +151,9 @@ def _pull_back(operand: Operand, values: Vector, at: Points) -> Vector:
     moments = [dot(column, values) for column in columns]
     if not operand.has_vector_trace:
         return [x / dot(column, column) for x, column in zip(moments, columns, strict=True)]
-    a, b, c = dot(columns[0], columns[0]), dot(*columns), dot(columns[1], columns[1])
+    a = dot(columns[0], columns[0])
+    b = dot(*columns)
+    c = dot(columns[1], columns[1])
     determinant = a * c - b * b
     return [
         (c * moments[0] - b * moments[1]) / determinant,

@@ -93,14 +93,17 @@ class Operand:
         self, target: "Operand", backend: Backend, geometry: Geometry | None = None
     ) -> Array:
         """Each triangle's map to the coefficients of another basis, also on another shape."""
-        xp, mesh, into = backend.xp, self.space.mesh, target.space
+        xp = backend.xp
+        mesh = self.space.mesh
+        into = target.space
         if into.mesh is not mesh:
             require_one_mesh(self.space, into)
         if math.prod(self.shape) != math.prod(target.shape):
             raise ValueError(f"{self} has values of shape {self.shape}, but {into} {target.shape}")
         self.require_orientation()
         pieces, leftover = _coordinates(self.functions, target.functions)
-        n, size = mesh.n_triangles, pieces.shape[2:]
+        n = mesh.n_triangles
+        size = pieces.shape[2:]
         same = self.mapping == target.mapping
         densities = self.mapping == piola.DENSITY and target.mapping[0] == "scaled density"
         misfit = abs(np.trace(leftover) if same else leftover).max()

@@ -79,11 +79,13 @@ class Periodic(Condition):
         factor = np.exp(1j * phase)
         if abs(factor.imag) <= 4e-16 * abs(phase):  # 0 and π keep the problem real
             factor = factor.real
-        mesh, topology = space.mesh, space.mesh.topology
+        mesh = space.mesh
+        topology = space.mesh.topology
         source, target, reverse, turn = _match(mesh, self.source, self.target)
         if turn != 1 and space.components > 1:
             raise ValueError("Cartesian components cannot be periodic under a rotation")
-        here, there = topology.sides[source, 0], topology.sides[target, 0]
+        here = topology.sides[source, 0]
+        there = topology.sides[target, 0]
         flips = np.where(reverse, -1.0, 1.0)
         signs = flips if space.has_vector_trace or not space.layout.rim else flips**2
         if space.mapping == piola.CONTRAVARIANT:
@@ -112,7 +114,8 @@ def _match(
     """Paired edges, whether each pair runs in opposite directions, and the rotation as a factor."""
     from scipy.spatial import KDTree
 
-    source, target = mesh.select_edges(source_name), mesh.select_edges(target_name)
+    source = mesh.select_edges(source_name)
+    target = mesh.select_edges(target_name)
     names = f"the periodic boundaries {source_name!r} and {target_name!r}"
     if len(source) != len(target) or not len(source):
         raise MeshError(f"{names} do not match: they have {len(source)} and {len(target)} edges")
@@ -121,8 +124,10 @@ def _match(
     own, other = (mesh.points[mesh.edges[edges]] for edges in (source, target))
     shortest = np.linalg.norm(own[:, 1] - own[:, 0], axis=1).min()
     tolerance = min(8 * rounding(mesh), 0.01 * shortest) + 1e-14 * abs(mesh.points).max()
-    own, other = own - own.mean(axis=(0, 1)), other - other.mean(axis=(0, 1))
-    motion, turn = np.eye(mesh.dimension), 1
+    own = own - own.mean(axis=(0, 1))
+    other = other - other.mean(axis=(0, 1))
+    motion = np.eye(mesh.dimension)
+    turn = 1
     if mesh.dimension == 2:
         # The rotation must take the source's counterclockwise direction against the target's.
         topology = mesh.topology

@@ -28,7 +28,8 @@ class Constraints(Cached):
     """
 
     def __init__(self, space: Element, bc: Conditions = None) -> None:
-        self.space, self.bc = space, as_conditions(bc)
+        self.space = space
+        self.bc = as_conditions(bc)
         self.ruled = space  # on whose points the rows are built
         if space.row_orders() and (copies := self.copies()):
             points = straightened(space.mesh, copies).points
@@ -63,7 +64,8 @@ class Constraints(Cached):
 
     def reduce(self) -> Reduction:
         """The same for a caller that will rely on it, and so must hear of doubts."""
-        if doubtful := self.eliminate().doubtful:
+        doubtful = self.eliminate().doubtful
+        if doubtful:
             warn(
                 f"{doubtful} rank decisions in {self.space} were close to their tolerance, "
                 f"so its dimension is uncertain: the mesh has nearly singular vertices, or the "
@@ -125,20 +127,24 @@ class Constraints(Cached):
         for part in parts:
             start.fitted(part)  # each must be possible by itself
         owners = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        yields, values = self._meets_a_later_one(owners), self.data.values.copy()
+        yields = self._meets_a_later_one(owners)
+        values = self.data.values.copy()
         stages = [~yields, *(yields & (owners == i) for i in reversed(range(len(parts))))]
         for stage, chosen in enumerate(stages):
             rows = start.fitted(self.data[chosen], at_any_cost=stage > 0)
             values = values.astype(np.result_type(values, rows.values))
-            start, values[chosen] = start.imposed(rows), rows.values
+            start = start.imposed(rows)
+            values[chosen] = rows.values
         return self.data.with_values(values)
 
     def _meets_a_later_one(self, owners: np.ndarray) -> np.ndarray:
         """The data rows on an edge that ends on a later condition, and has no other itself."""
-        mesh, edges = self.space.mesh, self.data.edges
+        mesh = self.space.mesh
+        edges = self.data.edges
         links = [np.stack([copy.sources, copy.targets]).reshape(2, -1) for copy in self.copies()]
         same = components(mesh.n_vertices, *np.hstack([np.zeros((2, 0), int), *links]))[1]
-        ends, latest = same[mesh.edges[edges]], np.full(mesh.n_vertices, -1)
+        ends = same[mesh.edges[edges]]
+        latest = np.full(mesh.n_vertices, -1)
         np.maximum.at(latest, ends, owners[:, None])
         n_owners = np.bincount(np.unique(np.stack([edges, owners]), axis=1)[0])
         return (latest[ends].max(axis=1) > owners) & (n_owners[edges] == 1)
@@ -163,7 +169,8 @@ class Constraints(Cached):
             ) from None
 
     def _warn_of_doubtful_lines(self) -> None:
-        mesh, lines = self.space.mesh, self.ruled.straightened()
+        mesh = self.space.mesh
+        lines = self.ruled.straightened()
         held = lines.doubtful[np.isin(lines.doubtful, self.data.edges).all(axis=1)]
         if len(held):
             place = mesh.points[np.intersect1d(*mesh.edges[held[0]])[0]].tolist()
@@ -191,7 +198,8 @@ def _pivoting(space: Element) -> tuple[np.ndarray, float]:
     Keeping the near ones free keeps Z local. Far from the origin, even double precision bends
     straight lines.
     """
-    mesh, numbering = space.mesh, space.numbering(HOST)
+    mesh = space.mesh
+    numbering = space.numbering(HOST)
     rings = np.zeros(numbering.size, np.int8)
     if not space.row_orders():
         return rings, NOISE

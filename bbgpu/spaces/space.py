@@ -42,7 +42,8 @@ def _former_name(name: str) -> property:
 class Space(Element):
     """The kernel of a sparse matrix C on broken coefficients."""
 
-    _functions, _mapping = _former_name("functions"), _former_name("mapping")
+    _functions = _former_name("functions")
+    _mapping = _former_name("mapping")
 
     def __init_subclass__(cls) -> None:
         for name in "row_orders", "smooth_components", "functions", "mapping":
@@ -51,7 +52,8 @@ class Space(Element):
             elif callable(vars(cls).get(name)):  # for super() in such a subclass
                 setattr(cls, f"_{name}", vars(cls)[name])
 
-    _row_orders, _smooth_components = Element.row_orders, Element.smooth_components
+    _row_orders = Element.row_orders
+    _smooth_components = Element.smooth_components
 
     def __init__(
         self, mesh: Mesh, degree: int, lowest: int, backend: str | Backend, dtype: DTypeLike
@@ -85,7 +87,8 @@ class Space(Element):
         `form` is that of the C^r rows, "coefficient" or "derivative".
         """
         check_choice(form, ROW_FORMS, "form")
-        backend, matrix = self.backend, self.numbering().jumps()
+        backend = self.backend
+        matrix = self.numbering().jumps()
         values = backend.zeros(matrix.shape[0])
         if bc is None and self.is_numbered:
             return matrix, values
@@ -125,7 +128,9 @@ class Space(Element):
 
     def from_vertices(self, values: Numbers) -> Field:
         """The field that is linear on each triangle, from values (components..., n_vertices)."""
-        array, mesh, n = to_numpy(values), self.mesh, math.prod(self.shape)
+        array = to_numpy(values)
+        mesh = self.mesh
+        n = math.prod(self.shape)
         if array.shape != (*self.shape, mesh.n_vertices):
             wanted = (*self.shape, mesh.n_vertices)
             raise ValueError(f"values at the vertices must have shape {wanted}, not {array.shape}")

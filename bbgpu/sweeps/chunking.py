@@ -31,8 +31,11 @@ class Layout(NamedTuple):
     @staticmethod
     def of(operator: Operator, n_vectors: int) -> "Layout":
         """For matrices like this one, each of which needs room for so many vectors."""
-        coordinates, backend, kernels = operator.coordinates, operator.backend, operator.kernels
-        fronts, item = Fronts.of(coordinates), 8 * (1 + operator.is_complex)
+        coordinates = operator.coordinates
+        backend = operator.backend
+        kernels = operator.kernels
+        fronts = Fronts.of(coordinates)
+        item = 8 * (1 + operator.is_complex)
         if not fronts.local.is_local or not operator.size:
             return Layout(0, False, 0)
         if kernels is None:
@@ -73,7 +76,9 @@ def in_rounds(
     backend: Backend, work: Callable[[Item], Result], items: Sequence[Item], are_bulky: bool
 ) -> Iterator[tuple[Item, Result | None]]:
     """Attempt each item. Bulky results are held only a few at a time."""
-    threads, each, start = threads_of(backend), 1, 0
+    threads = threads_of(backend)
+    each = 1
+    start = 0
     while some := items[start : (start := start + each * threads)]:
         began = time.monotonic()
         results = backend.run_all(lambda x: attempt(lambda: work(x)), some, are_long=True)

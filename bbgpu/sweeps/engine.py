@@ -17,7 +17,9 @@ from .store.table import Labels, Table
 from .study import Outcome, Solution, Study
 
 # If the first samples fail, so many from all over the range must fail alike to stop the sweep.
-ENOUGH_MISTAKES, ENOUGH_EQUAL, ENOUGH_ALIKE = 3, 8, 16
+ENOUGH_MISTAKES = 3
+ENOUGH_EQUAL = 8
+ENOUGH_ALIKE = 16
 MISTAKES = TypeError, NameError, AttributeError, ImportError
 
 
@@ -28,17 +30,22 @@ def run(
     executor: Executor | None,
     path: FilePath | None,
 ) -> Sweep[Solution]:
-    table, sealed = Table(study.n_samples, rtol, labels, study.names), study.sealed()
-    checkpoint, solve = None, partial(_outcomes, study, executor)
+    table = Table(study.n_samples, rtol, labels, study.names)
+    sealed = study.sealed()
+    checkpoint = None
+    solve = partial(_outcomes, study, executor)
     if path is not None:
         checkpoint = Checkpoint(path, study)
         table = checkpoint.opened(table, solve)
-    pending, first_error, is_finished = table.pending(), None, False
+    pending = table.pending()
+    first_error = None
+    is_finished = False
     is_sound = bool(table.has_solution.any())
     try:
         with progress(len(table), "sweep", len(table) - len(pending)) as advance:
             for outcome in solve(pending, table):
-                if misfit := table.misfit(outcome):
+                misfit = table.misfit(outcome)
+                if misfit:
                     outcome = Outcome.failure(int(outcome.samples[0]), misfit)
                 if outcome.error is not None and not is_sound:
                     first_error = first_error or outcome
@@ -93,7 +100,8 @@ def _require_some_hope(
     study: Study, executor: Executor | None, failure: Outcome, samples: np.ndarray
 ) -> None:
     """Raise an error that every sample would raise, without waiting for all of them to."""
-    others, are_equal = samples[samples != failure.samples[0]], True
+    others = samples[samples != failure.samples[0]]
+    are_equal = True
     for count, i in enumerate(_by_bisection(len(others), ENOUGH_ALIKE - 1), 2):
         for outcome in _solved(study, executor, others[i : i + 1]):
             if len(outcome.samples) and type(outcome.error) is not type(failure.error):
@@ -107,7 +115,8 @@ def _require_some_hope(
 
 def _by_bisection(n: int, most: int) -> list[int]:
     """Of 0 to n - 1: the last, the middle, the quarters, and so on."""
-    order, intervals = [n - 1], [(-1, n - 1)]
+    order = [n - 1]
+    intervals = [(-1, n - 1)]
     for low, high in intervals:
         if high - low > 1 and len(order) < most:
             order.append(middle := (low + high) // 2)

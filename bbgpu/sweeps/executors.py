@@ -15,7 +15,8 @@ import numpy as np
 
 from .study import Outcome, Study
 
-SHARE_SECONDS, FIRST_SHARE = 2.0, 2  # a share is what a kill or Ctrl-C can lose
+SHARE_SECONDS = 2.0
+FIRST_SHARE = 2  # a share is what a kill or Ctrl-C can lose
 WAITING_TASKS = 16  # beyond those that run, by which an adaptive cluster knows to grow
 _worker = threading.local()
 
@@ -76,7 +77,9 @@ class _Pool(_Workers):
     deaths = (futures.BrokenExecutor,)
 
     def __init__(self, pool: Any, study: Study) -> None:
-        self.pool, self.given, self.key = pool, pool, os.urandom(16).hex()
+        self.pool = pool
+        self.given = pool
+        self.key = os.urandom(16).hex()
         self.size = getattr(pool, "_max_workers", None) or os.cpu_count() or 1
         study = study.replaced(workers=self.size)
         self.payload = study if isinstance(pool, futures.ThreadPoolExecutor) else _serialized(study)
@@ -108,7 +111,8 @@ class _Pool(_Workers):
             raise futures.BrokenExecutor("the executor broke, and cannot be replaced")
         self.close()
         settings = [getattr(self.given, f"_{x}") for x in ("mp_context", "initializer", "initargs")]
-        self.pool, self.without_study = futures.ProcessPoolExecutor(self.size, *settings), self.size
+        self.pool = futures.ProcessPoolExecutor(self.size, *settings)
+        self.without_study = self.size
 
     def close(self) -> None:
         if self.pool is not self.given:
@@ -119,7 +123,9 @@ class _Dask(_Workers):
     def __init__(self, client: Any, study: Study) -> None:
         from distributed import KilledWorker
 
-        self.client, self.key, self.deaths = client, os.urandom(16).hex(), (KilledWorker,)
+        self.client = client
+        self.key = os.urandom(16).hex()
+        self.deaths = (KilledWorker,)
         payload = _serialized(study.replaced(workers=max(1, self._threads())))
         # As a task's result, it waits for no worker, and the scheduler can make it again.
         with warnings.catch_warnings():
@@ -157,7 +163,9 @@ class _Dispatch:
     """Shares grow to a few seconds of work. After a death, the suspects run one at a time."""
 
     def __init__(self, workers: _Workers, samples: np.ndarray) -> None:
-        self.workers, self.waiting, self.size = workers, samples, FIRST_SHARE
+        self.workers = workers
+        self.waiting = samples
+        self.size = FIRST_SHARE
         self.running: dict[Any, np.ndarray] = {}
         self.again: deque[np.ndarray] = deque()
         self.suspects: deque[np.ndarray] = deque()
@@ -191,7 +199,8 @@ class _Dispatch:
 
     def _finished(self, future: Any) -> list[Outcome]:
         share = self.running.pop(future)
-        was_on_trial, self.on_trial = share is self.on_trial, None
+        was_on_trial = share is self.on_trial
+        self.on_trial = None
         try:
             result = future.result()
         except self.workers.deaths as error:

@@ -30,8 +30,10 @@ def agree(first: np.ndarray, second: np.ndarray, unknown: bool = False) -> bool:
     """`unknown` is the verdict on a NaN."""
     if first.shape != second.shape:
         return False
-    first, second = first.reshape(-1, 2), second.reshape(-1, 2)
-    gaps, limits = abs(first - second), TOLERANCE * abs(first[:, 1:])
+    first = first.reshape(-1, 2)
+    second = second.reshape(-1, 2)
+    gaps = abs(first - second)
+    limits = TOLERANCE * abs(first[:, 1:])
     return bool(np.where(np.isnan(gaps), unknown, gaps <= limits).all())
 
 
@@ -72,7 +74,8 @@ def _of_piece(piece: Term | Array) -> list[complex]:
 
 
 def _of_constraints(constraints: Constraints) -> list[complex]:
-    rows, mesh = constraints.rows(), constraints.space.mesh
+    rows = constraints.rows()
+    mesh = constraints.space.mesh
     image = rows.matrix @ _weights(constraints.space.n_broken)
     # A value counts against the largest on its edge, since it may be only rounding.
     peaks = np.zeros(mesh.n_edges + 1)
@@ -90,7 +93,8 @@ def of_problem(
     layout: object,
 ) -> np.ndarray:
     """`layout` says which of the forms and loads stands where."""
-    digests, known = of_text(layout), dict[int, list[complex]]()
+    digests = of_text(layout)
+    known = dict[int, list[complex]]()
     for one in sums:
         digests += of_text(len(one.terms))
         for weight, x in one.terms:
@@ -164,7 +168,8 @@ def first_of_values(values: object) -> np.ndarray:
 
 
 def first_of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.ndarray:
-    backend, digests = system.backend, []
+    backend = system.backend
+    digests = []
     for form in system.grid.forms.values():
         probe = _probe(form.trial.n_broken).reshape(-1, form.trial.layout.size, 1)
         for weight, term in form.fixed_terms():
@@ -175,7 +180,8 @@ def first_of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.nd
             for weight, vector in load.fixed_terms():
                 digests += _first_digest(i) + _first_digest(weight) + _first_digest(vector)
     for constraints in system.structure:
-        rows, space = constraints.rows(), constraints.space
+        rows = constraints.rows()
+        space = constraints.space
         digests += _first_digest(rows.matrix @ _probe(space.n_broken)) + _first_digest(rows.values)
         digests += _first_digest(space.mesh.cells * 1.0)
     return np.array(digests, complex)

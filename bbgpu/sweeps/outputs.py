@@ -34,7 +34,8 @@ class Outputs:
     """A study's outputs, sorted into loads and functions. Values have a first axis of one."""
 
     def __init__(self, outputs: dict[str, Output], grid: Grid) -> None:
-        self.names, self.functions = list(outputs), functions_among(outputs)
+        self.names = list(outputs)
+        self.functions = functions_among(outputs)
         self.loads: dict[str, dict[int, Load]] = {
             name: grid.loads(x, f"output {name!r}")  # type: ignore[arg-type]
             for name, x in outputs.items()
@@ -92,7 +93,8 @@ def shaken(local: Local, share: float) -> Local:
         return local
     result = {}
     for i, c in local.items():
-        xp, noise = array_namespace(c), np.random.default_rng(0).uniform(-share, share, c.shape)
+        xp = array_namespace(c)
+        noise = np.random.default_rng(0).uniform(-share, share, c.shape)
         peaks = xp.max(xp.abs(c), axis=(0, 1))
         result[i] = c + peaks * xp.asarray(noise, device=device(c))
     return result

@@ -65,7 +65,8 @@ class Study(Cached, ABC, Generic[Solution]):
 
     def solve_somehow(self, samples: np.ndarray) -> Iterator[Outcome]:
         """If the device runs out of memory, the rest goes in smaller chunks, or on the host."""
-        done, failures = [samples[:0]], self.cached("failures", list[None])
+        done = [samples[:0]]
+        failures = self.cached("failures", list[None])
         for halvings in HALVINGS[len(failures) :]:
             try:
                 with smaller_chunks(halvings):
@@ -78,7 +79,8 @@ class Study(Cached, ABC, Generic[Solution]):
                     raise
             failures.append(None)
             self.forget(but="failures")
-            if not len(samples := np.setdiff1d(samples, np.concatenate(done))):
+            samples = np.setdiff1d(samples, np.concatenate(done))
+            if not len(samples):
                 return
         yield from self.latest().solve(samples)
 

@@ -26,7 +26,8 @@ class Bloch:
     def __init__(
         self, spaces: Sequence[Element], conditions: Sequence[list[Condition]], n_samples: int
     ) -> None:
-        self.spaces, self.conditions = spaces, conditions
+        self.spaces = spaces
+        self.conditions = conditions
         self.periodic = [c for bc in conditions for c in bc if isinstance(c, Periodic)]
         self.phases = np.stack([np.broadcast_to(c.phases, n_samples) for c in self.periodic], 1)
         self.coordinates: Coordinates | None = None
@@ -37,7 +38,8 @@ class Bloch:
         # Phases may have to add up, as in a hexagon. So they are only varied as the samples' are.
         _, sizes, directions = np.linalg.svd(self.phases * 1.0, full_matrices=False)
         directions = directions[sizes > 1e-13 * sizes[0]]
-        self.amounts, base = self.phases @ directions.T, self._constraints(0 * self.phases[0])
+        base = self._constraints(0 * self.phases[0])
+        self.amounts = self.phases @ directions.T
         coordinates = Coordinates(base)
         self.slopes = {
             i: np.zeros((null_space.numbering.size, len(directions)))
@@ -67,7 +69,8 @@ class Bloch:
 
     def at(self, chunk: Chunk) -> Coordinates:
         assert self.coordinates is not None
-        backend, turns = self.coordinates.backend, {}
+        backend = self.coordinates.backend
+        turns = {}
         amounts = backend.asarray(self.amounts[chunk.samples].T.copy())
         for i, slopes in self.slopes.items():
             kinds, which = self.coordinates.cached(("slopes", i), partial(self._sent, slopes))

@@ -20,7 +20,9 @@ class ReducedLoads:
     """Zᴴ f. The terms that only weights change are restricted once."""
 
     def __init__(self, loads: dict[int, Load], coordinates: Coordinates) -> None:
-        self.loads, self.coordinates, self.backend = loads, coordinates, coordinates.backend
+        self.loads = loads
+        self.coordinates = coordinates
+        self.backend = coordinates.backend
         fixed = [(i, *term) for i, load in loads.items() for term in load.fixed_terms()]
         self.weights = [weight for _, weight, _ in fixed]
         columns = [coordinates.restrict({i: vector[:, :, None]}) for i, _, vector in fixed]
@@ -38,7 +40,8 @@ class ReducedLoads:
         return known[key]
 
     def _at(self, chunk: Chunk, coordinates: Coordinates, transposed: bool) -> Array:
-        backend, anew = self.backend, transposed or bool(coordinates.turns)
+        backend = self.backend
+        anew = transposed or bool(coordinates.turns)
         local = {
             i: backend.conj(x) if transposed else x
             for i, load in self.loads.items()
@@ -59,8 +62,10 @@ class BoundaryValues:
     def __init__(
         self, space: Element, conditions: list[Condition], constraints: Constraints
     ) -> None:
-        self.space, self.data = space, [c for c in conditions if isinstance(c, Dirichlet)]
-        start, edges = constraints.before_data(), constraints.data.edges
+        self.space = space
+        self.data = [c for c in conditions if isinstance(c, Dirichlet)]
+        start = constraints.before_data()
+        edges = constraints.data.edges
         self.matrix = start.restricted(constraints.data)[0]
         self.matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(self.matrix.indptr))
@@ -92,7 +97,8 @@ class BoundaryValues:
 
     def at(self, chunk: Chunk) -> tuple[Array, np.ndarray]:
         """Coefficients (n_triangles, k, samples), and the samples whose data is consistent."""
-        space, backend = self.space, self.space.backend
+        space = self.space
+        backend = self.space.backend
         if isinstance(space.mesh, MeshBatch):
             space = space.on_mesh(space.mesh.stack(chunk)[0])
         values = np.concatenate([condition.values(space, chunk.samples) for condition in self.data])

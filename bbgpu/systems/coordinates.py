@@ -21,8 +21,10 @@ class Coordinates(Cached):
     """Vectors are columns (size, m)."""
 
     def __init__(self, constraints: Sequence[Constraints]) -> None:
-        self.constraints, self.spaces = constraints, [c.space for c in constraints]
-        self.backend, self.mesh = self.spaces[0].backend, self.spaces[0].mesh
+        self.constraints = constraints
+        self.spaces = [c.space for c in constraints]
+        self.backend = self.spaces[0].backend
+        self.mesh = self.spaces[0].mesh
         self.null_spaces = [c.reduce().null_space for c in constraints]
         self.offsets = np.cumsum([0] + [n.size for n in self.null_spaces]).tolist()
         self.border_rows = [c.border()[0].matrix for c in constraints]
@@ -45,7 +47,8 @@ class Coordinates(Cached):
 
     def local_turns(self, triangles: Array) -> Array:
         """(triangles, local functions of all spaces, samples)."""
-        backend, samples = self.backend, next(iter(self.turns.values())).shape[1]
+        backend = self.backend
+        samples = next(iter(self.turns.values())).shape[1]
         tables = [backend.take(space.numbering().unknowns, triangles) for space in self.spaces]
         return backend.joined(
             [
@@ -74,7 +77,8 @@ class Coordinates(Cached):
         return self.backend.asarray(np.pad(values, (self.offsets[-1], 0))[:, None])
 
     def expansion(self, i: int) -> Expansion:
-        null_space, numbering = self.null_spaces[i], self.spaces[i].numbering()
+        null_space = self.null_spaces[i]
+        numbering = self.spaces[i].numbering()
         plain = null_space.cached(
             ("expansion", self.backend), lambda: Expansion(null_space, numbering)
         )
@@ -146,7 +150,8 @@ def _spread_lift(constraints: Constraints, lift: Array) -> Array:
 
 
 def _unit_rows(constraints: Constraints) -> tuple[Sparse, Array]:
-    rows, backend = constraints.rows(), constraints.space.backend
+    rows = constraints.rows()
+    backend = constraints.space.backend
     scale = 1 / row_norms(rows.matrix)
     unit = scipy.sparse.diags_array(scale) @ rows.matrix
     return backend.sparse(unit), backend.asarray(scale * rows.values)

@@ -56,14 +56,17 @@ class FieldEquations(Equations):
 class MatrixEquations(Equations):
     def __init__(self, backend: Backend, matrix: Sparse, balance: Array | None = None) -> None:
         """`balance` is a column of factors on the rows that would make it about symmetric."""
-        self.backend, self.matrix, self.size = backend, matrix, matrix.shape[0]
+        self.backend = backend
+        self.matrix = matrix
+        self.size = matrix.shape[0]
         self.balance = backend.zeros((self.size, 1)) + 1.0 if balance is None else balance
 
     def apply(self, x: Array) -> Array:
         return self.backend.apply(self.matrix, x)
 
     def measure(self) -> Sizes:
-        backend, values = self.backend, self.backend.parts(self.matrix)[0]
+        backend = self.backend
+        values = self.backend.parts(self.matrix)[0]
         factors = backend.take(self.balance[:, 0], backend.row_indices(self.matrix))
         scale = equilibrate(backend, backend.with_values(self.matrix, values * factors))
         bounds = backend.apply(backend.moduli(self.matrix), backend.xp.ones_like(scale))

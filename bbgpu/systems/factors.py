@@ -20,7 +20,8 @@ from bbgpu_backends import (
 from .equations import Equations
 from .sizes import Misfit
 
-ROUNDOFF, STABLE = 1e-15, 1e-12  # backward errors: reached by a good solve, and still accepted
+ROUNDOFF = 1e-15
+STABLE = 1e-12  # backward errors: reached by a good solve, and still accepted
 # These are relative to the equilibrated matrix.
 SINGULAR = 2e-15  # ‖Ax‖ / ‖x‖ that rounding alone explains
 SUSPICIOUS = 1e11  # growth of a random vector under the inverse, times the root of its length
@@ -77,8 +78,11 @@ class Factors:
         chain: SolverChain,
         allow_singular: bool = False,
     ) -> None:
-        self.equations, self.chain, self.allow_singular = equations, chain, allow_singular
-        self.backend, self._remaining = equations.backend, iter(inverses)
+        self.equations = equations
+        self.chain = chain
+        self.allow_singular = allow_singular
+        self.backend = equations.backend
+        self._remaining = iter(inverses)
         self.inverse = next(self._remaining)
         self._failures: list[tuple[Origin, SolverFailure]] = []
         self._growth: float | None = None  # of the probe, once it has been solved for
@@ -128,10 +132,14 @@ class Factors:
             if failure.out_of_memory:
                 raise SolveError(f"the factors do not fit in memory ({reasons}); try method='cg'")
             raise SingularError(f"no solver succeeded; {reasons}") from None
-        self.inverse, self._growth, self._is_accurate = following, None, False
+        self.inverse = following
+        self._growth = None
+        self._is_accurate = False
 
     def _attempt(self, rhs: Array, adjoint: bool, strict: bool) -> Solution:
-        backend, equations, m = self.backend, self.equations, rhs.shape[1]
+        backend = self.backend
+        equations = self.equations
+        m = rhs.shape[1]
         if adjoint:
             if self._growth is None:
                 self._attempt(rhs[:, :0], False, False)
@@ -157,8 +165,10 @@ class Factors:
 
     def _examined(self, x: Array, growth: float) -> float:
         """The growth of the probe, whose solution is x. Raises if the matrix is singular."""
-        equations, norm = self.equations, self.backend.norm
-        left, right = equations.sizes.left, equations.sizes.right
+        equations = self.equations
+        norm = self.backend.norm
+        left = equations.sizes.left
+        right = equations.sizes.right
         if growth > SUSPICIOUS and not self.allow_singular:
             for _ in range(2):  # inverse iteration; the product below bounds the singular value
                 rhs = x / (left * right * norm(x / right))
@@ -176,11 +186,15 @@ class Factors:
     def _require_digits(
         self, equations: Equations, rhs: Array, x: Array, misfit: Misfit, adjoint: bool
     ) -> None:
-        backend, xp, sizes = self.backend, self.backend.xp, equations.sizes
-        residual, error = misfit.residual[:, : x.shape[1]], misfit.scaled[: x.shape[1]].max()
+        backend = self.backend
+        xp = self.backend.xp
+        sizes = equations.sizes
+        residual = misfit.residual[:, : x.shape[1]]
+        error = misfit.scaled[: x.shape[1]].max()
         if self._growth is not None and self._growth > SUSPICIOUS:
             # Then a small residual says little. One more correction shows the error, in energy.
-            correction, weights = self.inverse.solve(residual, adjoint), sizes.left / sizes.right
+            correction = self.inverse.solve(residual, adjoint)
+            weights = sizes.left / sizes.right
             lost = xp.abs(xp.sum(backend.conj(correction) * residual * weights, axis=0))
             whole = xp.sum(xp.abs(x * rhs) * weights, axis=0)
             error = max(error, float(xp.max(lost / backend.nonzero(whole))) ** 0.5)
@@ -224,7 +238,8 @@ def refine(
 
     Columns after the first `n_loads` are probes, which may be less exact.
     """
-    x, previous = inverse.solve(rhs, adjoint), np.full(rhs.shape[1], np.inf)
+    x = inverse.solve(rhs, adjoint)
+    previous = np.full(rhs.shape[1], np.inf)
     limits = np.where(np.arange(rhs.shape[1]) < n_loads, ROUNDOFF, 30 * ROUNDOFF)
     for step in range(MAX_REFINEMENTS + 1):
         misfit = equations.sizes.misfit(rhs, x, equations.apply(x))
@@ -234,5 +249,6 @@ def refine(
         improving = (errors > limits) & (errors <= previous / 2) & np.isfinite(errors)
         if not improving.any() or step == MAX_REFINEMENTS:
             break
-        x, previous = x + inverse.solve(misfit.residual, adjoint), np.where(improving, errors, 0)
+        x = x + inverse.solve(misfit.residual, adjoint)
+        previous = np.where(improving, errors, 0)
     return x, misfit, step, first

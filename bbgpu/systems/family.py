@@ -19,8 +19,11 @@ class Family(Cached):
     """Weights are host arrays (samples, terms)."""
 
     def __init__(self, system: System, coordinates: Coordinates, n_samples: int) -> None:
-        self.system, self.backend, self.n_samples = system, system.backend, n_samples
-        self.coordinates, self.repeats = coordinates, min(n_samples, 8)  # about the work of a basis
+        self.system = system
+        self.backend = system.backend
+        self.n_samples = n_samples
+        self.coordinates = coordinates
+        self.repeats = min(n_samples, 8)  # about the work of a basis
         self.size = self.coordinates.size
         self._group_operators()
         self._collect_loads()
@@ -56,7 +59,9 @@ class Family(Cached):
         ]
 
     def _collect_loads(self) -> None:
-        backend, coordinates, data = self.backend, self.coordinates, self.system.structure
+        backend = self.backend
+        coordinates = self.coordinates
+        data = self.system.structure
         terms = [
             (self._spread(weight), coordinates.restrict({i: vector[:, :, None]}))
             for i, load in self.system.loads.items()
@@ -101,8 +106,12 @@ class Family(Cached):
 
     def functional(self, loads: dict[int, Load]) -> tuple[Array, Array, Array]:
         """(weights, rows, offsets) with output = Σⱼ weights[:, j] (rows[j] @ x + offsets[j])."""
-        backend, xp, lifted = self.backend, self.backend.xp, lifts(self.system.structure)
-        weights, columns, offsets = [self._spread(0)], [backend.zeros((self.size, 1))], [0.0]
+        backend = self.backend
+        xp = self.backend.xp
+        lifted = lifts(self.system.structure)
+        weights = [self._spread(0)]
+        columns = [backend.zeros((self.size, 1))]
+        offsets = [0.0]
         for i, load in loads.items():
             for weight, vector in load.fixed_terms():
                 local = vector[:, :, None]

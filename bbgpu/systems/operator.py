@@ -34,9 +34,13 @@ class Operator(FieldEquations):
         repeats: int = 1,
     ) -> None:
         """The job holds about `repeats` such matrices, which decides whether to compile."""
-        self.coordinates, self.parts, self.backend = coordinates, parts, coordinates.backend
-        self.size, self.symmetric = coordinates.size, symmetric and coordinates.is_real
-        self.bordered, self.has_symmetric_parts = bordered and coordinates.n_border > 0, symmetric
+        self.coordinates = coordinates
+        self.parts = parts
+        self.backend = coordinates.backend
+        self.size = coordinates.size
+        self.symmetric = symmetric and coordinates.is_real
+        self.bordered = bordered and coordinates.n_border > 0
+        self.has_symmetric_parts = symmetric
         self.kernels = self.backend.kernels(repeats * coordinates.work)
 
     @property
@@ -72,7 +76,9 @@ class Operator(FieldEquations):
         return result + self.backend.apply(coordinates.border, x) if self.bordered else result
 
     def _compiled_product(self, kernels: "Kernels", x: Array) -> Array:
-        coordinates, m, images = self.coordinates, x.shape[1], dict[int, Array]()
+        coordinates = self.coordinates
+        m = x.shape[1]
+        images = dict[int, Array]()
         # Beside a complex matrix, a real one has only the samples that fill a complex vector.
         samples = next((elements.samples for elements in self.parts.values()), 1)
         is_complex = self.is_complex or samples not in (1, kernels.lanes(float))
@@ -81,10 +87,12 @@ class Operator(FieldEquations):
             return both[:, :m] + 1j * both[:, m:]
         dtype = complex if is_complex else float
         for (i, j), elements in self.parts.items():
-            test, trial = coordinates.expansion(i), coordinates.expansion(j)
+            test = coordinates.expansion(i)
+            trial = coordinates.expansion(j)
             factors, reference = elements.factored()
             columns = trial.to_table(x[coordinates.offsets[j] : coordinates.offsets[j + 1], :])
-            tables, factors = (test.table, trial.table), self.backend.cast(factors, dtype)
+            tables = (test.table, trial.table)
+            factors = self.backend.cast(factors, dtype)
             image = test.from_table(
                 kernels.product(tables, test.n_listed, factors, reference, columns)
             )
@@ -101,8 +109,10 @@ class Operator(FieldEquations):
         return self.replaced(sparse=self.matrix())
 
     def matrix(self, ordered: bool = False) -> Sparse:
-        backend, coordinates = self.backend, self.coordinates
-        null_spaces, n = coordinates.null_spaces, coordinates.size
+        backend = self.backend
+        coordinates = self.coordinates
+        null_spaces = coordinates.null_spaces
+        n = coordinates.size
         if len(null_spaces) == 1 and not coordinates.n_border and self.parts:
             order = coordinates.order() if ordered else None
             return reduced_matrix(self.parts[0, 0], null_spaces[0], null_spaces[0], order=order)
@@ -157,19 +167,22 @@ class Operator(FieldEquations):
         is_plain = len(self.offsets) == 2 and self.coordinates.null_spaces[0].is_selection
         if not (self.kernels and is_plain and self.parts):
             return None
-        if (elements := self.parts[0, 0]).n_factors > MOST_FACTORS:
+        elements = self.parts[0, 0]
+        if elements.n_factors > MOST_FACTORS:
             return None
         factors, reference = elements.factored()
         tables = self.coordinates.expansion(0).table, np.zeros((factors.shape[1], 1), np.int32)
         moduli = np.abs(factors).astype(factors.dtype, copy=False)
-        sums, ones = abs(reference).sum(axis=2, keepdims=True), np.ones((1, factors.shape[2]))
+        sums = abs(reference).sum(axis=2, keepdims=True)
+        ones = np.ones((1, factors.shape[2]))
         return np.ascontiguousarray(
             self.kernels.product(tables, self.size, moduli, sums, ones).real
         )
 
     def errors(self, rhs: Array, x: Array) -> tuple[np.ndarray, Array]:
         """Relative residuals and backward errors, which take no equilibration."""
-        if (bounds := self._compiled_bounds()) is None:
+        bounds = self._compiled_bounds()
+        if bounds is None:
             sizes = self.sizes
         else:
             sizes = Sizes(self.backend, bounds, bounds, self.offsets, [bounds], self.kernels)
@@ -177,8 +190,10 @@ class Operator(FieldEquations):
         return misfit.relative, misfit.backward_errors
 
     def measure(self) -> Sizes:
-        backend, coordinates = self.backend, self.coordinates
-        if (bounds := self._compiled_bounds()) is not None:
+        backend = self.backend
+        coordinates = self.coordinates
+        bounds = self._compiled_bounds()
+        if bounds is not None:
             scale = np.sqrt(bounds)
             scale[scale == 0] = 1
             np.reciprocal(scale, out=scale)
@@ -197,9 +212,11 @@ class Operator(FieldEquations):
             if left is not right:
                 left[start:stop, :] *= backend.asarray(factor)
         if coordinates.n_border:
-            moduli, start = backend.moduli(coordinates.border), coordinates.offsets[-1]
+            moduli = backend.moduli(coordinates.border)
+            start = coordinates.offsets[-1]
             sums = [backend.apply(moduli, scale)[start:, :] for scale in (left, right)]
-            right[start:, :], left[start:, :] = 1.0 / sums[0], 1.0 / sums[1]
+            right[start:, :] = 1.0 / sums[0]
+            left[start:, :] = 1.0 / sums[1]
         return Sizes(backend, left, right, self.offsets, self.bounds(local, pivots), self.kernels)
 
     @property
@@ -208,7 +225,8 @@ class Operator(FieldEquations):
 
     def bounds(self, local: Bounds | None = None, pivots: Local | None = None) -> list[Array]:
         """For each unknown, the sums of |A| over its columns, before any terms cancel."""
-        backend, coordinates = self.backend, self.coordinates
+        backend = self.backend
+        coordinates = self.coordinates
         if pivots and len(self.offsets) == 2 and coordinates.null_spaces[0].is_selection:
             return [pivots[0]]
         local = local or {place: elements.row_bounds() for place, elements in self.parts.items()}

@@ -27,7 +27,8 @@ def combined(*weighted: tuple[complex, Parts]) -> Parts:
     terms: dict[tuple[int, int], list] = {}
     for weight, parts in weighted:
         for place, elements in parts.items():
-            backend, samples = elements.backend, elements.samples
+            backend = elements.backend
+            samples = elements.samples
             terms.setdefault(place, []).extend((weight * w, term) for w, term in elements.terms)
     return {place: ElementMatrices(backend, summands, samples) for place, summands in terms.items()}
 
@@ -37,7 +38,8 @@ def joint_blocks(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array
     parts = {(i, j): e for (i, j), e in parts.items() if i in sizes and j in sizes}
     if len(sizes) == 1:
         return next(iter(parts.values())).blocks
-    spans, end = {}, 0
+    spans = {}
+    end = 0
     for i, size in sizes.items():
         spans[i] = slice(end, end := end + size)
     dtype = backend.xp.result_type(*(elements.dtype for elements in parts.values()))

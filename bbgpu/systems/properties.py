@@ -12,7 +12,8 @@ from .parts import Parts, apply_parts, combined, joint_blocks
 def is_hermitian(parts: Parts) -> bool:
     """Real and imaginary parts are judged apart, so that a very small loss still counts."""
     first = next(iter(parts.values()))
-    backend, xp = first.backend, first.backend.xp
+    backend = first.backend
+    xp = first.backend.xp
     if all(i == j and e.symmetric and e.dtype == xp.float64 for (i, j), e in parts.items()):
         return True
     sizes = _sizes(parts)
@@ -41,7 +42,8 @@ def _sizes(parts: Parts) -> dict[int, int]:
 def _extremes(parts: Parts) -> tuple[Array, Array]:
     """Each triangle's lowest and highest eigenvalue of the Hermitian part, at unit diagonal."""
     backend = next(iter(parts.values())).backend
-    xp, blocks = backend.xp, _hermitian_part(backend, parts, _sizes(parts))
+    xp = backend.xp
+    blocks = _hermitian_part(backend, parts, _sizes(parts))
     roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(blocks))))
 
     def spectrum(chunk: slice) -> Array:
@@ -69,7 +71,8 @@ def reaches_everything(parts: Parts, n_unknowns: int) -> bool:
     for i in range(n_unknowns):
         if (i, i) not in parts:
             return False
-        xp, bounds = parts[i, i].backend.xp, parts[i, i].row_bounds()
+        xp = parts[i, i].backend.xp
+        bounds = parts[i, i].row_bounds()
         if not bool(xp.all(bounds > 1e-24 * xp.max(bounds, axis=1, keepdims=True))):
             return False
     return True
@@ -101,7 +104,10 @@ def spectral_units(
     stiffness: ElementMatrices, mass: ElementMatrices, mesh: Mesh, degree: int
 ) -> np.ndarray:
     """About the size of each sample's lowest eigenvalues: a triangle's, scaled to the domain."""
-    backend, xp, top, bottom = mass.backend, mass.backend.xp, stiffness.totals(), mass.totals()
+    backend = mass.backend
+    xp = mass.backend.xp
+    top = stiffness.totals()
+    bottom = mass.totals()
     power = (stiffness.derivatives - mass.derivatives) / 2
 
     def shrinking() -> Array:

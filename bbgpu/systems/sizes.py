@@ -35,14 +35,17 @@ def _ratios(norms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def balance(backend: Backend, bounds: Bounds, n_unknowns: int) -> Array:
     """A factor (unknowns, samples) on each equation that makes mirrored blocks equally large."""
     total = np.zeros((n_unknowns, n_unknowns, next(iter(bounds.values())).shape[2]))
-    factors, reached = np.ones(total.shape[1:]), [0]
+    factors = np.ones(total.shape[1:])
+    reached = [0]
     if n_unknowns == 1:
         return factors
     for place, sums in bounds.items():
         total[place] = to_numpy(backend.xp.sum(sums, axis=(0, 1)))
     for i in reached:
         for j in set(range(n_unknowns)) - set(reached):
-            there, back, own = total[i, j], total[j, i], total[i, i] * total[j, j]
+            there = total[i, j]
+            back = total[j, i]
+            own = total[i, i] * total[j, j]
             if there.any() or back.any():
                 # A coupling that goes one way only is made as large as the diagonal blocks.
                 one_way = np.where(there > 0, _ratio(there**2, own), _ratio(own, back**2))
@@ -56,7 +59,8 @@ def local_sizes(backend: Backend, bounds: Bounds, factors: Array) -> dict[int, A
 
     A multiplier, with no diagonal block or a small one, gets that of its Schur complement.
     """
-    xp, sizes = backend.xp, dict[int, Array]()
+    xp = backend.xp
+    sizes = dict[int, Array]()
     weighted = {(i, j): sums * backend.asarray(factors[i]) for (i, j), sums in bounds.items()}
     widths = {i: sums.shape[1] for (i, _), sums in bounds.items()}
     for i in sorted(widths, key=lambda i: ((i, i) not in bounds, -widths[i])):
@@ -71,7 +75,8 @@ def local_sizes(backend: Backend, bounds: Bounds, factors: Array) -> dict[int, A
 
 def equilibrate(backend: Backend, matrix: Sparse) -> Array:
     """A column d such that the rows of diag(d) |A| diag(d) sum to about one, for a bare matrix."""
-    xp, sizes = backend.xp, backend.moduli(matrix)
+    xp = backend.xp
+    sizes = backend.moduli(matrix)
 
     def reciprocal(x: Array, otherwise: Array) -> Array:
         return xp.where(x > 0, 1.0 / backend.nonzero(x), otherwise)
@@ -113,13 +118,16 @@ class Sizes:
 
     def misfit(self, rhs: Array, x: Array, image: Array) -> Misfit:
         """`image` is A x, and may be overwritten."""
-        backend, samples = self.backend, self.right.shape[1]
+        backend = self.backend
+        samples = self.right.shape[1]
         fits = self.kernels and samples in (1, self.kernels.lanes(np.result_type(rhs, x, image)))
         if self.kernels and fits and len(self.bounds) == 1 and x.shape[1]:
             sizes = self.bounds[0], self.left, self.right
             residual, errors, norms = self.kernels.misfit(rhs, x, image, *sizes)
             return Misfit(residual, errors, *_ratios(norms))
-        xp, difference, copies = backend.xp, rhs - image, x.shape[1] // samples
+        xp = backend.xp
+        difference = rhs - image
+        copies = x.shape[1] // samples
         left, right = (
             xp.tile(v, (1, copies)) if samples > 1 else v for v in (self.left, self.right)
         )
@@ -134,7 +142,8 @@ class Sizes:
 
     def units(self) -> Array:
         """(unknowns, samples) on the host: sizes at which the unknowns weigh about equally."""
-        xp, spans = self.backend.xp, list(pairwise(self.offsets))
+        xp = self.backend.xp
+        spans = list(pairwise(self.offsets))
         logs = [xp.sum(xp.log(self.right[a:b, :]), axis=0) / max(b - a, 1) for a, b in spans]
         return np.exp(to_numpy(xp.stack(logs)))
 
@@ -149,11 +158,9 @@ class Sizes:
 
         No scaling of a row, of an unknown or of the units changes it.
         """
-        backend, xp, samples = (
-            self.backend,
-            self.backend.xp,
-            max(bounds.shape[1] for bounds in self.bounds),
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        samples = max(bounds.shape[1] for bounds in self.bounds)
         allowed = xp.reshape(xp.abs(rhs), (x.shape[0], -1, samples)) + np.finfo(float).tiny.item()
         for bounds, peaks in zip(self.bounds, self.peaks(x), strict=True):
             allowed += bounds[:, None, :] * backend.asarray(peaks.reshape(-1, samples))

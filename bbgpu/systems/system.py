@@ -73,7 +73,8 @@ class Grid:
         self.symmetric = all(self._mirrors(i, j) for i, j in self.forms)
 
     def _mirrors(self, i: int, j: int) -> bool:
-        form, other = self.forms[i, j], self.forms.get((j, i))
+        form = self.forms[i, j]
+        other = self.forms.get((j, i))
         if i == j:
             return all(term.symmetric for _, term in form.terms)
         return (
@@ -92,7 +93,8 @@ class Grid:
     def sample(self, index: int) -> "Grid":
         other = copy.copy(self)
         other.forms = {place: form.sample(index) for place, form in self.forms.items()}
-        other.spaces, other.batch = [space.sample(index) for space in self.spaces], None
+        other.spaces = [space.sample(index) for space in self.spaces]
+        other.batch = None
         return other
 
     def parts(self, samples: int | Chunk = 0) -> Parts:
@@ -137,8 +139,11 @@ class System:
     """Forms, loads and conditions, for one sample or for a batch."""
 
     def __init__(self, grid: Grid, loads: dict[int, Load], conditions: list[Conditions]) -> None:
-        self.grid, self.spaces, self.backend = grid, grid.spaces, grid.backend
-        self.loads, self.mesh = loads, grid.spaces[0].mesh
+        self.grid = grid
+        self.spaces = grid.spaces
+        self.backend = grid.backend
+        self.loads = loads
+        self.mesh = grid.spaces[0].mesh
         self.conditions = [as_conditions(bc) for bc in conditions]
         every = [condition for bc in self.conditions for condition in bc]
         lengths = [load.batch for load in loads.values()] + [conditions_batch(every)]
@@ -170,7 +175,8 @@ class System:
         return self.grid.is_affine and loads_are and not self.data_varies
 
     def sample(self, index: int) -> "System":
-        grid, loads = self.grid.sample(index), {i: f.sample(index) for i, f in self.loads.items()}
+        grid = self.grid.sample(index)
+        loads = {i: f.sample(index) for i, f in self.loads.items()}
         pairs = zip(self.conditions, grid.spaces, strict=True)
         return System(grid, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 

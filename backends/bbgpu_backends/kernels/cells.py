@@ -16,7 +16,9 @@ from numba.extending import intrinsic
 
 from .compiler import TILE, WIDTH
 
-DOUBLE, INTEGER, SHORT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+DOUBLE = ir.DoubleType()
+INTEGER = ir.IntType(64)
+SHORT = ir.IntType(32)
 FUSED = ["contract"]
 
 
@@ -24,8 +26,10 @@ class Cells:
     """An array, while code for it is being written."""
 
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, kind: types.Array) -> None:
-        self.builder, self.data = builder, builder.bitcast(data, DOUBLE.as_pointer())
-        self.is_complex, self.is_wide = isinstance(kind.dtype, types.Complex), kind.ndim == 2
+        self.builder = builder
+        self.data = builder.bitcast(data, DOUBLE.as_pointer())
+        self.is_complex = isinstance(kind.dtype, types.Complex)
+        self.is_wide = kind.ndim == 2
         self.doubles = WIDTH if self.is_wide else 1 + self.is_complex
 
     def pointer(self, index: ir.Value, doubles: int) -> ir.Value:
@@ -55,7 +59,8 @@ class Cells:
 
     def mask(self, cells: ir.Value) -> ir.Value:
         """For the first so many cells of a vector."""
-        builder, kind = self.builder, ir.VectorType(SHORT, WIDTH)
+        builder = self.builder
+        kind = ir.VectorType(SHORT, WIDTH)
         count = builder.insert_element(
             ir.Constant(kind, None), builder.trunc(cells, SHORT), SHORT(0)
         )
@@ -89,7 +94,8 @@ def _conjugate(builder: ir.IRBuilder, z: ir.Value) -> ir.Value:
 
 
 def _apply(builder: ir.IRBuilder, name: str, x: ir.Value) -> ir.Value:
-    kind, name = ir.FunctionType(x.type, [x.type]), f"llvm.{name}.v{x.type.count}f64"
+    kind = ir.FunctionType(x.type, [x.type])
+    name = f"llvm.{name}.v{x.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
 
@@ -140,7 +146,8 @@ def instruction(write: Callable[..., ir.Value | None]) -> Callable:
             *(x if isinstance(x, types.Array) else types.int64 for x in kinds)
         ), generate
 
-    typed.__name__, typed.__signature__ = write.__name__, signature(write)  # type: ignore[attr-defined]
+    typed.__name__ = write.__name__
+    typed.__signature__ = signature(write)  # type: ignore[attr-defined]
     return intrinsic(typed)
 
 
@@ -199,7 +206,8 @@ def multiply(
     builder: ir.IRBuilder, to: Cells, i: ir.Value, a: Cells, j: ir.Value, b: Cells, k: ir.Value
 ) -> None:
     """to[i] = a[j] b[k]."""
-    left, right = a.cell(j, to.doubles), b.cell(k, to.doubles)
+    left = a.cell(j, to.doubles)
+    right = b.cell(k, to.doubles)
     if a.is_complex:
         to.put(i, _less_product(builder, _zeros(to.doubles), left, builder.fneg(right), True))
     else:
@@ -225,7 +233,8 @@ def subtract_dot(
     count: ir.Value,
 ) -> None:
     """x[i] -= Σ_r a[j + r] x[k + r]."""
-    per, n_sums = WIDTH // x.doubles, 2
+    per = WIDTH // x.doubles
+    n_sums = 2
     sums = [cgutils.alloca_once_value(builder, _zeros(WIDTH)) for _ in range(n_sums)]
 
     def step(total: ir.Value, r: ir.Value, mask: ir.Value | None) -> None:
@@ -267,7 +276,9 @@ def _product(columns: int) -> Callable:
 
         The steps lead from column to column of `to` and `a`, and from row to row of `b`.
         """
-        per, plus, times = WIDTH // to.doubles, builder.add, builder.mul
+        per = WIDTH // to.doubles
+        plus = builder.add
+        times = builder.mul
 
         def tile(row: ir.Value, height: int, ragged: bool) -> None:
             starts = [plus(row, INTEGER(v * per)) for v in range(height)]
@@ -306,7 +317,8 @@ def _product(columns: int) -> Callable:
         # One column needs taller tiles to keep as many sums under way.
         whole = INTEGER(0)
         for height in [8, 4, 2][: 3 - (TILE == 4)] if columns == 1 else [TILE]:
-            first, whole = whole, builder.and_(rows, INTEGER(-height * per))
+            first = whole
+            whole = builder.and_(rows, INTEGER(-height * per))
             with cgutils.for_range_slice(builder, first, whole, INTEGER(height * per)) as (row, _):
                 tile(row, height, False)
         left_over = builder.udiv(plus(builder.sub(rows, whole), INTEGER(per - 1)), INTEGER(per))
@@ -318,7 +330,8 @@ def _product(columns: int) -> Callable:
 
 
 BLOCK = 4
-subtract_column, subtract_block = _product(1), _product(BLOCK)
+subtract_column = _product(1)
+subtract_block = _product(BLOCK)
 
 
 @intrinsic

@@ -26,10 +26,13 @@ class Schedule:
     """Where each node's numbers lie. The subtrees below `split` levels can be worked on at once."""
 
     def __init__(self, tree: Tree, samples: int) -> None:
-        nodes, i, k = tree.nodes, np.diff(tree.inner_starts), np.diff(tree.kept_starts)
+        nodes = tree.nodes
+        i = np.diff(tree.inner_starts)
+        k = np.diff(tree.kept_starts)
         # Columns a power of two apart would compete for a few lines of the cache.
         step = i + k + ((i + k) % 16 == 0) * (i + k >= 64) * (WIDTH if samples == 1 else 1)
-        panels, self.first_children = _starts(step * i), nodes.first_children
+        panels = _starts(step * i)
+        self.first_children = nodes.first_children
         n_threads = (
             min(threads.thread_count(), panels[-1] // FEWEST_TO_SPLIT) if samples == 1 else 1
         )
@@ -46,11 +49,9 @@ class Schedule:
              nodes.element_starts[:-1], panels[:-1], panels[-1] + updates[shelf], vectors[shelf]]
         )  # fmt: skip
         table[-1, fronts.ELEMENTS] = nodes.element_starts[-1]
-        self.nodes, self.cells, self.vector_cells = (
-            integers(table, np.int64),
-            int(panels[-1] + updates[-1]),
-            int(vectors[-1]),
-        )
+        self.nodes = integers(table, np.int64)
+        self.cells = int(panels[-1] + updates[-1])
+        self.vector_cells = int(vectors[-1])
         self.scratch_cells = int(((i + k + 2 * BLOCK) * i).max())
         self.order, self.kept, self.slots, self.elements, self.places = map(
             integers, (tree.order, tree.kept, tree.slots, nodes.elements, tree.places)
@@ -94,18 +95,20 @@ class CompiledFactors:
         self, schedule: Schedule, matrix: Elemental, spare: "CompiledFactors | None"
     ) -> None:
         """`spare` gives up its memory, which need then not be mapped anew."""
-        self.schedule, self.dtype, self.wide = schedule, matrix.blocks.dtype, matrix.samples > 1
-        self.sides, self.hermitian = (
-            1 + (not (matrix.symmetric or matrix.hermitian)),
-            matrix.hermitian,
-        )
-        size, k = self.sides * schedule.cells, schedule.places.shape[1]
+        self.schedule = schedule
+        self.dtype = matrix.blocks.dtype
+        self.wide = matrix.samples > 1
+        self.sides = 1 + (not (matrix.symmetric or matrix.hermitian))
+        self.hermitian = matrix.hermitian
+        size = self.sides * schedule.cells
+        k = schedule.places.shape[1]
         if (
             spare
             and spare.schedule is schedule
             and (spare.dtype, spare.sides) == (self.dtype, self.sides)
         ):
-            self.work, spare.work = spare.work, spare.work[:0]
+            self.work = spare.work
+            spare.work = spare.work[:0]
         else:
             self.work = room(size, self.dtype, self.wide)
         pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
@@ -138,13 +141,17 @@ class CompiledFactors:
 
     def solve(self, rhs: Array, adjoint: bool) -> np.ndarray:
         """Columns (n, m × samples), with the sample as the faster index."""
-        schedule, (n, columns), per = self.schedule, rhs.shape, lanes(self.dtype)
+        schedule = self.schedule
+        n, columns = rhs.shape
+        per = lanes(self.dtype)
         # One sample's many columns fill the lanes instead.
         wide = self.wide or columns > 2
         m = -(-columns // per) if wide else columns
         cells = room(n * m, self.dtype, wide)
-        x, transpose = cells.reshape(n, -1), adjoint and not self.hermitian
-        x[:, :columns], x[:, columns:] = rhs.conj() if transpose else rhs, 0
+        x = cells.reshape(n, -1)
+        transpose = adjoint and not self.hermitian
+        x[:, :columns] = rhs.conj() if transpose else rhs
+        x[:, columns:] = 0
         vectors = room(m * schedule.vector_cells, self.dtype, wide)
         lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
         for substitute, lists, side in (

@@ -50,16 +50,21 @@ def _eliminate(
     height: int,
 ) -> None:
     """Left-looking, in bands of rows that stay in the cache. `packed` gets the rows of L."""
-    n, top = i + k, 0
+    n = i + k
+    top = 0
     side_stride = (n + 2 * BLOCK) * i
     while top < n:
-        bottom, c = min(top + height, i if top < i else n), 0
+        bottom = min(top + height, i if top < i else n)
+        c = 0
         while c < bottom:
             is_pivot = c < i
-            width, depth, row = min(BLOCK, (i if is_pivot else n) - c), min(c, i), max(c, top)
+            width = min(BLOCK, (i if is_pivot else n) - c)
+            depth = min(c, i)
+            row = max(c, top)
             rows_at = (c if is_pivot else c + BLOCK) * i
             for side in range(sides):
-                mine, other = panel + side * step * i, panel + (sides - 1 - side) * step * i
+                mine = panel + side * step * i
+                other = panel + (sides - 1 - side) * step * i
                 b = side * side_stride + rows_at
                 if c >= top:
                     for j in range(depth):
@@ -74,9 +79,13 @@ def _eliminate(
                             )
                             if hermitian:
                                 conjugate(packed, b + BLOCK * j + s)
-                to, to_step, kept = mine + c * step + row, step, 1
+                to = mine + c * step + row
+                to_step = step
+                kept = 1
                 if not is_pivot:
-                    to, to_step, kept = update + (side * k + c - i) * k + row - i, k, keep
+                    to = update + (side * k + c - i) * k + row - i
+                    to_step = k
+                    kept = keep
                 if width == BLOCK:
                     subtract_block(
                         work,
@@ -109,8 +118,10 @@ def _eliminate(
                         )
             for s in range(width if is_pivot else 0):
                 for side in range(sides):
-                    mine, other = panel + side * step * i, panel + (sides - 1 - side) * step * i
-                    b, first = side * side_stride + rows_at + s, max(c + s, top)
+                    mine = panel + side * step * i
+                    other = panel + (sides - 1 - side) * step * i
+                    b = side * side_stride + rows_at + s
+                    first = max(c + s, top)
                     for j in range(c, c + s if c >= top else c):
                         multiply(
                             packed,
@@ -156,7 +167,8 @@ def _add_child(
     side_stride: int,
 ) -> None:
     """Add the columns of its update that fall between `low` and `high` in the parent's front."""
-    k, first = entry(nodes, child * FIELDS + KEPT), entry(nodes, child * FIELDS + SLOTS)
+    k = entry(nodes, child * FIELDS + KEPT)
+    first = entry(nodes, child * FIELDS + SLOTS)
     for side in range(sides):
         source = sides * entry(nodes, child * FIELDS + UPDATE) + side * k * k
         for b in range(k):
@@ -180,9 +192,11 @@ def _add_element(
     k: int,
 ) -> None:
     """The usual case, a symmetric one, with few decisions. The next panel is fetched meanwhile."""
-    width, per_cell = places.shape[1], work.size // len(work)
+    width = places.shape[1]
+    per_cell = work.size // len(work)
     for a in range(width):
-        r, p = entry(places, t * width + a), a * (a + 1) // 2
+        r = entry(places, t * width + a)
+        p = a * (a + 1) // 2
         if r < 0:
             continue
         own = panel + r * step if r < i else corner + r * k
@@ -217,12 +231,18 @@ def factorize(
 
     `pairs` lists the row and column of each entry that is needed.
     """
-    n_elements, width, n_pairs = len(block_of), places.shape[1], len(pairs)
+    n_elements = len(block_of)
+    width = places.shape[1]
+    n_pairs = len(pairs)
     for node in range(first, last):
         at = node * FIELDS
-        i, k, step = entry(nodes, at + INNER), entry(nodes, at + KEPT), entry(nodes, at + STEP)
-        panel, update = sides * entry(nodes, at + PANEL), sides * entry(nodes, at + UPDATE)
-        child, corner = entry(nodes, at + CHILD), update - i * k - i
+        i = entry(nodes, at + INNER)
+        k = entry(nodes, at + KEPT)
+        step = entry(nodes, at + STEP)
+        panel = sides * entry(nodes, at + PANEL)
+        update = sides * entry(nodes, at + UPDATE)
+        child = entry(nodes, at + CHILD)
+        corner = update - i * k - i
         clear(work, panel, sides * step * i)
         if child < 0:
             clear(work, update, sides * k * k)
@@ -247,9 +267,12 @@ def factorize(
             if is_plain:
                 _add_element(work, scratch, places, t, panel, step, i, corner, k)
             for p in range(0 if is_plain else n_pairs):
-                a, b = entry(pairs, 2 * p), entry(pairs, 2 * p + 1)
-                r, c = entry(places, t * width + a), entry(places, t * width + b)
-                low, high = min(r, c), max(r, c)
+                a = entry(pairs, 2 * p)
+                b = entry(pairs, 2 * p + 1)
+                r = entry(places, t * width + a)
+                c = entry(places, t * width + b)
+                low = min(r, c)
+                high = max(r, c)
                 if low < 0:
                     continue
                 if block >= 0:
@@ -277,9 +300,17 @@ def factorize(
                     int(child < 0),
                     height,
                 )
-            low, high, start, to_step, stride = 0, i, panel, step, step * i
+            low = 0
+            high = i
+            start = panel
+            to_step = step
+            stride = step * i
             if turn:
-                low, high, start, to_step, stride = i, i + k, corner, k, k * k
+                low = i
+                high = i + k
+                start = corner
+                to_step = k
+                stride = k * k
             for side in range(0 if child < 0 else 2):
                 _add_child(
                     work,
@@ -312,8 +343,11 @@ def forward(
     """Solve with L in place. x has m cells for each unknown."""
     for node in range(first, last):
         at = node * FIELDS
-        i, step, child = entry(nodes, at + INNER), entry(nodes, at + STEP), entry(nodes, at + CHILD)
-        n, unknowns = i + entry(nodes, at + KEPT), entry(nodes, at + ORDER)
+        i = entry(nodes, at + INNER)
+        step = entry(nodes, at + STEP)
+        child = entry(nodes, at + CHILD)
+        n = i + entry(nodes, at + KEPT)
+        unknowns = entry(nodes, at + ORDER)
         panel = sides * entry(nodes, at + PANEL) + side * step * i
         for column in range(m):
             y = m * entry(nodes, at + VECTOR) + column * n
@@ -322,7 +356,8 @@ def forward(
             clear(vectors, y + i, n - i)
             for turn in range(0 if child < 0 else 2):
                 below = (node - 1 if turn else child) * FIELDS
-                skipped, k = entry(nodes, below + INNER), entry(nodes, below + KEPT)
+                skipped = entry(nodes, below + INNER)
+                k = entry(nodes, below + KEPT)
                 source = m * entry(nodes, below + VECTOR) + column * (skipped + k) + skipped
                 start = entry(nodes, below + SLOTS)
                 for a in range(k):
@@ -367,9 +402,13 @@ def backward(
     """Solve with the transpose of L D in place."""
     for node in range(last - 1, first - 1, -1):
         at = node * FIELDS
-        i, k, step = entry(nodes, at + INNER), entry(nodes, at + KEPT), entry(nodes, at + STEP)
-        unknowns, start = entry(nodes, at + ORDER), entry(nodes, at + SLOTS)
-        panel, y = sides * entry(nodes, at + PANEL) + side * step * i, m * entry(nodes, at + VECTOR)
+        i = entry(nodes, at + INNER)
+        k = entry(nodes, at + KEPT)
+        step = entry(nodes, at + STEP)
+        unknowns = entry(nodes, at + ORDER)
+        start = entry(nodes, at + SLOTS)
+        panel = sides * entry(nodes, at + PANEL) + side * step * i
+        y = m * entry(nodes, at + VECTOR)
         for column in range(m if i else 0):
             for a in range(k):
                 copy(vectors, y + i + a, x, entry(kept, start + a) * m + column)

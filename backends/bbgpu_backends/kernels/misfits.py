@@ -39,7 +39,8 @@ def _gather(
 ) -> None:
     """`image` becomes the residual. A complex sample's real numbers stand twice."""
     parts = 1 + x.is_complex
-    samples, times = x.doubles // parts, builder.fmul
+    samples = x.doubles // parts
+    times = builder.fmul
     bound, row_size, column_size = (
         shuffled(
             builder,
@@ -84,7 +85,8 @@ def misfit(
     rhs: Array, x: Array, image: Array, bounds: Array, left: Array, right: Array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """r = b - Ax over `image`, backward errors, and norms of r, b, left r, left b, x / right."""
-    dtype, wide = np.result_type(rhs, x, image), bounds.shape[1] > 1
+    dtype = np.result_type(rhs, x, image)
+    wide = bounds.shape[1] > 1
     vectors = [as_cells(v, dtype, wide) for v in (rhs, x, image)]
     totals = room(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
     totals[...] = 0

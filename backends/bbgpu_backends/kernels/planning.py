@@ -39,8 +39,10 @@ def order(
     table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`Tree`'s order and inner_starts, from the leaf of each element."""
-    low, high = np.full(size + 1, len(parents) - 1, np.int32), np.zeros(size + 1, np.int32)
-    starts, result = np.zeros(len(parents) + 2, np.int64), np.empty(size, np.int32)
+    low = np.full(size + 1, len(parents) - 1, np.int32)
+    high = np.zeros(size + 1, np.int32)
+    starts = np.zeros(len(parents) + 2, np.int64)
+    result = np.empty(size, np.int32)
     _order(table, leaves, parents, low, high, starts, result)
     return result, starts[:-1]
 
@@ -59,10 +61,15 @@ def _merge(
     where: np.ndarray,
 ) -> bool:
     """False if `kept` is too short. `where` is room for a place for each unknown, and one more."""
-    size, k, end = len(where) - 1, table.shape[1], 0
+    size = len(where) - 1
+    k = table.shape[1]
+    end = 0
     for node in range(len(first_children)):
-        first, last, start = inner_starts[node], inner_starts[node + 1], end
-        offset, child = last - first - start, first_children[node]
+        first = inner_starts[node]
+        last = inner_starts[node + 1]
+        start = end
+        offset = last - first - start
+        child = first_children[node]
         if child < 0:
             if end + k * (element_starts[node + 1] - element_starts[node]) > len(kept):
                 return False
@@ -70,9 +77,12 @@ def _merge(
                 for a in range(k):
                     unknown = entry(table, entry(elements, e) * k + a)
                     if last <= unknown < size and entry(where, unknown) != -1 - node:
-                        where[unknown], j, end = -1 - node, end, end + 1
+                        where[unknown] = -1 - node
+                        j = end
+                        end = end + 1
                         while j > start and entry(kept, j - 1) > unknown:
-                            kept[j], j = entry(kept, j - 1), j - 1
+                            kept[j] = entry(kept, j - 1)
+                            j = j - 1
                         kept[j] = unknown
             for j in range(start, end):
                 where[entry(kept, j)] = j + offset
@@ -81,12 +91,10 @@ def _merge(
                     unknown = entry(table, a)
                     places[a] = unknown - first if unknown < last else entry(where, unknown)
         else:
-            p, p_end, q, q_end = (
-                kept_starts[child],
-                kept_starts[child + 1],
-                kept_starts[node - 1],
-                start,
-            )
+            p = kept_starts[child]
+            p_end = kept_starts[child + 1]
+            q = kept_starts[node - 1]
+            q_end = start
             if end + p_end - p + q_end - q > len(kept):
                 return False
             while p < p_end or q < q_end:
@@ -95,18 +103,23 @@ def _merge(
                 unknown = min(left, right)
                 slot = unknown - first
                 if unknown >= last:
-                    kept[end], slot, end = unknown, end + offset, end + 1
+                    kept[end] = unknown
+                    slot = end + offset
+                    end = end + 1
                 if left == unknown:
-                    slots[p], p = slot, p + 1
+                    slots[p] = slot
+                    p = p + 1
                 if right == unknown:
-                    slots[q], q = slot, q + 1
+                    slots[q] = slot
+                    q = q + 1
         kept_starts[node + 1] = end
     return True
 
 
 def fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as eliminated."""
-    room, kept_starts = 8 * table.size, np.zeros(len(inner_starts), np.int64)
+    room = 8 * table.size
+    kept_starts = np.zeros(len(inner_starts), np.int64)
     places = np.empty(table.size, np.int32)
     while True:
         kept, slots = np.empty((2, room), np.int32)

@@ -26,9 +26,14 @@ def _product(
     scratch: np.ndarray,
 ) -> None:
     """Rows and columns beyond the arrays are left out. The two minus signs cancel."""
-    n, height, width = len(rows), rows.shape[1], columns.shape[1]
-    size, n_rows, n_columns = height * width, len(out) // m, len(x) // m
-    gathered, image = size, size + width
+    n = len(rows)
+    height = rows.shape[1]
+    width = columns.shape[1]
+    size = height * width
+    n_rows = len(out) // m
+    n_columns = len(x) // m
+    gathered = size
+    image = size + width
     for t in range(first, last):
         subtract_column(
             scratch, 0, 0, reference, 0, size, factors, t, n, size, len(reference) // size, 0
@@ -56,8 +61,10 @@ def product(
 
     `factors` has a last axis of samples: one, or as many as fill a vector.
     """
-    (_, n, samples), dtype = factors.shape, factors.dtype
-    wide, m = samples > 1, x.shape[1] // samples
+    _, n, samples = factors.shape
+    dtype = factors.dtype
+    wide = samples > 1
+    m = x.shape[1] // samples
     arguments = (
         integers(tables[0]),
         integers(tables[1]),

@@ -11,15 +11,23 @@ index = np.uintp  # spares Numba the test for a negative one
 
 @kernel
 def _metric(corners: np.ndarray, out: np.ndarray) -> None:
-    x, y, z, depth = corners[0], corners[1], corners[-1], len(corners) - 2.0
+    x = corners[0]
+    y = corners[1]
+    z = corners[-1]
+    depth = len(corners) - 2.0
     for t in range(corners.shape[2]):
-        ax, ay, az = x[1, t] - x[0, t], y[1, t] - y[0, t], depth * (z[1, t] - z[0, t])
-        bx, by, bz = x[2, t] - x[0, t], y[2, t] - y[0, t], depth * (z[2, t] - z[0, t])
+        ax = x[1, t] - x[0, t]
+        ay = y[1, t] - y[0, t]
+        az = depth * (z[1, t] - z[0, t])
+        bx = x[2, t] - x[0, t]
+        by = y[2, t] - y[0, t]
+        bz = depth * (z[2, t] - z[0, t])
         measure = abs(ax * by - ay * bx)
         if depth:
             measure = np.sqrt(measure**2 + (ay * bz - az * by) ** 2 + (az * bx - ax * bz) ** 2)
         inverse = 1 / measure
-        out[0, t], out[1, t] = measure, inverse
+        out[0, t] = measure
+        out[1, t] = inverse
         out[2, t] = (bx * bx + by * by + bz * bz) * inverse
         out[3, t] = -(ax * bx + ay * by + az * bz) * inverse
         out[4, t] = (ax * ax + ay * ay + az * az) * inverse
@@ -47,15 +55,18 @@ def slab_values(
     The share is minus these rows times `placed`. Without that, entry j is item items[0, j] of
     triangle items[1, j], and to entry targets[1, j] the second triangle adds item targets[0, j].
     """
-    (n, sides), size = triangles.shape, len(out) // len(triangles)
+    n, sides = triangles.shape
+    size = len(out) // len(triangles)
     for e in range(n):
-        first, last = entry(triangles, e * sides), entry(triangles, e * sides + sides - 1)
+        first = entry(triangles, e * sides)
+        last = entry(triangles, e * sides + sides - 1)
         for s in range(sides):
             prefetch(table, entry(triangles, min(e + AHEAD, n - 1) * sides + s) * stride)
         if len(placed):
             for s in range(sides):
                 row = (last if s else first) * stride
-                to, at = e * size, s * stride * size
+                to = e * size
+                at = s * stride * size
                 subtract_column(out, to, 0, placed, at, size, table, row, 1, size, stride, s)
             continue
         for j in range(size):
@@ -71,7 +82,8 @@ def slab_indices(
     triangles: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
     """Column j is unknown columns[2, j] of entity columns[1, j] of triangle columns[0, j]."""
-    (n, sides), width = triangles.shape, columns.shape[1]
+    n, sides = triangles.shape
+    width = columns.shape[1]
     height = len(out) // (n * width)
     for e in range(n):
         row = e * height * width
@@ -107,15 +119,21 @@ def vertex_rows(
     or without that its item items[v, r, j]. Its column is unknown columns[1, v, j] of entity
     columns[0, v, j]. Here j runs over the vertex, two spokes and the corner.
     """
-    (own, along, beyond), (n, n_spokes), n_corners = widths, spokes.shape, corners.shape[1]
-    k, is_factored, has_indices = own + 2 * along + beyond, len(placed) > 0, len(indices) > 0
-    size, n_entities = own * k, starts.shape[1]
+    own, along, beyond = widths
+    n, n_spokes = spokes.shape
+    n_corners = corners.shape[1]
+    k = own + 2 * along + beyond
+    is_factored = len(placed) > 0
+    has_indices = len(indices) > 0
+    size = own * k
+    n_entities = starts.shape[1]
     width = own + n_spokes * along + n_corners * beyond
     clear(values, 0, len(values))
     for e in range(n):
         for c in range(n_corners):
             corner = index(entry(corners, e * n_corners + c))
-            t, v = np.intp(corner // index(3)), np.intp(corner % index(3))
+            t = np.intp(corner // index(3))
+            v = np.intp(corner % index(3))
             later = entry(corners, min(e * n_corners + c + AHEAD, corners.size - 1)) // 3
             prefetch(cell_edges, 3 * later)
             prefetch(table, later * stride)
@@ -123,12 +141,14 @@ def vertex_rows(
             # Edge i lies opposite vertex i, and runs from its lower vertex to its higher one.
             one = 2 * entry(cell_edges, 3 * t + (v == 0)) + (v == 2)
             other = 2 * entry(cell_edges, 3 * t + 2 - (v == 2)) + (v > 0)
-            shift_one, shift_other = 0, -along
+            shift_one = 0
+            shift_other = -along
             for s in range(e * n_spokes, (e + 1) * n_spokes):
                 shift_one += along * (entry(spokes, s) < one)
                 shift_other += along * (entry(spokes, s) < other)
             if is_factored:
-                at, row = v * stride * size, t * stride
+                at = v * stride * size
+                row = t * stride
                 subtract_column(scratch, 0, 0, placed, at, size, table, row, 1, size, stride, 0)
             shift_corner = (n_spokes - 2) * along + c * beyond
             for r in range(own):

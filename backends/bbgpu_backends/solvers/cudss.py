@@ -37,7 +37,8 @@ class CuDSS(Solver):
 
     @classmethod
     def load(cls) -> ModuleType:
-        if isinstance(library := _library(), str):
+        library = _library()
+        if isinstance(library, str):
             raise ImportError(library)
         return library
 
@@ -56,7 +57,8 @@ class CuDSS(Solver):
         self.solver.factorize()
 
     def _create(self, matrix: Sparse) -> None:
-        library, structure = self.load(), self.structure
+        library = self.load()
+        structure = self.structure
         indices, indptr = (x.astype(cupy.int32) for x in (matrix.indices, matrix.indptr))
         parts = matrix.data.copy(), indices, indptr
         self.matrix = cupyx.scipy.sparse.csr_matrix(parts, shape=matrix.shape)

@@ -14,7 +14,10 @@ import numpy as np
 from ..types import Array, Sparse
 from .base import Solver, Structure
 
-ANALYZE, FACTORIZE, SOLVE, RELEASE = 11, 22, 33, -1
+ANALYZE = 11
+FACTORIZE = 22
+SOLVE = 33
+RELEASE = -1
 MATRIX_TYPES = {(True, "f"): -2, (True, "c"): 6, (False, "f"): 11, (False, "c"): 13}
 CHOLESKY = 2
 _forked = False
@@ -82,7 +85,8 @@ class Pardiso(Solver):
             raise ImportError("turned off by BBGPU_PARDISO=0")
         if _forked:
             raise ImportError("MKL's threads do not survive a fork")
-        if (library := _library()) is None:
+        library = _library()
+        if library is None:
             raise ImportError("MKL is not installed; it comes with the extra 'fast'")
         return library
 
@@ -110,7 +114,8 @@ class Pardiso(Solver):
 
     def _plan(self, matrix: Sparse) -> None:
         block = self.structure.block
-        n, starts = matrix.shape[0] // block, matrix.indptr[::block] // block**2
+        n = matrix.shape[0] // block
+        starts = matrix.indptr[::block] // block**2
         lengths = np.diff(starts)
         rows = np.repeat(np.arange(n), lengths)
         # Values go in pieces of a block's width. These are the first pieces of all blocks.

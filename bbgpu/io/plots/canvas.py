@@ -27,7 +27,8 @@ def part_of(label: str, part: str) -> str:
 
 
 def frame(ax: Canvas, mesh: Mesh) -> None:
-    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    low = mesh.points.min(axis=0)
+    high = mesh.points.max(axis=0)
     margin = 0.03 * (high - low).max() * (mesh.curved or mesh.dimension == 3)
     for axis, start, stop in zip("xyz", low - margin, high + margin, strict=False):
         ax.set(**{f"{axis}lim": (start, stop), f"{axis}label": axis})

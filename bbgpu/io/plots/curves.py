@@ -45,7 +45,8 @@ def draw_curves(ax: Canvas, item: Curves, part: str | None) -> None:
 
 def _scattering(ax: Canvas, x: np.ndarray, item: SParameters, part: str | None, style: str) -> None:
     """What the first port's first mode gives."""
-    names, column = [literal(name) for name in item.names], item.s[:, :, 0]
+    names = [literal(name) for name in item.names]
+    column = item.s[:, :, 0]
     if part is None:
         values = 20 * np.log10(abs(column).clip(min=10 ** (LOWEST_DECIBELS / 20)))
     else:
@@ -56,7 +57,8 @@ def _scattering(ax: Canvas, x: np.ndarray, item: SParameters, part: str | None, 
 
 
 def _bands(ax: Canvas, bands: Bands) -> None:
-    x, frequencies = bands.distances, bands.frequencies.real
+    x = bands.distances
+    frequencies = bands.frequencies.real
     ax.plot(x, frequencies, "-" if len(x) > 1 else ".", color="C0")
     for _, low, high in bands.gaps:
         ax.axhspan(low, high, color="C1", alpha=0.25, linewidth=0)

@@ -102,7 +102,8 @@ def _close_in(ax: Canvas, u: Field) -> None:
     """On where the field is."""
     sizes = np.sqrt((u * u.conj()).real.sum().per_triangle() / u.mesh.areas)
     points = u.mesh.points[u.mesh.triangles[sizes >= FAINT * sizes.max()]].reshape(-1, 2)
-    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+    left, bottom = points.min(axis=0)
+    right, top = points.max(axis=0)
     ax.set(xlim=(left, right), ylim=(bottom, top))
 
 
@@ -115,7 +116,8 @@ def _gallery(
 ) -> Canvas:
     import matplotlib.pyplot as plt
 
-    is_guide, shown = isinstance(modes, WaveguideModes), []
+    is_guide = isinstance(modes, WaveguideModes)
+    shown = []
     for mode, u, value in zip(modes, modes.shapes(), modes.numbers(), strict=True):
         if u is not None:
             shown.append((mode, u, None) if is_guide else (u, u, f"λ = {number_text(value, 6)}"))

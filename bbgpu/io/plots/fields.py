@@ -23,11 +23,13 @@ def draw_field(ax: Canvas, u: OnMesh, part: str | None, label: str) -> None:
     barycentric, small = lattice(mesh, 3 * u.degree + 2)
     values = to_numpy(u.sample(barycentric))
     if u.shape:
-        values, label = np.linalg.norm(values.reshape(-1, *values.shape[-2:]), axis=0), f"|{label}|"
+        values = np.linalg.norm(values.reshape(-1, *values.shape[-2:]), axis=0)
+        label = f"|{label}|"
     else:
         label = part_of(label, part or "real") if part or np.iscomplexobj(values) else label
         values = PARTS[part or "real"](values)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     is_signed = min(-low, high) > 0.05 * max(-low, high)
     colours = colormaps["RdBu_r" if is_signed else "viridis"]
     norm = Normalize(min(low, -high), max(high, -low)) if is_signed else Normalize(low, high)
@@ -51,7 +53,8 @@ def draw_field(ax: Canvas, u: OnMesh, part: str | None, label: str) -> None:
 
 def _interfaces(mesh: Mesh) -> np.ndarray:
     """The edges between regions."""
-    is_between, (first, second) = np.zeros(mesh.n_edges, bool), mesh.topology.neighbours.T
+    is_between = np.zeros(mesh.n_edges, bool)
+    first, second = mesh.topology.neighbours.T
     for triangles in list(mesh.regions.values())[:100]:
         is_inside = np.bincount(triangles, minlength=mesh.n_triangles) > 0
         is_between |= is_inside[first] != is_inside[second]
@@ -71,13 +74,16 @@ def _arrows(ax: Canvas, u: OnMesh, part: Callable) -> None:
         places = places[:, mesh.locate(places.T)[0] >= 0]
         vectors = part(to_numpy(u(*places)))
     else:
-        spacing, centre = np.sqrt(mesh.area / ARROWS), bernstein.nodes(0)
+        spacing = np.sqrt(mesh.area / ARROWS)
+        centre = bernstein.nodes(0)
         places = mesh.positions(centre)[:, 0]
         chosen = np.unique(np.floor(places / spacing), axis=0, return_index=True)[1]
         chosen = chosen[are_visible(ax, mesh, places[chosen])]
-        places, vectors = places[chosen].T, part(to_numpy(u.sample(centre)))[:, chosen, 0]
+        places = places[chosen].T
+        vectors = part(to_numpy(u.sample(centre)))[:, chosen, 0]
     lengths = np.linalg.norm(vectors, axis=0)
-    if not (is_shown := lengths > SHORTEST * lengths.max(initial=0)).any():
+    is_shown = lengths > SHORTEST * lengths.max(initial=0)
+    if not is_shown.any():
         return
     arrays = *places[:, is_shown], *vectors[:, is_shown] * (0.9 * spacing / lengths.max())
     if mesh.dimension == 2:

@@ -14,12 +14,14 @@ def draw_mesh(ax: Canvas, mesh: Mesh) -> None:
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch
 
-    colours, handles = np.tile([0.95, 0.95, 0.95, 1.0], (mesh.n_triangles, 1)), []
+    colours = np.tile([0.95, 0.95, 0.95, 1.0], (mesh.n_triangles, 1))
+    handles = []
     largest_first = sorted(mesh.regions.items(), key=lambda part: -len(part[1]))
     for i, (name, triangles) in enumerate(largest_first):
         colours[triangles] = colour = colormaps["Pastel1"](i % 8)
         handles.append(Patch(facecolor=colour, label=literal(name)))
-    curves, width = sides(mesh), min(0.5, 12 / mesh.n_triangles**0.5)
+    curves = sides(mesh)
+    width = min(0.5, 12 / mesh.n_triangles**0.5)
     if mesh.dimension == 2:
         outlines = np.concatenate([curves[:, 2], curves[:, 0], curves[:, 1, ::-1]], axis=1)
         ax.add_collection(

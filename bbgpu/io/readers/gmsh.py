@@ -44,10 +44,12 @@ class _File:
         )
         if not header:
             raise MeshError("this is not a Gmsh 2.2 or 4.1 file: it has no valid $MeshFormat")
-        version, self.binary = float(header[1]), header[2] == b"1"
+        version = float(header[1])
+        self.binary = header[2] == b"1"
         if not (2 <= version < 3 or version == 4.1):
             raise MeshError(f"Gmsh format {version:g} is not supported; save as 4.1 or 2.2")
-        self.modern, self.size = version > 3, "u4" if header[3] == b"4" else "u8"
+        self.modern = version > 3
+        self.size = "u4" if header[3] == b"4" else "u8"
         self.order = "<" if data[header.end() : header.end() + 1] == b"\x01" else ">"
         self.data = data if self.binary else plain_text(data, comment=None)
         self.raw = RawMesh()
@@ -65,9 +67,11 @@ class _File:
             b"ParametricNodes": self._parametric_nodes,
             b"Elements": self._elements,
         }
-        position, data = 0, self.data
+        position = 0
+        data = self.data
         while found := SECTION.search(data, position):
-            name, start = found[1], found.end()
+            name = found[1]
+            start = found.end()
             what = f"${name.decode()} at " + (
                 f"byte {found.start()}" if self.binary else line_of(data, found.start())
             )
@@ -78,7 +82,8 @@ class _File:
             position = data.find(b"$End" + name, start)
             if position < 0:
                 raise MeshError(f"{what} never ends: the file is truncated")
-            body, position = data[start:position], position + 4
+            body = data[start:position]
+            position = position + 4
             if name == b"PhysicalNames":
                 self._names(body)
             elif name in readers and not self.binary:
@@ -103,7 +108,8 @@ class _File:
     def _entities(self, stream: Stream, partitioned: bool = False) -> None:
         for dimension, count in enumerate(stream.read(4, self.size).tolist()):
             for _ in range(count):
-                tag, parent_dimension = stream.count(), dimension
+                tag = stream.count()
+                parent_dimension = dimension
                 if partitioned:
                     parent_dimension = int(stream.read(2, "i4")[0])
                     stream.read(stream.count(self.size), "i4")
@@ -132,21 +138,26 @@ class _File:
         if not self.modern:
             record = np.dtype([("tag", stream.dtype("i4")), ("x", stream.dtype("f8"), 3)])
             nodes = stream.records(self._legacy_count(stream), record)
-            self.node_tags, self.raw.points = integers(nodes["tag"], stream.what), nodes["x"]
+            self.node_tags = integers(nodes["tag"], stream.what)
+            self.raw.points = nodes["x"]
             return
-        tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
+        tags = [np.zeros(0, np.int64)]
+        points = [np.zeros((0, 3))]
         n_blocks, total = stream.read(4, self.size).tolist()[:2]
         for _ in range(n_blocks):
             dimension, _, parametric = stream.read(3, "i4").tolist()
-            n, width = stream.count(self.size), 3 + dimension * bool(parametric)
+            n = stream.count(self.size)
+            width = 3 + dimension * bool(parametric)
             tags.append(stream.read(n, self.size))
             points.append(stream.read(n * width, "f8").reshape(n, width)[:, :3])
-        self.node_tags, self.raw.points = np.concatenate(tags), np.concatenate(points)
+        self.node_tags = np.concatenate(tags)
+        self.raw.points = np.concatenate(points)
         _require_total(stream, total, len(self.node_tags))
 
     def _parametric_nodes(self, stream: Stream) -> None:
         """Of format 2: each also has a dimension, an entity and its place on that."""
-        word, real = stream.dtype("i4"), stream.dtype("f8")
+        word = stream.dtype("i4")
+        real = stream.dtype("f8")
 
         def layout() -> tuple[np.dtype, list[str]]:
             fields = [("tag", word), ("x", real, 3), ("dimension", word), ("entity", word)]
@@ -164,7 +175,8 @@ class _File:
         n_blocks, total = stream.read(4, self.size).tolist()[:2]
         for _ in range(n_blocks):
             _, entity, kind = stream.read(3, "i4").tolist()
-            n, width = stream.count(self.size), 1 + _shape(kind)[2]
+            n = stream.count(self.size)
+            width = 1 + _shape(kind)[2]
             self.blocks.append(
                 (kind, stream.read(n * width, self.size).reshape(n, width)[:, 1:], entity, None)
             )
@@ -186,7 +198,8 @@ class _File:
         runs = stream.runs(count, layout)
         while count > 0:
             run = next(runs)
-            kind, n_tags = int(run["second" if stream.is_text else "first"][0]), int(run["tags"][0])
+            kind = int(run["second" if stream.is_text else "first"][0])
+            n_tags = int(run["tags"][0])
             rows = (
                 run["rest"]
                 .reshape(-1, run["rest"].shape[2])[:, not stream.is_text :]
@@ -199,7 +212,8 @@ class _File:
 
     def _finish(self) -> RawMesh:
         assert self.node_tags is not None
-        raw, index = self.raw, indexer(self.node_tags, "node")
+        raw = self.raw
+        index = indexer(self.node_tags, "node")
         for kind, nodes, entity, tags in self.blocks:
             corners, degree, _ = SHAPES[kind]
             if corners == 1:
@@ -222,7 +236,8 @@ class _File:
             )
         raw.may_repeat = not self.modern and sum(dimension == 2 for dimension, _ in raw.groups) > 1
         raw.name_tags(self.names)
-        if empty := [name for (d, _), name in self.names.items() if (d, name) not in raw.groups]:
+        empty = [name for (d, _), name in self.names.items() if (d, name) not in raw.groups]
+        if empty:
             cause = "" if self.modern else ", as when format 2 is written with Mesh.SaveAll"
             raw.notes.append(f"no line or triangle belongs to the names {empty}{cause}")
         return raw

@@ -25,10 +25,14 @@ CODES = {
 
 class _Reader:
     def __init__(self, integer: str, real: str) -> None:
-        self.raw, self.dimension, self.integer, self.real = RawMesh(), 3, integer, real
+        self.raw = RawMesh()
+        self.dimension = 3
+        self.integer = integer
+        self.real = real
 
     def section(self, keyword: str, stream: Stream) -> None:
-        raw, word = self.raw, stream.dtype(self.integer)
+        raw = self.raw
+        word = stream.dtype(self.integer)
         if keyword == "dimension":
             self.dimension = stream.count()
             if self.dimension not in (2, 3):
@@ -63,7 +67,8 @@ class _Reader:
 def parse(data: bytes, path: Path) -> RawMesh:
     if data[:4] in (b"\x01\0\0\0", b"\0\0\0\x01"):
         return _binary(data, "<" if data[0] else ">")
-    text, reader = re.sub(rb'"[^"\n]*"', b"", plain_text(data)), _Reader("i8", "f8")
+    text = re.sub(rb'"[^"\n]*"', b"", plain_text(data))
+    reader = _Reader("i8", "f8")
     keywords = list(re.finditer(rb"(?<!\S)[A-Za-z]\w\w+", text))
     if not keywords or keywords[0][0].lower() != b"meshversionformatted":
         raise MeshError("this is not a Medit file: it does not start with MeshVersionFormatted")

@@ -59,15 +59,15 @@ def _segments(sections: _Sections, is_planar: bool, names: dict[int, str]) -> np
         return integers(rows[:, [2, 3, 8 if has_edges else 0]], "the segments")
     rows = table(lines, 7, "the segments", sections.text)
     for tag, line in enumerate(sections.take("edgedescriptors"), 1):
-        if len(words := line.split(None, 8)) > 8 and (
-            words[8].strip() != b"default" or tag not in names
-        ):
+        words = line.split(None, 8)
+        if len(words) > 8 and (words[8].strip() != b"default" or tag not in names):
             names[tag] = name_from(words[8])
     return integers(rows[:, [0, 1, 6]], "the segments") + np.array([0, 0, 1])
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    sections, raw = _Sections(data), RawMesh()
+    sections = _Sections(data)
+    raw = RawMesh()
     if "mesh3d" not in sections.left:
         raise MeshError("this is not a Netgen mesh: it does not start with mesh3d")
     if sections.take("volumeelements"):
@@ -80,7 +80,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     values, starts, counts = rows_of_numbers(lines, "the elements", sections.text)
     if set(np.unique(sizes).tolist()) - set(ORDERS) or (counts < 5 + sizes).any():
         raise MeshError("an element is cut short, or is no triangle or quadrilateral")
-    cells, degree = raw.take_numbers(len(lines)), 1
+    cells = raw.take_numbers(len(lines))
+    degree = 1
     for size in np.unique(sizes).tolist():
         nodes = integers(values[starts[sizes == size, None] + 5 + ORDERS[size]], "the elements") - 1
         if "curvedelements" in sections.left and (sizes == 3).all():

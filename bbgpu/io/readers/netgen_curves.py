@@ -12,7 +12,8 @@ from ..scanning import Stream, numbers
 
 def _on_edge(first: np.ndarray, second: np.ndarray, degree: int) -> np.ndarray:
     """Scaled integrals of Legendre polynomials, (points, degree - 1)."""
-    n, scale = np.arange(2, degree + 1), (first + second)[:, None]
+    n = np.arange(2, degree + 1)
+    scale = (first + second)[:, None]
     x = (first - second)[:, None] / scale.clip(min=1e-300)
     return np.asarray((eval_legendre(n, x) - eval_legendre(n - 2, x)) / (2 * n - 1) * scale**n)
 
@@ -35,7 +36,8 @@ def _inside(a: np.ndarray, b: np.ndarray, c: np.ndarray, degree: int) -> np.ndar
 
 def _padded(values: np.ndarray, bounds: np.ndarray, size: int) -> np.ndarray:
     """(entities, size, 3), with zeros for those that are straight."""
-    counts, steps = np.diff(bounds), np.arange(size)
+    counts = np.diff(bounds)
+    steps = np.arange(size)
     if not np.isin(counts, (0, size)).all() or bounds[0] or bounds[-1] != len(values):
         raise MeshError("the curved elements are damaged, or have several orders")
     return np.vstack([values, np.zeros(3)])[
@@ -47,7 +49,8 @@ def curved_nodes(
     archive: bytes, points: np.ndarray, triangles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """More points, the triangles' nodes in Gmsh's order, and their degree."""
-    what, flags = "the curved elements", archive.replace(b"f", b"0").replace(b"t", b"1")
+    what = "the curved elements"
+    flags = archive.replace(b"f", b"0").replace(b"t", b"1")
     stream = Stream(numbers(flags, what, archive), what)
     *_, edge_bounds, face_bounds = (stream.read(stream.count(), "i8") for _ in range(4))
     on_edges, inside = (stream.read(3 * stream.count(), "f8").reshape(-1, 3) for _ in range(2))

@@ -15,7 +15,8 @@ class _Lists:
     """Each has a line of counts, and then numbered rows."""
 
     def __init__(self, path: Path) -> None:
-        self.text, self.name = plain_text(contents(path)), path.name
+        self.text = plain_text(contents(path))
+        self.name = path.name
         self.lines = filled_lines(self.text)
 
     def header(self, *defaults: int) -> list[int]:
@@ -28,14 +29,16 @@ class _Lists:
 
     def rows(self, count: int, width: int, is_last: bool = True) -> np.ndarray:
         what = f"the rows of {self.name}"
-        own, self.lines = self.lines[: None if is_last else count], self.lines[count:]
+        own = self.lines[: None if is_last else count]
+        self.lines = self.lines[count:]
         return table(counted(own, count, what), 1 + width, what, self.text)
 
 
 def _segments(path: Path) -> np.ndarray | None:
     """Their ends and their markers."""
     for suffix in ".edge", ".poly":
-        if found := beside(path, path.stem + suffix):
+        found = beside(path, path.stem + suffix)
+        if found:
             lists = _Lists(found)
             if suffix == ".poly" and lists.header()[0]:
                 continue  # it has points of its own, and so is what was meshed
@@ -55,7 +58,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     if size not in (3, 6) or dimension not in (2, 3):
         raise MeshError(f"cells of {size} nodes in {dimension} dimensions are not Triangle's")
     points = nodes.rows(n_points, dimension + n_attributes + bool(has_markers))
-    raw, rows = RawMesh(points[:, 1 : 1 + dimension]), elements.rows(n_cells, size + n_values)
+    raw = RawMesh(points[:, 1 : 1 + dimension])
+    rows = elements.rows(n_cells, size + n_values)
     index = indexer(integers(points[:, 0], "the nodes' numbers"), "node")
     # A middle node lies opposite the corner of its number.
     raw.add_cells(
@@ -65,7 +69,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     raw.add_arrays(dict(zip(names, rows[:, 1 + size :].T, strict=False)))
     if n_attributes:
         raw.skipped("the attributes of points")
-    if (segments := _segments(path)) is not None:
+    segments = _segments(path)
+    if segments is not None:
         segments = segments[segments[:, 2] != 0]
         raw.add_tags(segments[:, 2], raw.add_lines(index(segments[:, :2])), 1)
     elif has_markers:

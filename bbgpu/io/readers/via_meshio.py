@@ -80,11 +80,13 @@ VOLUMES = {".f3grid": "FLAC3D", ".cgns": "CGNS"}
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    if (suffix := path.suffix.lower()) in VOLUMES:
+    suffix = path.suffix.lower()
+    if suffix in VOLUMES:
         raise MeshError(f"meshio reads only volume meshes from {VOLUMES[suffix]} files")
     if suffix not in FORMATS:
         raise MeshError(f"neither its content nor its extension {suffix!r} is of a known format")
-    (name, check), said = FORMATS[suffix], io.StringIO()
+    name, check = FORMATS[suffix]
+    said = io.StringIO()
     try:
         import meshio
     except ImportError:
@@ -117,14 +119,16 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def convert(mesh: Any) -> RawMesh:
-    raw, numbers = RawMesh(np.asarray(mesh.points)), []
+    raw = RawMesh(np.asarray(mesh.points))
+    numbers = []
     for block in mesh.cells:
         if len(block.data) and re.search(
             "tetra|hexa|wedge|pyramid|polyhedron", block.type, re.IGNORECASE
         ):
             raise refuse_volume(f"cells of type {block.type}")
         nodes = np.asarray(block.data, np.int64)
-        size, cells = nodes.shape[-1], raw.take_numbers(len(nodes))
+        size = nodes.shape[-1]
+        cells = raw.take_numbers(len(nodes))
         numbers.append(cells)
         if not len(nodes) or block.type == "vertex":
             raw.skipped("point cells")

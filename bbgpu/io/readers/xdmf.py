@@ -34,7 +34,8 @@ def _shape(name: str) -> tuple[int, int]:
 
 class _File:
     def __init__(self, data: bytes, path: Path) -> None:
-        self.root, self.path = tree(data), path
+        self.root = tree(data)
+        self.path = path
 
     def _found(self, pointer: str) -> list[Element]:
         """For the few kinds of XPath that writers use."""
@@ -62,7 +63,8 @@ class _File:
         shape = tuple(map(int, item.get("Dimensions", "").split()))
         text = item.text or ""
         what = f"the {owner.tag}"
-        if (kind := item.get("Format", "XML")) == "HDF":
+        kind = item.get("Format", "XML")
+        if kind == "HDF":
             name, _, inner = text.strip().rpartition(":")
             with opened(required(self.path, name)) as file:
                 values = dataset(file, inner)
@@ -92,10 +94,12 @@ class _File:
                 topology.get("NodesPerElement", values.shape[1] if values.ndim == 2 else size)
             )
             return [(corners, values.reshape(-1, size))]
-        stream, blocks = Stream(values.ravel().copy(), "the cells"), []
+        stream = Stream(values.ravel().copy(), "the cells")
+        blocks = []
 
         def layout() -> tuple[np.dtype, list[str]]:
-            size = _shape(CODES.get(code := stream.count(), f"code {code}"))[1]
+            code = stream.count()
+            size = _shape(CODES.get(code, f"code {code}"))[1]
             size = len(stream.read(stream.count() if code <= 3 else size, "i8"))
             head = ["code", "size"][: 1 + (code <= 3)]
             return np.dtype([*((x, "i8") for x in head), ("nodes", "i8", (size,))]), head
@@ -169,7 +173,8 @@ def _add_grid(
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    file, raw = _File(data, path), RawMesh()
+    file = _File(data, path)
+    raw = RawMesh()
     if any(
         x.get("CollectionType") == "Spatial" and len(x.findall("Grid")) > 1
         for x in file.root.iter("Grid")
@@ -179,14 +184,17 @@ def parse(data: bytes, path: Path) -> RawMesh:
     grids = [
         (x, file.child(x, "Topology"), file.child(x, "Geometry")) for x in file.root.iter("Grid")
     ]
-    first, tagged = None, set[int]()
+    first = None
+    tagged = set[int]()
     for grid, topology, geometry in grids:
         if topology is None or geometry is None or grid in later:
             continue
-        if (kind := geometry.get("GeometryType", geometry.get("Type", "XYZ"))) not in ("XY", "XYZ"):
+        kind = geometry.get("GeometryType", geometry.get("Type", "XYZ"))
+        if kind not in ("XY", "XYZ"):
             raise MeshError(f"a geometry of type {kind} cannot be read")
         if first is None:
-            first, raw.points = geometry, file.values(geometry).reshape(-1, len(kind))
+            first = geometry
+            raw.points = file.values(geometry).reshape(-1, len(kind))
             for block in file.blocks(topology):
                 _add(raw, *block)
             raw.add_arrays(file.arrays(grid, raw))

@@ -15,9 +15,12 @@ FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in
 def advise(modes: WaveguideModes) -> None:
     study = None if modes.sweep is None else modes.sweep.study
     assert isinstance(study, GuideStudy)
-    table, sample = modes.table, int(modes.ok.argmax())
-    indices, guide = table.columns["n_eff"].array, study.problem(sample)[0]
-    section, wavelengths = guide.section, study.source.wavelengths
+    table = modes.table
+    sample = int(modes.ok.argmax())
+    indices = table.columns["n_eff"].array
+    guide = study.problem(sample)[0]
+    section = guide.section
+    wavelengths = study.source.wavelengths
     extent = float((section.frame.high - section.frame.low).max())
     units = f"The mesh is {extent:g} across: is it in the unit of the wavelength?"
     is_missing = np.isnan(indices) & ~np.isnan(table.notes["eigenvalues"].array)

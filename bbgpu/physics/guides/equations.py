@@ -64,14 +64,18 @@ def refined(inverse: Multifrontal, loads: Array) -> Array:
 
 class Equations:
     def __init__(self, section: CrossSection) -> None:
-        self.section, self.terms = section, list[Term]()
-        V, W, frame = section.V, section.W, section.frame
+        self.section = section
+        self.terms = list[Term]()
+        V = section.V
+        W = section.W
+        frame = section.frame
         vacuum = vacuum_on(V.mesh)
         self._bends = {power: frame.bends(section.curvatures, power) for power in (1, -1)}
         if section.is_mixed:
             # Apart from the others, the constant's tiny pivot does not spoil a triangle's inverse.
             curls = L2(V.mesh, V.degree, backend=V.backend).replaced(functions=orthogonal(V.degree))
-            coupling, unit = form(curl(V), curls), section.wavenumbers**2  # as large as the rest
+            coupling = form(curl(V), curls)
+            unit = section.wavenumbers**2  # as large as the rest
             forms = {(2, 0): coupling, (0, 2): coupling.T, (1, 1): 0 * mass(W)}
             self.terms.append(Term(forms, False, unit, None))
             self._add(vacuum, "axis", -1, {(2, 2): (curls, curls, -1)}, False, unit**2)
@@ -89,7 +93,8 @@ class Equations:
         self, sign: int, share: int
     ) -> dict[Place, tuple[Element | Operand, Element | Operand, int]]:
         """The trial, test and sign of each block, for the first unknown + share × grad φ."""
-        V, slope = self.section.V, grad(self.section.W)
+        V = self.section.V
+        slope = grad(self.section.W)
         if not share:
             return {(0, 0): (V, V, sign)}
         return {
@@ -133,7 +138,8 @@ class Equations:
 
     def grids(self, weigh: Weigh, constant: int = 1, sample: int | None = None) -> list[Grid]:
         """K and M, with weigh(weights) in place of k² ε. With a `sample`, they are no batch."""
-        size, found = 2 + self.section.is_mixed, dict[tuple[bool, Place], list[Form]]()
+        size = 2 + self.section.is_mixed
+        found = dict[tuple[bool, Place], list[Form]]()
         chosen = slice(None) if sample is None else sample
         for forms, is_mass, factors, weights, _ in self.terms:
             factor = factors[chosen] * (constant if weights is None else weigh(weights[:, chosen]))

@@ -19,7 +19,9 @@ from .search.outlook import CONDUCTING, heights
 
 # The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
 # this ratio of permittivities.
-TYPICAL, THINNEST, CONTRAST = 1e-6, 1e-12, 1e5
+TYPICAL = 1e-6
+THINNEST = 1e-12
+CONTRAST = 1e5
 SHIFTS = 8  # that a survey is taken to be worth
 
 
@@ -44,18 +46,23 @@ class Guide(Pencils):
         curvatures: np.ndarray,
         options: Options,
     ) -> None:
-        self.wavelengths, self.wavenumbers = wavelengths, 2 * np.pi / wavelengths
-        self.curvatures, self.polarization = curvatures, options.polarization
+        self.wavelengths = wavelengths
+        self.wavenumbers = 2 * np.pi / wavelengths
+        self.curvatures = curvatures
+        self.polarization = options.polarization
         V = HCurl(mesh, options.degree, trimmed=True, backend=options.backend)
-        W, frame = H1(mesh, V.degree + 1, backend=V.backend), Frame.of(mesh, options.pml)
+        W = H1(mesh, V.degree + 1, backend=V.backend)
+        frame = Frame.of(mesh, options.pml)
         media = materials(V, permittivity, wavelengths)
         sheets = options.walls.sheets(mesh, wavelengths)
-        ranges, arcs = [x.range() for x in media], _arcs(mesh, curvatures)
+        ranges = [x.range() for x in media]
+        arcs = _arcs(mesh, curvatures)
         is_mixed = bool(sheets) or self._cancels(V.first.mesh, ranges)
         self.section = CrossSection(
             V, W, media, sheets, frame, self.wavenumbers, curvatures, is_mixed
         )
-        self.equations, conditions = Equations(self.section), options.walls.conditions(mesh)
+        self.equations = Equations(self.section)
+        conditions = options.walls.conditions(mesh)
         self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
         self.target = None if options.n_guess is None else complex(options.n_guess) ** 2
         shifts = self.top if self.target is None else np.real_if_close(self.target, 1)
@@ -80,7 +87,8 @@ class Guide(Pencils):
         return super().repeats * (1 if self.is_plain else SHIFTS)
 
     def _cancels(self, mesh: Mesh, ranges: list[Range]) -> bool:
-        squares, moduli = (self.wavenumbers.min() * heights(mesh)) ** 2, [x.modulus for x in ranges]
+        squares = (self.wavenumbers.min() * heights(mesh)) ** 2
+        moduli = [x.modulus for x in ranges]
         sizes = [abs(x.least).clip(min=1) for x in ranges] + moduli
         is_slow = np.exp(np.log(squares).mean()) < TYPICAL or squares.min() < THINNEST
         return bool(is_slow or (np.max(moduli, axis=0) > CONTRAST * np.min(sizes, axis=0)).any())
@@ -93,7 +101,9 @@ class Guide(Pencils):
     @property
     def gradient(self) -> Array:
         """From a triangle's coefficients of φ to those of E_t."""
-        V, W, backend = self.section.V.first, self.section.W.first, self.backend
+        V = self.section.V.first
+        W = self.section.W.first
+        backend = self.backend
         return self.cached("grad", lambda: grad(W).blocks(Operand.of(V), backend)[0, ...] * 1)
 
     def transverse(self, local: Local) -> tuple[Array, Array]:

@@ -36,11 +36,15 @@ class WaveguideMode:
     """
 
     def __init__(self, pair: Eigenpair, n_eff: complex, report: Report, keeps_phase: bool) -> None:
-        section, self.report, self._keeps_phase = pair.guide.section, report, keeps_phase
+        section = pair.guide.section
+        self.report = report
+        self._keeps_phase = keeps_phase
         self._pair: Eigenpair | None = pair
         self._spaces = section.V.sample(pair.sample), section.W.sample(pair.sample)
-        self._frame, self._curvature = section.frame, float(section.curvatures[pair.sample])
-        self.wavelength, self.n_eff = float(pair.guide.wavelengths[pair.sample]), n_eff
+        self._frame = section.frame
+        self._curvature = float(section.curvatures[pair.sample])
+        self.wavelength = float(pair.guide.wavelengths[pair.sample])
+        self.n_eff = n_eff
         self.beta = 2 * np.pi / self.wavelength * n_eff
 
     def __repr__(self) -> str:
@@ -67,7 +71,8 @@ class WaveguideMode:
     @cached_property
     def _raw(self) -> tuple[Field, Field, Field]:
         """E_t, w and φ as they were found."""
-        pair, (V, W) = self._equations, self._spaces
+        pair = self._equations
+        V, W = self._spaces
         arrays = *pair.guide.transverse(pair.local), pair.local[1]
         E, w, phi = (
             Field(X, c[:, :, 0], self.report) for X, c in zip((V, V, W), arrays, strict=True)
@@ -78,12 +83,15 @@ class WaveguideMode:
     def phase(self) -> complex:
         """Of the main component of E_t as it was found, leaning to its lobe on the upper right."""
         E = self._raw[0]
-        backend, xp, (points, weights) = E.backend, E.backend.xp, bernstein.triangle_rule(E.degree)
+        backend = E.backend
+        xp = E.backend.xp
+        points, weights = bernstein.triangle_rule(E.degree)
         places = np.moveaxis(E.mesh.positions(points), 2, 0)
         sizes = backend.asarray(
             E.mesh.areas[:, None] * abs(weights) * ~self._frame.absorbs(*places)
         )
-        values, offsets = E.sample(points), backend.asarray(np.ascontiguousarray(places))
+        values = E.sample(points)
+        offsets = backend.asarray(np.ascontiguousarray(places))
         squares = xp.abs(values) ** 2 * sizes
         density = xp.sum(squares, axis=0) / xp.sum(squares)
         offsets = offsets - xp.sum(offsets * density, axis=(1, 2), keepdims=True)
@@ -95,7 +103,8 @@ class WaveguideMode:
 
     def _metric(self, with_pml: bool = False) -> Coefficient:
         """What takes w to H_t × z, but for a constant."""
-        V, frame = self._spaces[0], self._frame if with_pml else replace(self._frame, layers={})
+        V = self._spaces[0]
+        frame = self._frame if with_pml else replace(self._frame, layers={})
         if not (frame.layers or self._curvature):
             return 1
         return Medium(V.mesh, V.backend, 1, "plane", frame, self._curvature, -1)
@@ -108,7 +117,8 @@ class WaveguideMode:
     def _scale(self) -> complex:
         if not self._exists:
             raise ValueError("this mode does not propagate")
-        E, H = self._raw[0], self._raw[1] * (self.n_eff / IMPEDANCE)
+        E = self._raw[0]
+        H = self._raw[1] * (self.n_eff / IMPEDANCE)
         power, product = (complex(self._flow(E, x)) / 2 for x in (H.conj(), H))
         size = abs(power.real if abs(power.real) > CARRIES_POWER * abs(product) else product)
         return complex(1 if self._keeps_phase else np.conj(self.phase)) / size**0.5
@@ -195,7 +205,8 @@ class WaveguideMode:
         """(∫ |E|²)² / ∫ |E|⁴, outside the PML."""
         if not self._exists:
             return np.nan
-        across, along = self.E_t * self.E_t.conj(), self.E_z * self.E_z.conj()
+        across = self.E_t * self.E_t.conj()
+        along = self.E_z * self.E_z.conj()
         square: Arithmetic = across.real.sum() + along.real
         if self._frame.layers:
             square = square * partial(share_outside, self._frame)
@@ -206,7 +217,8 @@ class WaveguideMode:
         if not self._exists:
             return np.nan
         shares = self._flow.per_triangle(self.E_t, self._turned_H.conj())
-        inside, total = shares[self._spaces[0].mesh.select_triangles(region)].sum(), shares.sum()
+        inside = shares[self._spaces[0].mesh.select_triangles(region)].sum()
+        total = shares.sum()
         carries = abs(total.real) > CARRIES_POWER * abs(total)
         return float(inside.real / total.real if carries else (inside / total).real)
 
@@ -219,10 +231,12 @@ class WaveguideMode:
         if not self._exists:
             return np.nan
         V, W = self._spaces
-        mesh, xp = V.mesh, V.backend.xp
+        mesh = V.mesh
+        xp = V.backend.xp
         names = conductor if isinstance(conductor, list) else [conductor]
         regions = [x for x in names if x in mesh.regions or x in mesh.regions.tags]
-        inside, is_on = mesh.select_triangles(regions), np.zeros(mesh.n_vertices)
+        inside = mesh.select_triangles(regions)
+        is_on = np.zeros(mesh.n_vertices)
         is_on[mesh.triangles[inside]] = 1
         is_on[mesh.edges[mesh.select_edges([x for x in names if x not in regions])]] = 1
         # Ampère's law, tested with a function that is one on the conductor.
@@ -239,7 +253,8 @@ class WaveguideMode:
 
         def against(mine: Field, theirs: Field, owner: WaveguideMode) -> complex:
             """With the metric of the mode whose H it is."""
-            theirs, metric = theirs.conj() if conjugate else theirs, owner._metric(not conjugate)
+            theirs = theirs.conj() if conjugate else theirs
+            metric = owner._metric(not conjugate)
             values = theirs if theirs.mesh is mine.mesh else partial(theirs, outside=0.0)
             if not isinstance(metric, Medium):
                 return complex(load(mine.space, values)(mine))
@@ -258,6 +273,7 @@ def _arc(curvature: float, x: Array, y: Array) -> Array:
 
 
 def _three(transverse: Field, axial: Field, x: Numbers, y: Numbers) -> Array:
-    backend, xp = axial.backend, axial.backend.xp
+    backend = axial.backend
+    xp = axial.backend.xp
     parts = [transverse(x, y), backend.asarray(axial(x, y))[None, ...]]
     return xp.concat([backend.cast(part, xp.complex128) for part in parts])

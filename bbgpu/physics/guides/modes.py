@@ -51,7 +51,8 @@ class WaveguideModes(ModeResults):
         return self._found[name].copy()
 
     def exported(self) -> Table:
-        table, names = self.table, ("n_group", "loss", "te_fraction")
+        table = self.table
+        names = ("n_group", "loss", "te_fraction")
         outputs = {name: column.array for name, column in table.columns.items()}
         more = {name: getattr(self, name).reshape(len(table), -1) for name in names}
         table = table.with_outputs(outputs | {k: x for k, x in more.items() if k not in outputs})

@@ -19,7 +19,8 @@ from .equations import Weigh, refined
 from .guide import Guide
 
 STEP = 2e-3  # of the wavelength, relative
-OFFSET, MOST_STEPS = 1e-7, 30  # of inverse iteration
+OFFSET = 1e-7
+MOST_STEPS = 30  # of inverse iteration
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Eigenpair:
 
     def _slope(self) -> complex:
         """d(value)/dk to first order. It takes the mode, or its conjugate, for its own adjoint."""
-        backend, k = self.guide.backend, self.k
+        backend = self.guide.backend
+        k = self.k
 
         def quadratic(grid: Grid) -> complex:
             turn = (lambda x: x) if self.guide.is_symmetric else backend.conj
@@ -58,24 +60,31 @@ class Eigenpair:
 
     def _index_at(self, step: float) -> complex:
         """At 1 + step times the wavelength, by inverse iteration from this mode."""
-        guide, backend, k = self.guide, self.guide.backend, self.k / (1 + step)
+        guide = self.guide
+        backend = self.guide.backend
+        k = self.k / (1 + step)
         K, M = self._grids(lambda w: k * k * (w[0] + step * w[1] + step**2 / 2 * w[2]))
         square = -self.value / self.k**2
         square -= (self._slope() / self.k**2 + 2 * square / self.k) * (k - self.k)
         shift = complex(-k * k * square * (1 + OFFSET))
-        coordinates, symmetric = guide.coordinates_of(self.sample), K.symmetric and M.symmetric
+        coordinates = guide.coordinates_of(self.sample)
+        symmetric = K.symmetric and M.symmetric
         parts = combined((1, K.parts()), (-(shift if shift.imag else shift.real), M.parts()))
         operator = Operator(coordinates, parts, symmetric)
         solve: Callable[[Array], Array] = partial(refined, Multifrontal(operator))
         if not guide.section.is_mixed:
             solve = Direct(allow_singular=True).invert(operator, guide.chain)
         mass = Operator(coordinates, M.parts(), symmetric, bordered=False)
-        x, value = solve(coordinates.restrict(apply_parts(mass.parts, self.local))), shift
+        x = solve(coordinates.restrict(apply_parts(mass.parts, self.local)))
+        value = shift
         weights = operator.sizes.right**-2
         for _ in range(MOST_STEPS):
-            y, last, dual = solve(mass.apply(x)), value, backend.conj(x) * weights
+            y = solve(mass.apply(x))
+            last = value
+            dual = backend.conj(x) * weights
             ratio = complex(backend.xp.sum(dual * x) / backend.xp.sum(dual * y))
-            x, value = y * abs(ratio), shift + ratio
+            x = y * abs(ratio)
+            value = shift + ratio
             if abs(value - last) <= 1e-14 * abs(value):
                 break
         return complex(np.sqrt(-value / k**2 + 0j))

@@ -37,14 +37,16 @@ def carried_mesh(original: Mesh, coarse: Mesh, fine: Mesh) -> Mesh:
     parents, corners = fine.places_in(coarse)
     owners = np.empty(fine.n_vertices, int)
     owners[fine.cells.ravel()] = np.arange(fine.cells.size)
-    vertices, weights = coarse.cells[parents[owners // 3]], corners.reshape(-1, 3)[owners]
+    vertices = coarse.cells[parents[owners // 3]]
+    weights = corners.reshape(-1, 3)[owners]
     moves = to_numpy(original.own_points().array) - coarse.points
     return fine.moved(Batch(fine.points + np.einsum("svcd,vc->svd", moves[:, vertices], weights)))
 
 
 def carried_values(value: object, coarse: Mesh, fine: Mesh) -> object:
     """Of a coefficient that may have a value for each triangle."""
-    n, parents = coarse.n_triangles, fine.places_in(coarse)[0]
+    n = coarse.n_triangles
+    parents = fine.places_in(coarse)[0]
     if isinstance(value, Mapping):
         return {name: carried_values(x, coarse, fine) for name, x in value.items()}
     if isinstance(value, Batch):

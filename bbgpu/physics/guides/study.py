@@ -43,7 +43,8 @@ class Separate:
     options: Options
 
     def guide(self, sample: int) -> Guide:
-        mesh, own = self.meshes[sample], slice(sample, sample + 1)
+        mesh = self.meshes[sample]
+        own = slice(sample, sample + 1)
         permittivity = sample_of(self.permittivity, sample, SHAPES, mesh.n_triangles)
         options = replace(self.options, walls=self.options.walls.sample(sample))
         return Guide(mesh, permittivity, self.wavelengths[own], self.curvatures[own], options)  # type: ignore[arg-type]
@@ -55,7 +56,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
     def __init__(
         self, source: Guide | Separate, k: int, method: str, track: bool, outputs: dict[str, Output]
     ) -> None:
-        self.source, shared = source, source if isinstance(source, Guide) else None
+        self.source = source
+        shared = source if isinstance(source, Guide) else None
         super().__init__(shared, len(source.wavelengths), k, method, track, outputs)
 
     def problem(self, sample: int) -> tuple[Guide, int]:
@@ -90,7 +92,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         return guide.is_plain or (self.method == "reduced" and guide.is_dielectric)
 
     def spectra(self, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
-        if not isinstance(guide := self.source, Guide):
+        guide = self.source
+        if not isinstance(guide, Guide):
             return super().spectra(samples)
         return (self._counted if self._is_counted(guide) else self._surveyed)(guide, samples)
 
@@ -98,7 +101,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         guide, index = self.problem(sample)
         if guide.is_plain and guide.polarization is None:
             found = super().alone(sample, count)._replace(sample=index)
-            if (result := self._sorted_out(guide, [found], count)[0]) is not None:
+            result = self._sorted_out(guide, [found], count)[0]
+            if result is not None:
                 return result._replace(sample=sample)
         if self.k > (n_modes := guide.coordinates_of(index).null_spaces[0].size):
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
@@ -128,7 +132,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             pilot = partial(attempt, partial(self._enough, guide, int(samples[0])))
             n_modes = self.cached(("enough", self.count), pilot) or n_modes
         while len(samples) and n_modes <= self.count + MOST_PASSED:
-            results, left = self.at_once(guide, samples, n_modes), list[int]()
+            results = self.at_once(guide, samples, n_modes)
+            left = list[int]()
             while group := list(islice(results, GROUP if guide.polarization else 1)):
                 yield from (x for x in group if isinstance(x, Outcome))
                 found = [x for x in group if isinstance(x, Spectrum)]
@@ -137,7 +142,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
                         left.append(old.sample)
                     else:
                         yield new
-            samples, n_modes = np.sort(left).astype(int), 2 * n_modes - self.count + 1
+            samples = np.sort(left).astype(int)
+            n_modes = 2 * n_modes - self.count + 1
             if guide.polarization is None:
                 break
         yield from self._surveyed(guide, samples)
@@ -151,7 +157,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         values = np.array(
             [np.where(guide.are_modes(x.sample, x.values), x.values, np.nan) for x in spectra]
         )
-        is_mode, backend = ~np.isnan(values), guide.backend
+        is_mode = ~np.isnan(values)
+        backend = guide.backend
         # Without a guess, gradients turn up only after the last mode that propagates.
         is_last = ~is_mode.all(axis=1) & guide.from_below
         has_copies = any(
@@ -162,7 +169,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
                 x if ok else None
                 for x, ok in zip(spectra, is_last | is_mode.all(axis=1), strict=True)
             ]
-        chunk, xp = Chunk(np.array([x.sample for x in spectra]), backend), backend.xp
+        chunk = Chunk(np.array([x.sample for x in spectra]), backend)
+        xp = backend.xp
         local = {
             i: xp.reshape(
                 backend.joined([x.local[i][..., None] for x in spectra], 3), (*c.shape[:2], -1)
@@ -171,7 +179,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         }
         traits = Traits(guide, chunk, local)
         mixtures = traits.mixtures(values, guide.mass.parts(chunk) if has_copies else {})
-        is_wanted, results = is_mode & traits.have_polarization(mixtures), list[Spectrum | None]()
+        is_wanted = is_mode & traits.have_polarization(mixtures)
+        results = list[Spectrum | None]()
         for x, mixture, wanted, ends in zip(spectra, mixtures, is_wanted, is_last, strict=True):
             order = np.argsort(~wanted, kind="stable")[:count]
             if wanted.sum() < len(order) and not ends:
@@ -223,7 +232,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
 
     def presented(self, spectrum: Spectrum) -> WaveguideModes:
         guide, index = self.problem(spectrum.sample)
-        modes, indices = [], guide.indices(index, spectrum.values)
+        modes = []
+        indices = guide.indices(index, spectrum.values)
         for fields, value, n_eff in zip(
             self.fields(spectrum), spectrum.values, indices, strict=True
         ):

@@ -32,7 +32,8 @@ def share_outside(frame: Frame, x: Array, y: Array) -> Array:
 
 
 def _forms(guide: Guide) -> dict[str, Form]:
-    V, frame = guide.section.V, guide.section.frame
+    V = guide.section.V
+    frame = guide.section.frame
     mesh = V.first.mesh
     places = (mesh.points[mesh.triangles].mean(axis=1) - frame.low) / (frame.high - frame.low)
     forms = {
@@ -50,7 +51,10 @@ class Traits:
     """Column c of the coefficients belongs to sample c modulo their number."""
 
     def __init__(self, guide: Guide, chunk: Chunk, local: Local) -> None:
-        self.guide, self.chunk, self.local, self.backend = guide, chunk, local, guide.backend
+        self.guide = guide
+        self.chunk = chunk
+        self.local = local
+        self.backend = guide.backend
         self.E = guide.transverse(local)[0]
 
     def _image(self, name: str) -> Array:
@@ -59,7 +63,8 @@ class Traits:
 
     def _gram(self, left: Array, right: Array, conjugate: bool) -> np.ndarray:
         """(samples, m, m)."""
-        xp, samples = self.backend.xp, len(self.chunk)
+        xp = self.backend.xp
+        samples = len(self.chunk)
         left, right = (
             xp.permute_dims(xp.reshape(x, (-1, x.shape[2] // samples, samples)), (2, 0, 1))
             for x in (left, right)
@@ -114,7 +119,9 @@ class Traits:
 
     def means(self, *weights: np.ndarray) -> list[np.ndarray]:
         """Of numbers (n_triangles, samples), by |E_t|². Last, the triangles that hold a mode."""
-        backend, xp, (n, samples) = self.backend, self.backend.xp, weights[0].shape
+        backend = self.backend
+        xp = self.backend.xp
+        n, samples = weights[0].shape
         squares = backend.real(xp.sum(backend.conj(self.E) * self._image("all"), axis=1))
         shares = xp.reshape(squares / xp.sum(squares, axis=0), (n, -1, samples))
         factors = [*(backend.asarray(x[:, None, :] * 1.0) for x in weights), shares]
@@ -123,7 +130,8 @@ class Traits:
 
     def sensitivities(self, values: np.ndarray, pencil: tuple[Parts, Parts]) -> np.ndarray:
         """d(value) / d log(the PML's strength). The pencil must be symmetric."""
-        guide, squares = self.guide, self.guide.wavenumbers**2
+        guide = self.guide
+        squares = self.guide.wavenumbers**2
 
         def nudged() -> list[Grid]:
             grids = guide.stronger(1 + NUDGE).grids(lambda weights: squares * weights[0])

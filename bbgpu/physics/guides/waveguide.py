@@ -122,17 +122,21 @@ def waveguide_modes(
         raise TypeError(f"n_guess must be one number, not {n_guess!r}")
     walls = Walls(pec, periodic, impedance)
     options = Options(degree, walls, pml, n_guess, polarization, backend)
-    wavelengths, radii = checked_wavelengths(wavelength), _checked_radii(radius)
-    k, wanted = check_integer(k, "k", 1, 2**31), check_outputs(outputs)
+    wavelengths = checked_wavelengths(wavelength)
+    radii = _checked_radii(radius)
+    k = check_integer(k, "k", 1, 2**31)
+    wanted = check_outputs(outputs)
     solve = partial(_solve, wavelengths, radii, k, method, track, executor, parameters)
     if tol is None:
         return _finished(solve(mesh, permittivity, options, wanted, checkpoint))
-    if not isinstance(whole := as_batch(mesh), Mesh):
+    whole = as_batch(mesh)
+    if not isinstance(whole, Mesh):
         raise ValueError("tol takes one mesh or a batch of meshes, and these are unrelated")
     if wanted.keys() - functions_among(wanted).keys():
         raise ValueError("with tol the mesh changes, so outputs must be functions of the modes")
     coarse, walls = named_walls(whole, walls)
-    final, meshes = replace(options, degree=degree + 1, walls=walls), deque[Mesh](maxlen=1)
+    final = replace(options, degree=degree + 1, walls=walls)
+    meshes = deque[Mesh](maxlen=1)
 
     @lru_cache(1)  # both degrees must get the very same mesh
     def carried(fine: Mesh) -> tuple[Mesh, Coefficient]:
@@ -148,7 +152,8 @@ def waveguide_modes(
     assert isinstance(modes, WaveguideModes)
     if outputs or checkpoint:
         own, values = carried(meshes[-1])
-        steps, modes = modes.steps, solve(own, values, final, wanted, checkpoint)
+        steps = modes.steps
+        modes = solve(own, values, final, wanted, checkpoint)
         modes.steps = steps
     return _finished(modes)
 

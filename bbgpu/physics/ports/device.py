@@ -31,8 +31,11 @@ class Device(Cached):
     def __init__(
         self, waves: Planar, wavelengths: np.ndarray, counts: dict[Name, int], walls: Walls
     ) -> None:
-        space, mesh, self.backend = waves.space, waves.space.mesh, waves.space.backend
-        self.wavenumbers, self.space = 2 * np.pi / wavelengths, space
+        space = waves.space
+        mesh = waves.space.mesh
+        self.backend = waves.space.backend
+        self.wavenumbers = 2 * np.pi / wavelengths
+        self.space = space
         edges = np.concatenate([mesh.select_edges(name) for name in counts])
         if len(np.unique(edges)) < len(edges):
             raise ValueError("two ports share an edge")
@@ -100,8 +103,11 @@ class Posed:
     """(A + Eᵀ correction E) x = Eᵀ loads, where E takes the traces on the ports."""
 
     def __init__(self, device: Device, chunk: Chunk) -> None:
-        self.device, self.chunk, self.backend = device, chunk, device.backend
-        self.operator, self.ok = device.operator(chunk), sound_meshes(device.system, chunk)
+        self.device = device
+        self.chunk = chunk
+        self.backend = device.backend
+        self.operator = device.operator(chunk)
+        self.ok = sound_meshes(device.system, chunk)
         k, absorption = (x[chunk.samples] for x in (device.wavenumbers, device.absorption))
         modes = [port.modes(chunk, k) for port in device.ports]
         self.correction = 1j * _diagonal(
@@ -126,7 +132,8 @@ class Posed:
         """By block GMRES for the load on the ports that makes up for the correction."""
         wanted = self.loads / self.scale
         basis = images = wanted[:, :, :0]
-        residual, limits = wanted, TOLERANCE * np.linalg.norm(wanted, axis=1)
+        residual = wanted
+        limits = TOLERANCE * np.linalg.norm(wanted, axis=1)
         while basis.shape[2] < basis.shape[1] and (np.linalg.norm(residual, axis=1) > limits).any():
             new = np.linalg.qr(np.concatenate([basis, residual], axis=2))[0][:, :, basis.shape[2] :]
             response = self.correction @ self._traces(solve(self._columns(new * self.scale)))
@@ -139,7 +146,8 @@ class Posed:
 
     def measured(self, x: Array) -> Scattered:
         """With the true residuals of the exact condition."""
-        traces, samples = self._traces(x), len(self.chunk)
+        traces = self._traces(x)
+        samples = len(self.chunk)
         image = self.operator.apply(x) + self._columns(self.correction @ traces)
         misfit = self.operator.sizes.misfit(self._columns(self.loads), x, image)
         residuals, errors = (

@@ -27,7 +27,8 @@ from bbgpu_backends import HOST, to_numpy
 from ..planar import Planar
 
 LEAN = 0.005  # between equal peaks, the one further up or right wins by this
-COPIES, IN_PML = 1e-9, 0.3
+COPIES = 1e-9
+IN_PML = 0.3
 
 
 class PortModes(NamedTuple):
@@ -41,15 +42,19 @@ class PortModes(NamedTuple):
 
 class Port(Cached):
     def __init__(self, name: Name, count: int, waves: Planar, coordinates: Coordinates) -> None:
-        space, self.name, self.count = waves.space, name, count
+        space = waves.space
+        self.name = name
+        self.count = count
         self.edges = space.mesh.select_edges(name)
         self.backend = space.backend
         mesh = space.first.mesh
         triangles, local = np.divmod(mesh.topology.sides[self.edges, 0], 3)
-        numbering, null_space = space.numbering(HOST), coordinates.null_spaces[0]
+        numbering = space.numbering(HOST)
+        null_space = coordinates.null_spaces[0]
         numbers = np.full(numbering.size, -1)
         numbers[null_space.free] = np.arange(null_space.size)
-        self.triangles, traces = np.unique(triangles), space.layout.traces[local]
+        self.triangles = np.unique(triangles)
+        traces = space.layout.traces[local]
         on_edges = numbers[numbering.unknowns[triangles[:, None], traces]]
         self.unknowns = np.unique(on_edges[on_edges >= 0])
         # The place of each local function among the port's, or one beyond the last.
@@ -71,8 +76,11 @@ class Port(Cached):
 
     def _place(self, waves: Planar) -> None:
         """Where its points lie along it, and which of them in a PML."""
-        whole, frame, degree = waves.space.mesh, waves.frame, waves.space.degree
-        mesh, name = waves.space.first.mesh, self.name
+        whole = waves.space.mesh
+        frame = waves.frame
+        degree = waves.space.degree
+        mesh = waves.space.first.mesh
+        name = self.name
         if not len(self.edges) or self.edges.min() < mesh.topology.n_interior_edges:
             raise MeshError(f"the port {name!r} must be a part of the mesh's boundary")
         vertices = mesh.edges[self.edges]
@@ -82,7 +90,8 @@ class Port(Cached):
             sizes = np.linalg.svd(own - own.mean(axis=1, keepdims=True), compute_uv=False)
             if (sizes[:, 1] > 1e-9 * sizes[:, 0] + 8 * rounding(mesh) * vertices.size**0.5).any():
                 raise MeshError(f"the port {name!r} must be straight")
-        ends, t = mesh.points[vertices], np.linspace(0, 1, 4 * degree + 1)
+        ends = mesh.points[vertices]
+        t = np.linspace(0, 1, 4 * degree + 1)
         points = ends[:, :1] + t[:, None] * (ends[:, 1:] - ends[:, :1])
         spans = np.ptp(ends, axis=(0, 1))
         along = points[..., int(spans[1] >= 0.999 * spans[0])]
@@ -101,7 +110,8 @@ class Port(Cached):
         rows = (self.triangles[:, None] * samples + np.arange(samples)).ravel()
         numbers = to_numpy(self.backend.take(term.factors, self.backend.asarray(rows)))
         blocks = numbers if term.reference is None else np.tensordot(numbers, term.reference, 1)
-        n, table = len(self.unknowns), self.table
+        n = len(self.unknowns)
+        table = self.table
         total = np.zeros((n + 1, n + 1, samples), blocks.dtype)
         blocks = blocks.reshape(len(table), samples, *blocks.shape[1:]).transpose(0, 2, 3, 1)
         np.add.at(total, (table[:, :, None], table[:, None, :]), blocks)

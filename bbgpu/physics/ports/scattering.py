@@ -35,7 +35,10 @@ class SParameters(Results):
     def __init__(
         self, sweep: Sweep[list[Field]], wavelength: np.ndarray, ports: list[tuple[Name, int]]
     ) -> None:
-        self.sweep, self.table, self.wavelength, self.ports = sweep, sweep.table, wavelength, ports
+        self.sweep = sweep
+        self.table = sweep.table
+        self.wavelength = wavelength
+        self.ports = ports
         self.s = sweep.outputs["s"]
         self.n_eff = sweep.outputs["n_eff"]
         self.residuals = sweep.residuals
@@ -83,7 +86,8 @@ def _counts(
 def _beside(mesh: Mesh, names: Iterable[Name], thickness: float) -> dict[str, float]:
     """Layers on the sides that have no port."""
     first = getattr(mesh, "first", mesh)
-    ends, sides = first.points[first.edges[mesh.select_edges(list(names))]], {}
+    ends = first.points[first.edges[mesh.select_edges(list(names))]]
+    sides = {}
     for side, (axis, outward) in SIDES.items():
         x = outward * first.points[:, axis]
         if not (outward * ends[:, :, axis] >= x.max() - 1e-6 * np.ptp(x)).all(axis=1).any():
@@ -156,9 +160,11 @@ def s_parameters(
     1.000000 0.3333
     """
     check_choice(method, ("auto", "direct", "reduced"))
-    if not isinstance(whole := as_batch(mesh), Mesh):
+    whole = as_batch(mesh)
+    if not isinstance(whole, Mesh):
         raise ValueError("these meshes differ in more than their points: take one at a time")
-    given, counts = checked_wavelengths(wavelength), _counts(ports, modes)
+    given = checked_wavelengths(wavelength)
+    counts = _counts(ports, modes)
     batch = batch_length([whole.batch, length_of(permittivity), *given.shape])
     wavelengths = np.broadcast_to(given, batch or 1).copy()
     layers = pml if pml is None or isinstance(pml, Mapping) else _beside(whole, counts, pml)
@@ -172,8 +178,10 @@ def s_parameters(
     labels.dimensions |= {"s": ["out", "in"], "n_eff": ["in"]}
     channels = [(name, mode) for name, count in counts.items() for mode in range(count)]
     result = SParameters(run(study, RTOL, labels, executor, checkpoint), wavelengths, channels)
-    if len(cut_off := np.argwhere(np.isnan(result.n_eff) & result.ok[:, None])):
-        sample, (name, mode) = cut_off[0, 0], channels[cut_off[0, 1]]
+    cut_off = np.argwhere(np.isnan(result.n_eff) & result.ok[:, None])
+    if len(cut_off):
+        sample = cut_off[0, 0]
+        name, mode = channels[cut_off[0, 1]]
         warn(
             f"mode {mode} of the port {name!r} does not propagate at wavelength "
             f"{wavelengths[sample]:g}, so its S-parameters are NaN there"

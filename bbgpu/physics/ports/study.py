@@ -25,7 +25,8 @@ from .device import Device, Posed, Scattered
 
 RTOL = 1e-8  # a backward error
 # Relative residuals. In a span, the error of S is about the square of it.
-DIRECT, REDUCED = 1e-9, 1e-6
+DIRECT = 1e-9
+REDUCED = 1e-6
 STEPS = 20  # that the iteration on the ports is taken to need
 FEWEST_FOR_REDUCED = 24
 
@@ -41,7 +42,9 @@ def _outcome(some: np.ndarray, found: Scattered, method: str, limit: float) -> O
 
 class Together:
     def __init__(self, device: Device, first: int) -> None:
-        self.device, self.spares, self.inputs = device, Spares(), sum(x.count for x in device.ports)
+        self.device = device
+        self.spares = Spares()
+        self.inputs = sum(x.count for x in device.ports)
         self.layout = Layout.of(device.operator(Chunk(np.array([first]))), 8 * self.inputs)
 
     def _chunk(self, some: np.ndarray) -> tuple[Posed, Scattered]:
@@ -61,8 +64,11 @@ class Snapshots(Growth[Outcome]):
     tolerance = 1e-7
 
     def __init__(self, together: Together, is_forced: bool) -> None:
-        self.together, self.device, self.vectors_each = together, together.device, together.inputs
-        device, layout = self.device, together.layout
+        self.together = together
+        self.device = together.device
+        self.vectors_each = together.inputs
+        device = self.device
+        layout = together.layout
         costs = Costs.of(device.coordinates, layout, True)
         costs = replace(
             costs, solving=0.1 * STEPS * together.inputs * costs.factors, vectors=together.inputs
@@ -74,7 +80,9 @@ class Snapshots(Growth[Outcome]):
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
     ) -> Generator[Outcome, None, tuple[np.ndarray, float | None]]:
-        backend, columns, solved = self.backend, [], [chosen[:0]]
+        backend = self.backend
+        columns = []
+        solved = [chosen[:0]]
         for some, posed, found in self.together.solve(chosen):
             good = np.flatnonzero(np.isin(some, _outcome(some, found, "direct", DIRECT).samples))
             own = good[:, None] + len(posed.chunk) * np.arange(self.vectors_each)
@@ -102,7 +110,8 @@ class Snapshots(Growth[Outcome]):
         assert self.span is not None
         for some in self.pieces(np.concatenate(self.unlearned)):
             self.projection.learn(self.device.operator(some))
-        self.unlearned, self.trial = [], self.span.bases()[1]
+        self.unlearned = []
+        self.trial = self.span.bases()[1]
         # Tested without conjugation, the small system is as reciprocal as the large one.
         self.projection.project(self.backend.conj(self.trial), self.trial)
         self.traces = to_numpy(self.device.traces(self.trial))
@@ -128,7 +137,9 @@ class Snapshots(Growth[Outcome]):
             np.concatenate([getattr(x, name) for x in posed]) for name in ("correction", "loads")
         )
         matrices = matrices + backend.asarray(traces.T @ corrections @ traces)
-        y, start, outcomes = backend.solve(matrices, backend.asarray(traces.T @ loads)), 0, []
+        y = backend.solve(matrices, backend.asarray(traces.T @ loads))
+        start = 0
+        outcomes = []
         fields = backend.matmul(
             self.trial, xp.reshape(xp.permute_dims(y, (1, 2, 0)), (y.shape[1], -1))
         )
@@ -142,13 +153,17 @@ class Snapshots(Growth[Outcome]):
 
 class PortStudy(Study[list[Field]]):
     def __init__(self, device: Device, method: str, is_magnetic: bool) -> None:
-        self.device, self.method, self.is_magnetic = device, method, is_magnetic
-        self.n_samples, self.names = len(device.wavenumbers), ["s", "n_eff"]
+        self.device = device
+        self.method = method
+        self.is_magnetic = is_magnetic
+        self.n_samples = len(device.wavenumbers)
+        self.names = ["s", "n_eff"]
         self.forms = [device.form, *(a for port in device.ports for a in port.forms)]
         self.seal = Seal(self.forms, [])
 
     def signature(self) -> np.ndarray:
-        system, ports = self.device.system, [(x.name, x.count) for x in self.device.ports]
+        system = self.device.system
+        ports = [(x.name, x.count) for x in self.device.ports]
         return fingerprint.of_problem(self.forms, system.structure, system.conditions, ports)
 
     def functions(self) -> dict[str, object]:
@@ -183,7 +198,8 @@ class PortStudy(Study[list[Field]]):
         chain = self.cached("chain", lambda: SolverChain(self.device.backend))
         factors = Direct().invert(posed.operator, chain)
         found = posed.measured(posed.solved(factors))
-        residual, error = float(found.residuals[0]), float(found.backward_errors[0])
+        residual = float(found.residuals[0])
+        error = float(found.backward_errors[0])
         if not (residual <= REDUCED and error <= RTOL):
             raise SolveError(f"the fields have a relative residual of {residual:.1e}")
         return posed, found, factors.report(residual, error)
@@ -195,7 +211,8 @@ class PortStudy(Study[list[Field]]):
 
     def solution(self, sample: int, record: Record) -> list[Field]:
         self.seal.require_intact(sample)
-        (_, found, report), device = self._alone(sample), self.device
+        _, found, report = self._alone(sample)
+        device = self.device
         # The power of a mode is β u N u / 2k, over Z₀ for E_z and times it for H_z.
         size = (2 * device.wavenumbers[sample] * IMPEDANCE ** (1 - 2 * self.is_magnetic)) ** 0.5
         local = device.coordinates.expand(found.x * complex(-2j * size))[0]

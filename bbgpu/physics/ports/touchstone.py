@@ -13,14 +13,16 @@ PAIRS = 4  # on a line
 
 def write_touchstone(path: FilePath, hertz: np.ndarray, s: np.ndarray, names: list[str]) -> None:
     """`s` is for exp(-iωt)."""
-    n, order = len(names), np.argsort(hertz)
+    n = len(names)
+    order = np.argsort(hertz)
     if not os.fspath(path).lower().endswith(f".s{n}p"):
         raise ValueError(
             f"readers take the number of ports from the name, so it must end in .s{n}p"
         )
     if not np.diff(hertz[order]).all():
         raise ValueError("a Touchstone file holds one sample for each wavelength, and these repeat")
-    if not (is_known := np.isfinite(s).all(axis=(1, 2))).all():
+    is_known = np.isfinite(s).all(axis=(1, 2))
+    if not is_known.all():
         raise ValueError(f"sample {is_known.argmin()} failed, or has a port mode that is cut off")
     lines = [
         f"! bbgpu S-parameters, format {VERSION}",

@@ -55,7 +55,8 @@ class Augmented(LinearSolver[BrokenRows]):
 
 def _paper_weights(plan: BrokenRows) -> Array:
     """The paper builds vector rows from unit tangents, and ours are per unit of edge parameter."""
-    mesh, edges = plan.spaces[0].mesh, plan.rows.edges
+    mesh = plan.spaces[0].mesh
+    edges = plan.rows.edges
     ends = mesh.points[mesh.edges[edges]]
     is_vector = np.array([space.has_vector_trace for space in plan.spaces])[plan.owners]
     return np.where(
@@ -80,18 +81,18 @@ class Iteration(Factors):
     equations: Bordered
 
     def __init__(self, bordered: Bordered, chain: SolverChain, options: Augmented) -> None:
-        backend, plan, broken, n = (
-            bordered.backend,
-            bordered.plan,
-            bordered.broken,
-            bordered.n_broken,
-        )
+        backend = bordered.backend
+        plan = bordered.plan
+        broken = bordered.broken
+        n = bordered.n_broken
         # The square of a long row would be dense, so such a row borders E instead.
         long = plan.rows.is_long(max(V.layout.size for V in plan.spaces))
         weighted = scipy.sparse.diags_array(bordered.weights) @ plan.rows.matrix
-        short, border = backend.sparse(weighted[~long]), backend.sparse(weighted[long])
+        short = backend.sparse(weighted[~long])
+        border = backend.sparse(weighted[long])
         matrix = broken.matrix + backend.product(backend.adjoint(short), short)
-        if n_long := int(long.sum()):
+        n_long = int(long.sum())
+        if n_long:
             corner = backend.sparse(-scipy.sparse.eye_array(n_long))
             matrix = backend.block([[matrix, backend.adjoint(border)], [border, corner]])
         order = np.concatenate([_order(plan, weighted[~long]), n + np.arange(n_long)])
@@ -106,10 +107,8 @@ class Iteration(Factors):
         self.penalized = Factors(
             penalized, chain.inverses("augmented", matrix, scales, structure), chain
         )
-        self.embedding, self.options = (
-            backend.sparse(HOST.selection(order, len(order))[:, :n]),
-            options,
-        )
+        self.embedding = backend.sparse(HOST.selection(order, len(order))[:, :n])
+        self.options = options
         super().__init__(bordered, [self.penalized.probed().inverse], chain)
 
     def probed(self) -> Factors:
@@ -120,8 +119,13 @@ class Iteration(Factors):
         equations = (
             self.equations.cached("adjoint", self.equations.adjoint) if adjoint else self.equations
         )
-        backend, n, n_fields = self.backend, equations.n_broken, len(equations.plan.spaces)
-        x, residual, previous, iterations = backend.zeros(rhs.shape), rhs, np.inf, 0
+        backend = self.backend
+        n = equations.n_broken
+        n_fields = len(equations.plan.spaces)
+        x = backend.zeros(rhs.shape)
+        residual = rhs
+        previous = np.inf
+        iterations = 0
         while iterations < self.options.max_iterations:
             iterations += 1
             step = self._correction(residual, adjoint)
@@ -135,11 +139,9 @@ class Iteration(Factors):
                 break
             previous = change
         self.inverse = self.penalized.inverse
-        errors, left, f = (
-            equations.sizes.backward_errors(rhs, x, residual),
-            equations.sizes.left[:n, :],
-            rhs[:n, :],
-        )
+        errors = equations.sizes.backward_errors(rhs, x, residual)
+        left = equations.sizes.left[:n, :]
+        f = rhs[:n, :]
         has_load = float(backend.norm(f)) > 0
         scaled = relative(equations, left * residual[:n, :], left * f).max() if has_load else 0.0
         if not (errors.max() <= CONSTRAINTS_MET and scaled <= LARGEST_ERROR):
@@ -151,7 +153,8 @@ class Iteration(Factors):
         return Solution(x, relative(equations, residual[:n, :], driving), errors, iterations)
 
     def _correction(self, residual: Array, adjoint: bool) -> Array:
-        backend, bordered = self.backend, self.equations
+        backend = self.backend
+        bordered = self.equations
         load = backend.apply(
             self.embedding, residual[: bordered.n_broken, :] + bordered.forces(residual)
         )

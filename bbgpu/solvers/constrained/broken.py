@@ -21,7 +21,8 @@ class BrokenRows:
 
     def __init__(self, structure: Sequence[Constraints], independent: bool) -> None:
         """With `independent`, only a subset of full rank with the same kernel is kept."""
-        self.spaces, raw = [c.space for c in structure], [c.all_rows() for c in structure]
+        self.spaces = [c.space for c in structure]
+        raw = [c.all_rows() for c in structure]
         self.backend = self.spaces[0].backend
         self.offsets = np.cumsum([0] + [space.n_broken for space in self.spaces]).tolist()
         self.raw = scipy.sparse.block_diag([rows.matrix for rows in raw], format="csr")
@@ -48,7 +49,10 @@ class BrokenMatrix:
     """A, with the scales that equilibrate it. They are on the host."""
 
     def __init__(self, plan: BrokenRows, parts: Parts, symmetric: bool) -> None:
-        self.plan, self.parts, backend, slots = plan, parts, plan.backend, range(len(plan.spaces))
+        self.plan = plan
+        self.parts = parts
+        backend = plan.backend
+        slots = range(len(plan.spaces))
         self.symmetric = symmetric and plan.raw.dtype.kind == "f"
         blocks = {place: backend.block_diagonal(e.blocks) for place, e in parts.items()}
         self.matrix = backend.block([[blocks.get((i, j)) for j in slots] for i in slots])
@@ -69,15 +73,19 @@ class Bordered(FieldEquations):
     """[[A, Cᴴ], [C, 0]], with weights on the rows of C."""
 
     def __init__(self, broken: BrokenMatrix, weights: Array) -> None:
-        self.broken, self.plan, self.weights = broken, broken.plan, weights
-        self.backend, self.n_broken = self.plan.backend, self.plan.offsets[-1]
+        self.broken = broken
+        self.plan = broken.plan
+        self.weights = weights
+        self.backend = self.plan.backend
+        self.n_broken = self.plan.offsets[-1]
         self.size = self.n_broken + len(weights)
         self.constraints = self.backend.sparse(
             scipy.sparse.diags_array(weights) @ self.plan.rows.matrix
         )
 
     def apply(self, x: Array) -> Array:
-        backend, c = self.backend, x[: self.n_broken, :]
+        backend = self.backend
+        c = x[: self.n_broken, :]
         top = backend.apply(self.broken.matrix, c) + self.forces(x)
         return backend.joined([top, backend.apply(self.constraints, c)])
 
@@ -98,8 +106,11 @@ class Bordered(FieldEquations):
         )
 
     def measure(self) -> Sizes:
-        backend, broken, plan = self.backend, self.broken, self.plan
-        scale, root = broken.natural_weights() / self.weights, np.sqrt(broken.factors)[plan.owners]
+        backend = self.backend
+        broken = self.broken
+        plan = self.plan
+        scale = broken.natural_weights() / self.weights
+        root = np.sqrt(broken.factors)[plan.owners]
         left, right = (
             backend.asarray(np.concatenate(pair)[:, None])
             for pair in ((broken.left, scale * root), (broken.right, scale / root))
@@ -107,11 +118,9 @@ class Bordered(FieldEquations):
         multipliers = self.n_broken + np.cumsum(
             np.bincount(plan.owners, minlength=len(plan.spaces))
         )
-        offsets, moduli, bounds = (
-            plan.offsets + multipliers.tolist(),
-            backend.moduli(self.matrix()),
-            [],
-        )
+        offsets = plan.offsets + multipliers.tolist()
+        moduli = backend.moduli(self.matrix())
+        bounds = []
         for start, stop in pairwise(offsets):
             own = backend.zeros((self.size, 1))
             own[start:stop, :] = 1.0
@@ -119,7 +128,8 @@ class Bordered(FieldEquations):
         return Sizes(backend, left, right, offsets, bounds)
 
     def rhs(self, loads: Local, data: Sequence[Constraints] | None) -> Array:
-        backend, plan = self.backend, self.plan
+        backend = self.backend
+        plan = self.plan
         parts = [
             backend.xp.reshape(loads[i], (-1, 1)) if i in loads else backend.zeros((V.n_broken, 1))
             for i, V in enumerate(plan.spaces)
@@ -135,7 +145,9 @@ class Bordered(FieldEquations):
     def constraint_residual(
         self, x: Array, coefficients: Local, data: Sequence[Constraints]
     ) -> float:
-        backend, raw, c = self.backend, self.plan.raw, x[: self.n_broken, 0]
+        backend = self.backend
+        raw = self.plan.raw
+        c = x[: self.n_broken, 0]
         scale = 1 / row_norms(raw)
         unit = self.cached(
             "unit rows", lambda: backend.sparse(scipy.sparse.diags_array(scale) @ raw)

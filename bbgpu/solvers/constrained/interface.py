@@ -38,13 +38,12 @@ class LocalInverse(NamedTuple):
 
 
 def _invert_triangles(bordered: Bordered) -> LocalInverse:
-    backend, xp, broken, plan = (
-        bordered.backend,
-        bordered.backend.xp,
-        bordered.broken,
-        bordered.plan,
-    )
-    n, sizes = plan.spaces[0].mesh.n_triangles, [space.layout.size for space in plan.spaces]
+    backend = bordered.backend
+    xp = bordered.backend.xp
+    broken = bordered.broken
+    plan = bordered.plan
+    n = plan.spaces[0].mesh.n_triangles
+    sizes = [space.layout.size for space in plan.spaces]
     # Coefficients are regrouped by triangle, so that all spaces share one block.
     by_triangle = np.hstack(
         [
@@ -55,10 +54,12 @@ def _invert_triangles(bordered: Bordered) -> LocalInverse:
     rows, columns = (backend.asarray(scale[by_triangle]) for scale in (broken.left, broken.right))
     blocks = joint_blocks(backend, broken.parts, dict(enumerate(sizes)))
     left, values, right = xp.linalg.svd(blocks * rows[:, :, None] * columns[:, None, :])
-    left, right = left * rows[:, :, None], backend.conj(right).mT * columns[:, :, None]
+    left = left * rows[:, :, None]
+    right = backend.conj(right).mT * columns[:, :, None]
     soft = values <= SOFT * values[:, :1]
     inverses = xp.where(soft, xp.zeros_like(values), 1.0 / backend.nonzero(values))
-    chosen, product = np.flatnonzero(to_numpy(soft)), backend.product
+    chosen = np.flatnonzero(to_numpy(soft))
+    product = backend.product
     ungroup, pick = (
         backend.sparse(HOST.selection(x, bordered.n_broken).T)
         for x in (by_triangle.ravel(), chosen)
@@ -79,19 +80,20 @@ class ThroughInterface:
     origin: Origin
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
-        backend, n, constraints = (
-            self.bordered.backend,
-            self.bordered.n_broken,
-            self.bordered.constraints,
-        )
-        apply, (pseudoinverse, left, right, _) = backend.apply, self.local
+        backend = self.bordered.backend
+        n = self.bordered.n_broken
+        constraints = self.bordered.constraints
+        apply = backend.apply
+        pseudoinverse, left, right, _ = self.local
         if adjoint:
             pseudoinverse, left, right = backend.adjoint(pseudoinverse), right, left
-        f, g = rhs[:n, :], rhs[n:, :]
+        f = rhs[:n, :]
+        g = rhs[n:, :]
         free = apply(pseudoinverse, f)
         dual = backend.joined([apply(constraints, free) - g, apply(backend.adjoint(left), f)])
         dual = self.sparse.solve(dual, adjoint) if self.sparse else dual
-        multipliers, modes = dual[: g.shape[0], :], dual[g.shape[0] :, :]
+        multipliers = dual[: g.shape[0], :]
+        modes = dual[g.shape[0] :, :]
         forces = apply(backend.adjoint(constraints), multipliers)
         return backend.joined(
             [free - apply(pseudoinverse, forces) - apply(right, modes), multipliers]
@@ -103,8 +105,11 @@ class Interface(Saddle):
     """Solves the bordered system through [[C A⁺ Cᴴ, C R], [Lᴴ Cᴴ, -Σ]]."""
 
     def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
-        backend, local, rows = bordered.backend, _invert_triangles(bordered), bordered.constraints
-        product, adjoint = backend.product, backend.adjoint
+        backend = bordered.backend
+        local = _invert_triangles(bordered)
+        rows = bordered.constraints
+        product = backend.product
+        adjoint = backend.adjoint
         grid = [
             [
                 product(rows, product(local.pseudoinverse, adjoint(rows))),
@@ -122,7 +127,8 @@ class Interface(Saddle):
             )
             return
         matrix = backend.block([[grid[i][j] for j in slots] for i in slots])
-        sizes, ones = bordered.sizes, backend.zeros((len(local.values), 1)) + 1.0
+        sizes = bordered.sizes
+        ones = backend.zeros((len(local.values), 1)) + 1.0
         left, right = (
             backend.joined([x[bordered.n_broken :, :], ones]) for x in (sizes.left, sizes.right)
         )

@@ -40,8 +40,6 @@ class Saddle(LinearSolver[BrokenRows]):
         return Factors(bordered, self.inverses(bordered, chain), chain, self.allow_singular)
 
     def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
-        scales, structure = (
-            (bordered.sizes.left, bordered.sizes.right),
-            Structure(bordered.broken.symmetric),
-        )
+        scales = (bordered.sizes.left, bordered.sizes.right)
+        structure = Structure(bordered.broken.symmetric)
         return chain.inverses("saddle", bordered.matrix(), scales, structure)

@@ -24,11 +24,15 @@ class Condensation:
     """The skeleton is the vertices' and edges' coordinates, in nested dissection order."""
 
     def __init__(self, coordinates: Coordinates, interiors: Eliminated | None) -> None:
-        self.coordinates, self.backend, self.interiors = coordinates, coordinates.backend, interiors
-        self.null_space, layout = coordinates.null_spaces[0], coordinates.spaces[0].layout
+        self.coordinates = coordinates
+        self.backend = coordinates.backend
+        self.interiors = interiors
+        self.null_space = coordinates.null_spaces[0]
+        layout = coordinates.spaces[0].layout
         topology = self.null_space.numbering.topology
         self.numbering = Numbering.of(topology, layout._replace(interior=0), self.backend)
-        self.size, self.order = self.null_space.n_shared, coordinates.order(shared_only=True)
+        self.size = self.null_space.n_shared
+        self.order = coordinates.order(shared_only=True)
         self.forth, self.back = coordinates.permutation(shared_only=True)
         self.expansion = self.null_space.cached(
             ("skeleton", self.backend),
@@ -38,7 +42,9 @@ class Condensation:
     def solve(
         self, rhs: Array, solve_skeleton: Callable[[Array], Array], adjoint: bool = False
     ) -> Array:
-        backend, xp, m = self.backend, self.backend.xp, rhs.shape[1]
+        backend = self.backend
+        xp = self.backend.xp
+        m = rhs.shape[1]
         reduced = backend.take(rhs, self.forth)
         if self.interiors is None:
             return backend.take(solve_skeleton(reduced), self.back)
@@ -58,11 +64,16 @@ class Condensation:
 
 def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
     """With the Schur complements; or None if the interior block of a triangle is singular."""
-    backend, xp, elements = operator.backend, operator.backend.xp, operator.parts[0, 0]
-    layout, n = operator.coordinates.spaces[0].layout, elements.n_triangles
+    backend = operator.backend
+    xp = operator.backend.xp
+    elements = operator.parts[0, 0]
+    layout = operator.coordinates.spaces[0].layout
+    n = elements.n_triangles
     if not layout.interior:
         return Condensation(operator.coordinates, None), elements
-    i, k, blocks = layout.interior, layout.rim, elements.in_chunks()
+    i = layout.interior
+    k = layout.rim
+    blocks = elements.in_chunks()
     inverse, extension, schur = (
         backend.empty((n, *s), elements.dtype) for s in ((i, i), (i, k), (k, k))
     )
@@ -72,7 +83,8 @@ def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
         part, schur[chunk, ...] = schur_step(
             backend, blocks(chunk), slice(k, None), slice(k), elements.symmetric
         )
-        inverse[chunk, ...], extension[chunk, ...] = part.inverse, part.extension
+        inverse[chunk, ...] = part.inverse
+        extension[chunk, ...] = part.extension
         if not elements.symmetric:
             condensed[chunk, ...] = part.condensed
         return bool(xp.all(xp.isfinite(part.inverse)))

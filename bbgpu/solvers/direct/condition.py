@@ -8,7 +8,9 @@ from bbgpu_backends import Array, SparseInverse, to_numpy
 
 def condition_estimate(inverse: SparseInverse) -> float:
     """Of the matrix as it was handed to the sparse solver, before equilibration."""
-    backend, matrix, (left, right) = inverse.backend, inverse.matrix, inverse.scales
+    backend = inverse.backend
+    matrix = inverse.matrix
+    left, right = inverse.scales
     sums = backend.apply(backend.adjoint(backend.moduli(matrix)), 1.0 / left) / right
 
     def solve(x: Array, adjoint: bool = False) -> Array:

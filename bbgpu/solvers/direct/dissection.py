@@ -17,7 +17,8 @@ def _starts(owners: np.ndarray, n: int) -> np.ndarray:
 
 def _ranges(codes: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each cluster starts and ends among ascending codes."""
-    last, height = keys >> 6, keys & 63
+    last = keys >> 6
+    height = keys & 63
     return np.searchsorted(codes, last >> height << height), np.searchsorted(codes, last, "right")
 
 
@@ -39,15 +40,20 @@ def _nodes(elements: np.ndarray, codes: np.ndarray) -> Nodes:
     # A node's parent is the lower one of those just before and just after its leaves.
     first, end = _ranges(leaves, keys)
     beside = np.concatenate([[63], between, [63]])
-    before, after = beside[first], beside[end]
+    before = beside[first]
+    after = beside[end]
     parents = np.searchsorted(keys, np.where(before & 63 < after & 63, before, after))
-    parents[-1], n = -1, len(keys)
-    first_children, depths = np.full(n, -1), np.zeros(n, np.int64)
+    parents[-1] = -1
+    n = len(keys)
+    first_children = np.full(n, -1)
+    depths = np.zeros(n, np.int64)
     is_first = parents[:-1] > np.arange(1, n)
     first_children[parents[:-1][is_first]] = np.flatnonzero(is_first)
-    ancestors, depths[:-1] = np.append(parents[:-1], n - 1), 1
+    ancestors = np.append(parents[:-1], n - 1)
+    depths[:-1] = 1
     while (ancestors < n - 1).any():
-        depths, ancestors = depths + depths[ancestors], ancestors[ancestors]
+        depths = depths + depths[ancestors]
+        ancestors = ancestors[ancestors]
     element_starts = _starts(np.searchsorted(keys, 64 * codes), n)
     return Nodes(parents, first_children, depths, elements, element_starts)
 
@@ -62,7 +68,8 @@ def _order(
     table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """In postorder, two leaves share the first one's lowest ancestor from the second on."""
-    low, high = np.full(size + 1, len(parents) - 1), np.zeros(size + 1, np.int64)
+    low = np.full(size + 1, len(parents) - 1)
+    high = np.zeros(size + 1, np.int64)
     repeated = np.repeat(leaves, table.shape[1])
     np.minimum.at(low, table.ravel(), repeated)
     np.maximum.at(high, table.ravel(), repeated)
@@ -74,10 +81,13 @@ def _order(
 
 def _fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """Level by level. A key is a node and one unknown of its front."""
-    size, n_nodes = int(inner_starts[-1]) + 1, len(nodes.parents)
+    size = int(inner_starts[-1]) + 1
+    n_nodes = len(nodes.parents)
     leaves = _leaf_of_each(nodes)
-    places, kept = np.empty(table.shape, np.int32), np.zeros(0, np.int64)
-    all_kept, all_slots = [], []
+    places = np.empty(table.shape, np.int32)
+    kept = np.zeros(0, np.int64)
+    all_kept = []
+    all_slots = []
     for depth in range(nodes.depths.max(), -1, -1):
         own = np.flatnonzero(nodes.depths[leaves] == depth)
         given = [
@@ -92,7 +102,8 @@ def _fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[
         places[own] = slots[len(kept) :].reshape(len(own), table.shape[1])
         kept = keys[(unknown >= inner_starts[node + 1]) & (unknown < size - 1)]
     places[table == size - 1] = -1
-    order = np.argsort(kept := np.concatenate(all_kept), kind="stable")
+    kept = np.concatenate(all_kept)
+    order = np.argsort(kept, kind="stable")
     return (
         kept[order] % size,
         _starts(kept // size, n_nodes),

@@ -18,10 +18,12 @@ class LocalCoordinates:
     """For each triangle, the coordinates that live on it, and on some triangles their Z."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        self.size, self.n_border = coordinates.size, coordinates.n_border
+        self.size = coordinates.size
+        self.n_border = coordinates.n_border
         n = coordinates.mesh.n_triangles
         self.k = sum(space.layout.size for space in coordinates.spaces)
-        self.changed, self.bases = np.zeros(0, int), np.zeros((0, self.k, self.k))
+        self.changed = np.zeros(0, int)
+        self.bases = np.zeros((0, self.k, self.k))
         if all(null_space.is_selection for null_space in coordinates.null_spaces):
             self.table = self._selected(coordinates)
         else:
@@ -39,12 +41,11 @@ class LocalCoordinates:
         return np.hstack(tables)
 
     def _combined(self, coordinates: Coordinates, n: int) -> np.ndarray:
-        pieces, first = [], 0
+        pieces = []
+        first = 0
         for null_space, start in zip(coordinates.null_spaces, coordinates.offsets, strict=False):
-            z, k = (
-                null_space.basis[null_space.numbering.unknowns.ravel()].tocoo(),
-                null_space.numbering.layout.size,
-            )
+            z = null_space.basis[null_space.numbering.unknowns.ravel()].tocoo()
+            k = null_space.numbering.layout.size
             is_copy = null_space.free[z.col] != null_space.numbering.unknowns.ravel()[z.row]
             pieces.append((z.row // k, first + z.row % k, start + z.col, z.data, is_copy))
             first += k
@@ -55,7 +56,8 @@ class LocalCoordinates:
         counts = np.bincount(keys // self.size, minlength=n)
         # A triangle is left as it is if Z only selects there. A copy may get a Bloch phase.
         is_changed = np.bincount(triangles[is_copy], minlength=n) > 0
-        self.changed, moved = np.flatnonzero(is_changed), is_changed[triangles]
+        self.changed = np.flatnonzero(is_changed)
+        moved = is_changed[triangles]
         slots = np.where(moved, entries - (np.cumsum(counts) - counts)[triangles], local)
         table = np.full((n, max(first, counts.max())), self.size, np.int32)
         table[triangles, slots] = columns
@@ -68,7 +70,8 @@ class LocalCoordinates:
 
     def _add_border(self, coordinates: Coordinates) -> None:
         """Each multiplier lives on all triangles, and each of its entries on one of them."""
-        start, shape = coordinates.offsets[-1], self.table.shape
+        start = coordinates.offsets[-1]
+        shape = self.table.shape
         owners = np.empty(self.size + 1, int)
         owners[self.table.ravel()] = np.arange(self.table.size)
         rows = to_numpy(coordinates.border)[start:][:, :start].toarray()
@@ -87,10 +90,13 @@ class LocalCoordinates:
 
 
 def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
-    xp, widths = backend.xp, [space.layout.size for space in operator.coordinates.spaces]
-    starts, earlier = np.cumsum([0, *widths]).tolist(), list[slice]()
+    xp = backend.xp
+    widths = [space.layout.size for space in operator.coordinates.spaces]
+    starts = np.cumsum([0, *widths]).tolist()
+    earlier = list[slice]()
     for i in sorted(range(len(widths)), key=lambda i: ((i, i) not in operator.parts, -widths[i])):
-        own, schur = slice(starts[i], starts[i + 1]), None
+        own = slice(starts[i], starts[i + 1])
+        schur = None
         for other in earlier:
             pivots = xp.linalg.diagonal(blocks[:, other, other])[:, None, :]
             weights = backend.cast(pivots != 0, blocks.dtype) / backend.nonzero(pivots)
@@ -109,14 +115,16 @@ def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
 def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
     n, samples, k, _ = blocks.shape
     result = backend.zeros((n, samples, k + border.shape[1], k + border.shape[1]), blocks.dtype)
-    result[..., :k, :k], result[..., k:, :k] = blocks, border[:, None, ...]
+    result[..., :k, :k] = blocks
+    result[..., k:, :k] = border[:, None, ...]
     result[..., :k, k:] = backend.conj(border).mT[:, None, ...]
     return result
 
 
 def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     """Factors and a reference for all spaces together, unless some block needs more care."""
-    spaces, parts = operator.coordinates.spaces, operator.parts
+    spaces = operator.coordinates.spaces
+    parts = operator.parts
     if any(elements.n_factors > MOST_FACTORS for elements in parts.values()):
         return None
     if len(spaces) == 1:
@@ -125,7 +133,8 @@ def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     if not (operator.has_diagonal and all(parts[i, i].derivatives for i in range(len(spaces)))):
         return None
     starts = np.cumsum([0] + [space.layout.size for space in spaces])
-    factors, references = [], []
+    factors = []
+    references = []
     for (i, j), elements in parts.items():
         if i < j and operator.has_symmetric_parts:
             continue
@@ -138,22 +147,30 @@ def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
 
 
 def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool) -> Elemental:
-    backend, xp, coordinates = operator.backend, operator.backend.xp, operator.coordinates
-    first, (n, width) = next(iter(operator.parts.values())), local.table.shape
-    dtype, samples, k = xp.complex128 if operator.is_complex else xp.float64, first.samples, local.k
-    factors, reference = backend.zeros((0, n, samples), dtype), np.zeros((0, width, width))
+    backend = operator.backend
+    xp = operator.backend.xp
+    coordinates = operator.coordinates
+    first = next(iter(operator.parts.values()))
+    n, width = local.table.shape
+    dtype = xp.complex128 if operator.is_complex else xp.float64
+    samples = first.samples
+    k = local.k
+    factors = backend.zeros((0, n, samples), dtype)
+    reference = np.zeros((0, width, width))
     may_be_factored = may_be_factored and not local.n_border and len(local.changed) < n
     if may_be_factored and (factored := _factored(operator)):
         factors, small = factored
         reference = np.pad(small, ((0, 0), (0, width - k), (0, width - k)))
-        block_of, changed = np.full(n, -1), backend.asarray(local.changed)
+        block_of = np.full(n, -1)
+        changed = backend.asarray(local.changed)
         block_of[local.changed] = np.arange(len(local.changed))
         some = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
         blocks = some.mT @ backend.asarray(small.reshape(len(small), -1))
         blocks = _turned(coordinates, xp.reshape(blocks, (-1, samples, k, k)), changed)
         blocks = _changed(backend, blocks, local.bases)
     else:
-        block_of, sizes = np.arange(n), dict(enumerate(V.layout.size for V in coordinates.spaces))
+        block_of = np.arange(n)
+        sizes = dict(enumerate(V.layout.size for V in coordinates.spaces))
         blocks = backend.cast(joint_blocks(backend, operator.parts, sizes), dtype)
         blocks = xp.reshape(_regularized(backend, blocks, operator), (n, samples, k, k))
         if len(local.changed):

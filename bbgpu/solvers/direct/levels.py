@@ -40,7 +40,8 @@ class Group(NamedTuple):
 def _padded(values: np.ndarray, starts: np.ndarray, nodes: np.ndarray, width: int) -> np.ndarray:
     """Each node's values in a row, filled up with -1."""
     places = starts[nodes, None] + np.arange(width)
-    given, result = places < starts[nodes + 1, None], np.full(places.shape, -1)
+    given = places < starts[nodes + 1, None]
+    result = np.full(places.shape, -1)
     result[given] = values[places[given]]
     return result
 
@@ -49,20 +50,21 @@ class Levels:
     """A tree, laid out for a device. The deepest level comes first."""
 
     def __init__(self, tree: Tree, backend: Backend) -> None:
-        self.tree, self.backend = tree, backend
-        self.n_inner, self.n_kept = np.diff(tree.inner_starts), np.diff(tree.kept_starts)
+        self.tree = tree
+        self.backend = backend
+        self.n_inner = np.diff(tree.inner_starts)
+        self.n_kept = np.diff(tree.kept_starts)
         depths = tree.nodes.depths
         levels = [self._grouped(np.flatnonzero(depths == d)) for d in range(depths.max(), -1, -1)]
         # For each node: its padded sizes, and where it starts in the three kinds of pool.
         self.i, self.k, self.matrix, self.vector, self.front = np.zeros((5, len(depths)), np.int64)
         for level in levels:
             for members in level:
-                self.i[members], self.k[members] = (
-                    self.n_inner[members].max(),
-                    self.n_kept[members].max(),
-                )
+                self.i[members] = self.n_inner[members].max()
+                self.k[members] = self.n_kept[members].max()
             nodes = np.concatenate(level)
-            i, k = self.i[nodes], self.k[nodes]
+            i = self.i[nodes]
+            k = self.k[nodes]
             for starts, sizes in (self.matrix, k * k), (self.vector, k), (self.front, i + k):
                 starts[nodes] = 1 + np.cumsum(sizes) - sizes
         # For each sample: the entries of the factors, and of the largest level's fronts.
@@ -74,13 +76,12 @@ class Levels:
         self.back = backend.asarray(np.argsort(solved)[np.count_nonzero(solved < 0) :])
 
     def _grouped(self, nodes: np.ndarray) -> list[np.ndarray]:
-        i, k, is_leaf = (
-            self.n_inner[nodes],
-            self.n_kept[nodes],
-            self.tree.nodes.first_children[nodes] < 0,
-        )
+        i = self.n_inner[nodes]
+        k = self.n_kept[nodes]
+        is_leaf = self.tree.nodes.first_children[nodes] < 0
         classes = [np.floor(np.log(n + 8) / np.log(PADDING)) for n in (i, k)]
-        shapes, groups = 2 * (classes[0] * 1000 + classes[1]) + is_leaf, []
+        shapes = 2 * (classes[0] * 1000 + classes[1]) + is_leaf
+        groups = []
         for alike in (shapes == shape for shape in np.unique(shapes)):
             each = 32 * int((i + k)[alike].max()) ** 2
             groups += [nodes[alike][chunk] for chunk in self.backend.chunks(alike.sum(), each)]
@@ -94,10 +95,14 @@ class Levels:
         return slots + (slots >= self.n_inner[nodes, None]) * (self.i - self.n_inner)[nodes, None]
 
     def _group(self, members: np.ndarray) -> Group:
-        tree, nodes, send = self.tree, self.tree.nodes, self.backend.asarray
-        is_leaf, sources = bool(nodes.first_children[members[0]] < 0), []
+        tree = self.tree
+        nodes = self.tree.nodes
+        send = self.backend.asarray
+        is_leaf = bool(nodes.first_children[members[0]] < 0)
+        sources = []
         if is_leaf:
-            most, k = np.diff(nodes.element_starts)[members].max(), tree.places.shape[1]
+            most = np.diff(nodes.element_starts)[members].max()
+            k = tree.places.shape[1]
             for elements in _padded(nodes.elements, nodes.element_starts, members, most).T:
                 slots = np.where(elements[:, None] < 0, -1, tree.places[elements])
                 sources.append(
@@ -110,10 +115,8 @@ class Levels:
                     members, slots, self.matrix[children], self.k[children], self.vector[children]
                 )
             )
-        slots, parents = (
-            _padded(tree.slots, tree.kept_starts, members, self.k[members[0]]),
-            nodes.parents[members],
-        )
+        slots = _padded(tree.slots, tree.kept_starts, members, self.k[members[0]])
+        parents = nodes.parents[members]
         in_parent = np.where(
             slots < 0, 0, self.front[parents, None] + self._in_padding(slots, parents)
         )
@@ -137,8 +140,11 @@ class Levels:
 class LevelFactors:
     def __init__(self, levels: Levels, matrix: Elemental) -> None:
         """All of the matrix must be given as blocks."""
-        self.levels, self.backend, self.samples = levels, levels.backend, matrix.samples
-        xp, self.symmetric = self.backend.xp, matrix.symmetric
+        self.levels = levels
+        self.backend = levels.backend
+        self.samples = matrix.samples
+        xp = self.backend.xp
+        self.symmetric = matrix.symmetric
         below = elements = self._pool([xp.reshape(matrix.blocks, (-1, self.samples)).mT])
         self.factors: list[list[Eliminated]] = []
         for groups in levels.groups:
@@ -159,8 +165,11 @@ class LevelFactors:
         )
 
     def _eliminate(self, elements: Array, below: Array, group: Group) -> tuple[Eliminated, Array]:
-        backend, xp, i = self.backend, self.backend.xp, group.inner.shape[1]
-        pool, zero = elements if group.is_leaf else below, backend.zeros((), xp.int64)
+        backend = self.backend
+        xp = self.backend.xp
+        i = group.inner.shape[1]
+        pool = elements if group.is_leaf else below
+        zero = backend.zeros((), xp.int64)
         parts = (
             self._gather(
                 pool, xp.maximum(source.matrices[:, :, None] + source.rows[:, None, :], zero)
@@ -176,7 +185,8 @@ class LevelFactors:
 
     def negative_pivots(self) -> np.ndarray:
         """For each sample of a Hermitian matrix, or -1 if a pivot is zero or NaN."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         total = backend.zeros(self.samples)
         for inverse, _, _ in (x for level in self.factors for x in level if x.inverse.shape[1]):
             roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(inverse))))
@@ -189,12 +199,10 @@ class LevelFactors:
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
         """Columns (n, m × samples), with the sample as the faster index."""
-        backend, xp, samples, m = (
-            self.backend,
-            self.backend.xp,
-            self.samples,
-            rhs.shape[1] // self.samples,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        samples = self.samples
+        m = rhs.shape[1] // self.samples
         loads = below = self._pool([xp.permute_dims(xp.reshape(rhs, (-1, m, samples)), (2, 0, 1))])
         steps = [
             [(group, x.adjoint(backend) if adjoint else x) for group, x in zip(*level, strict=True)]
@@ -208,7 +216,8 @@ class LevelFactors:
         for level in steps:
             updates = []
             for group, (inverse, _, condensed) in level:
-                own, i = self._gather(loads, group.inner), group.inner.shape[1]
+                own = self._gather(loads, group.inner)
+                i = group.inner.shape[1]
                 if group.is_leaf:
                     update = -(condensed @ own)
                 else:
@@ -218,7 +227,8 @@ class LevelFactors:
                 insides.append(inverse @ own)
                 updates.append(flat(update))
             below = self._pool(updates)
-        above, solved = below, []
+        above = below
+        solved = []
         for level in steps[::-1]:
             fronts = []
             for (group, factors), inside in zip(level, insides[-len(level) :], strict=True):
@@ -226,6 +236,7 @@ class LevelFactors:
                 inner = inside - factors.extension @ kept
                 solved.append(flat(inner))
                 fronts.append(flat(xp.concat([inner, kept], axis=1)))
-            above, insides = self._pool(fronts), insides[: -len(level)]
+            above = self._pool(fronts)
+            insides = insides[: -len(level)]
         x = backend.take_columns(xp.concat(solved, axis=1), self.levels.back)
         return xp.reshape(xp.permute_dims(x, (1, 2, 0)), rhs.shape)

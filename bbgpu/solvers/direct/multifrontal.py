@@ -32,7 +32,8 @@ class Fronts(Cached):
     """The plan, which depends only on the coordinates."""
 
     def __init__(self, coordinates: Coordinates) -> None:
-        self.local, self.codes = LocalCoordinates(coordinates), leaf_codes(coordinates.mesh)
+        self.local = LocalCoordinates(coordinates)
+        self.codes = leaf_codes(coordinates.mesh)
         self.has_interiors = can_condense(coordinates) and coordinates.spaces[0].layout.interior > 0
         self.size = coordinates.null_spaces[0].n_shared if self.has_interiors else coordinates.size
 
@@ -53,7 +54,8 @@ class Fronts(Cached):
         )
 
     def levels(self, coordinates: Coordinates) -> Levels:
-        backend, leaf_size = coordinates.backend, 1 if self.has_interiors else 2
+        backend = coordinates.backend
+        leaf_size = 1 if self.has_interiors else 2
         return self.cached(backend, lambda: Levels(self.tree(leaf_size, None), backend))
 
 
@@ -63,11 +65,9 @@ class Multifrontal:
     sparse = None
 
     def __init__(self, operator: Operator, spare: "Multifrontal | None" = None) -> None:
-        self.operator, self.fronts, self.backend = (
-            operator,
-            Fronts.of(operator.coordinates),
-            operator.backend,
-        )
+        self.operator = operator
+        self.fronts = Fronts.of(operator.coordinates)
+        self.backend = operator.backend
         method = "condensed" if self.fronts.has_interiors else "nullspace"
         self.origin = Origin(method, "multifrontal", self.backend.device_name, self.fronts.size)
         self.factors: CompiledFactors | LevelFactors | None = None
@@ -75,15 +75,18 @@ class Multifrontal:
 
     def give_up(self) -> "CompiledFactors | None":
         """Its memory, for other factors."""
-        factors, self.factors = self.factors, None
+        factors = self.factors
+        self.factors = None
         return None if isinstance(factors, LevelFactors) else factors
 
     def _factorize(self) -> "CompiledFactors | LevelFactors":
-        operator, kernels = self.operator, self.operator.kernels
+        operator = self.operator
+        kernels = self.operator.kernels
         matrix = elemental(operator, self.fronts.local, may_be_factored=kernels is not None)
         if kernels is None:
             return LevelFactors(self.fronts.levels(operator.coordinates), matrix)
-        spare, self._spare = self._spare, None
+        spare = self._spare
+        self._spare = None
         return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)
 
     def negative_pivots(self) -> np.ndarray:
@@ -93,7 +96,9 @@ class Multifrontal:
             return self.factors.negative_pivots()
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
-        backend, xp, m = self.backend, self.backend.xp, rhs.shape[1]
+        backend = self.backend
+        xp = self.backend.xp
+        m = rhs.shape[1]
         if backend.is_complex(rhs) and not self.operator.is_complex:
             both = self.solve(xp.concat([xp.real(rhs), xp.imag(rhs)], axis=1), adjoint)
             return both[:, :m] + 1j * both[:, m:]

@@ -119,13 +119,16 @@ def _itself(x: Array) -> Array:
 
 
 def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
-    if (result := condense(operator)) is None:
+    result = condense(operator)
+    if result is None:
         return
-    backend, (condensation, schur) = operator.backend, result
+    backend = operator.backend
+    condensation, schur = result
     if not condensation.size:
         yield Condensed(condensation, None, Origin("condensed", "dense", backend.device_name, 0))
         return
-    null_space, sizes = condensation.null_space, operator.sizes
+    null_space = condensation.null_space
+    sizes = operator.sizes
     inverses = chain.inverses(
         "nullspace" if condensation.interiors is None else "condensed",
         reduced_matrix(schur, null_space, null_space, order=condensation.order),
@@ -157,7 +160,9 @@ class Reordered:
 
 def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
     """Without a diagonal the solver must pivot, and so choose the order itself."""
-    backend, ordered, sizes = operator.backend, operator.has_diagonal, operator.sizes
+    backend = operator.backend
+    ordered = operator.has_diagonal
+    sizes = operator.sizes
     forth = back = backend.arange(operator.size)
     if ordered:
         forth, back = operator.coordinates.permutation()

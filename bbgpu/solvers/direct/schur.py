@@ -24,12 +24,15 @@ def _solve(backend: Backend, a: Array, b: Array) -> Array:
     """By halves, with no pivoting between them, if the backend would take a large one by itself."""
     if a.shape[1] <= backend.largest_batched:
         return backend.solve(a, b)
-    xp, half = backend.xp, a.shape[1] // 2
-    rest, coupling = a.shape[1] - half, a[:, half:, :half]
+    xp = backend.xp
+    half = a.shape[1] // 2
+    rest = a.shape[1] - half
+    coupling = a[:, half:, :half]
     upper = _solve(
         backend, a[:, :half, :half], xp.concat([a[:, :half, half:], b[:, :half, :]], axis=2)
     )
-    extension, inside = upper[:, :, :rest], upper[:, :, rest:]
+    extension = upper[:, :, :rest]
+    inside = upper[:, :, rest:]
     lower = _solve(
         backend, a[:, half:, half:] - coupling @ extension, b[:, half:, :] - coupling @ inside
     )
@@ -40,14 +43,17 @@ def schur_step(
     backend: Backend, a: Array, inner: slice, kept: slice, symmetric: bool
 ) -> tuple[Eliminated, Array]:
     """The factors and the Schur complement. A singular A_ii quietly gives NaN."""
-    xp, pivot, coupling = backend.xp, a[:, inner, inner], a[:, kept, inner]
+    xp = backend.xp
+    pivot = a[:, inner, inner]
+    coupling = a[:, kept, inner]
     if not pivot.shape[1]:
         return Eliminated(pivot, a[:, inner, kept], coupling), a
     units = xp.broadcast_to(backend.eye(pivot.shape[1], a.dtype), pivot.shape)
     # One stable solve: forming the extension from the inverse would swamp the mass term of a fine
     # H(curl) problem.
     solved = _solve(backend, pivot, xp.concat([units, a[:, inner, kept]], axis=2))
-    inverse, extension = solved[:, :, : pivot.shape[1]], solved[:, :, pivot.shape[1] :]
+    inverse = solved[:, :, : pivot.shape[1]]
+    extension = solved[:, :, pivot.shape[1] :]
     with np.errstate(all="ignore"):
         condensed = extension.mT if symmetric else coupling @ inverse
         return Eliminated(inverse, extension, condensed), a[:, kept, kept] - coupling @ extension

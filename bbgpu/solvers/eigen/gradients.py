@@ -18,7 +18,8 @@ from ..iterative.cg import ConjugateGradients, Iteration
 
 # Under a Bloch phase below about 300 times the first, a constant is so nearly a potential that it
 # would spoil the solve, and is dealt with apart. Below the second, the phase counts as zero.
-NEARLY_CONSTANT, NO_PHASE = 1e-5, 1e-9
+NEARLY_CONSTANT = 1e-5
+NO_PHASE = 1e-9
 RIGID = 1e30  # a spring that holds a value
 
 
@@ -26,7 +27,8 @@ class Gradients:
     """G maps potentials to the coordinates of an edge space. In H(div) they are rotated."""
 
     def __init__(self, coordinates: Coordinates, bc: Conditions) -> None:
-        self.backend, space = coordinates.backend, coordinates.spaces[0]
+        self.backend = coordinates.backend
+        space = coordinates.spaces[0]
         if space.own_rows:
             raise ValueError("gradients cannot be told apart in a space with its own constraints")
         if space.degree == MAX_DEGREE:
@@ -50,9 +52,12 @@ class Gradients:
 
     def eigenvalue(self, stiffness: Operator, mass: Operator) -> complex | None:
         """c if K = cM on them, as for curl curl plus any multiple of M."""
-        backend, xp, sizes = self.backend, self.backend.xp, stiffness.sizes
+        backend = self.backend
+        xp = self.backend.xp
+        sizes = stiffness.sizes
         probe = backend.apply(self.matrix, backend.random((self.potentials.size, 1)))
-        image, weighted = stiffness.apply(probe), mass.apply(probe)
+        image = stiffness.apply(probe)
+        weighted = mass.apply(probe)
         rows = sizes.left**2
         along = xp.sum(backend.conj(weighted * rows) * image * rows) / backend.nonzero(
             backend.norm(weighted * rows) ** 2
@@ -65,7 +70,9 @@ class Gradients:
 
     def edges_acted_on(self, parts: Parts) -> Array:
         """The boundary edges on which a form does not vanish on gradients."""
-        elements, xp, topology = parts[0, 0], self.backend.xp, self.scalars.mesh.topology
+        elements = parts[0, 0]
+        xp = self.backend.xp
+        topology = self.scalars.mesh.topology
         images = xp.max(xp.abs(elements.blocks @ self.local), axis=1)
         acted = to_numpy(images > 1e-11 * xp.max(elements.row_bounds(), axis=1))
         triangles, local = np.divmod(topology.sides[:, 0], 3)
@@ -75,7 +82,8 @@ class Gradients:
 
 def eigenspace(stiffness: Operator, mass: Operator) -> tuple[Gradients, complex] | None:
     """The gradients that form one infinite eigenspace, and its eigenvalue."""
-    coordinates, bc = stiffness.coordinates, stiffness.coordinates.constraints[0].bc
+    coordinates = stiffness.coordinates
+    bc = stiffness.coordinates.constraints[0].bc
     gradients = Gradients(coordinates, bc)
     if gradients.size and (value := gradients.eigenvalue(stiffness, mass)) is not None:
         return gradients, value
@@ -105,7 +113,8 @@ def stiffening(stiffness: Operator, mass: Operator, gap: complex) -> list[tuple[
 
     On tiny triangles or at high degree, K - shift M is otherwise singular in floating point.
     """
-    backend, bounds = stiffness.backend, stiffness.parts[0, 0].row_bounds()
+    backend = stiffness.backend
+    bounds = stiffness.parts[0, 0].row_bounds()
     # The condition number of a Bernstein mass matrix is about 4 to the degree.
     least = mass.parts[0, 0].row_bounds() / 4.0 ** stiffness.coordinates.spaces[0].degree
     if bool(backend.xp.all(ROUNDOFF * bounds <= 0.01 * abs(gap) * least)):
@@ -122,8 +131,11 @@ class Projection:
     def __init__(
         self, gradients: Gradients, mass: Operator, chain: SolverChain, iterative: bool = False
     ) -> None:
-        self.backend, self.gradients, self.mass = gradients.backend, gradients, mass
-        backend, elements = self.backend, mass.parts[0, 0]
+        self.backend = gradients.backend
+        self.gradients = gradients
+        self.mass = mass
+        backend = self.backend
+        elements = mass.parts[0, 0]
         blocks = gradients.local.mT @ elements.blocks @ gradients.local
         springs = np.ones(blocks.shape[:2])
         springs.ravel()[gradients.pinned] = RIGID
@@ -146,7 +158,8 @@ class Projection:
             )
 
     def _pinned_part(self, weighted: Array) -> Array:
-        backend, matrix = self.backend, self.gradients.matrix
+        backend = self.backend
+        matrix = self.gradients.matrix
         return backend.apply(matrix, self.factors(backend.apply(backend.adjoint(matrix), weighted)))
 
     def of_load(self, weighted: Array) -> Array:
@@ -163,6 +176,8 @@ class Projection:
 
     def largest_share(self, modes: Array) -> float:
         """Of gradients, in columns of unit norm in M."""
-        backend, xp, weighted = self.backend, self.backend.xp, self.mass.apply(modes)
+        backend = self.backend
+        xp = self.backend.xp
+        weighted = self.mass.apply(modes)
         squares = xp.sum(backend.conj(weighted) * self.of_load(weighted), axis=0)
         return float(xp.max(xp.abs(squares))) ** 0.5

@@ -34,7 +34,8 @@ def dominant_pairs(
 
     `weigh` gives the inner product, in which a `hermitian` operator is self-adjoint.
     """
-    width, solves = min(k, 3), 0
+    width = min(k, 3)
+    solves = 0
     while True:
         capacity = max(4 * k, k + 16 * width, 30)
         if n <= capacity + 2 * width:
@@ -91,13 +92,15 @@ def _iterate(
     for step in range(2, MAX_STEPS):
         top = done + width
         # Most of the image lies along the last two blocks. Without that, one sweep often does.
-        image, near = operator(*recent[-1]), []
+        image = operator(*recent[-1])
+        near = []
         for vectors, weighted in recent:
             near.append(backend.conj(weighted).mT @ image)
             image = image - vectors @ near[-1]
         projected[: top + width, done:top], latest = extend(image, top)
         projected[top - width * len(near) : top, done:top] += to_numpy(backend.joined(near))
-        done, recent = top, [recent[-1], latest]
+        done = top
+        recent = [recent[-1], latest]
         if done < k:
             continue
         values, vectors = _ritz(projected[:done, :done], hermitian)
@@ -115,11 +118,15 @@ def _iterate(
                 projected[:done, :done], values, vectors, (k + done) // 2, hermitian
             )
             m = kept.shape[1]
-            square, coupling = kept.conj().T @ projected[:done, :done] @ kept, coupling @ kept
+            square = kept.conj().T @ projected[:done, :done] @ kept
+            coupling = coupling @ kept
             restarted = backend.asarray(kept.T) @ basis[:done, :]
             basis[m : m + width, :] = backend.xp.asarray(basis[done : done + width, :], copy=True)
-            basis[:m, :], projected[:] = restarted, 0
-            projected[:m, :m], projected[m : m + width, :m], done = square, coupling, m
+            basis[:m, :] = restarted
+            projected[:] = 0
+            projected[:m, :m] = square
+            projected[m : m + width, :m] = coupling
+            done = m
             recent = [latest]
     raise SolveError(
         f"the eigenvalues did not converge in {MAX_STEPS} steps; try a sigma near them"

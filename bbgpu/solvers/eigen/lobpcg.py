@@ -28,7 +28,8 @@ def lowest_pairs(
 
     `scale` equilibrates the rows.
     """
-    xp, width = backend.xp, start.shape[1]
+    xp = backend.xp
+    width = start.shape[1]
 
     def gram(a: Array, b: Array) -> Array:
         return to_numpy(backend.conj(a).mT @ b)
@@ -43,7 +44,8 @@ def lowest_pairs(
         images = stiffness(space)
         values, vectors = np.linalg.eigh(gram(space, images))
         weights = backend.asarray(vectors[:, :width].copy())
-        x, weighted = space @ weights, mass(space @ weights)
+        x = space @ weights
+        weighted = mass(space @ weights)
         residual = images @ weights - weighted * backend.asarray(values[:width])
         errors = to_numpy(backend.norm(scale * residual, 0) / backend.norm(scale * weighted, 0)) / (
             abs(values[:width]) + unit

@@ -34,9 +34,15 @@ class Lockstep:
 
         If the product is `hermitian` the inner product is that of M, and otherwise the scaled one.
         """
-        self.backend, (self.solve, self.mass), self.hermitian = backend, maps, hermitian
-        self.samples, self.capacity, self.done, self.top = scale.shape[1], capacity, 0, 0
-        self.width, self.scale = start.shape[1] // self.samples, scale
+        self.backend = backend
+        self.solve, self.mass = maps
+        self.hermitian = hermitian
+        self.samples = scale.shape[1]
+        self.capacity = capacity
+        self.done = 0
+        self.top = 0
+        self.width = start.shape[1] // self.samples
+        self.scale = scale
         shape = self.samples, capacity + self.width, start.shape[0]
         self.basis = backend.empty(shape, start.dtype)
         self.weighted = backend.empty(shape, start.dtype) if hermitian else self.basis
@@ -58,9 +64,12 @@ class Lockstep:
 
     def _extend(self, columns: Array, first: int | None = None) -> None:
         """With the images of the vectors from `first` on."""
-        backend, xp, samples = self.backend, self.backend.xp, self.samples
+        backend = self.backend
+        xp = self.backend.xp
+        samples = self.samples
         for j in range(self.width):
-            top, v = self.top, columns[:, j * samples : (j + 1) * samples].mT[:, None, :]
+            top = self.top
+            v = columns[:, j * samples : (j + 1) * samples].mT[:, None, :]
             # An image lies mostly along the last blocks. Without that, one sweep is enough.
             for low in (max(0, top - 3 * self.width), *[0] * (1 + self.is_careful)) if top else ():
                 shares = backend.conj(backend.conj(v) @ self.weighted[:, low:top, :].mT)
@@ -79,10 +88,12 @@ class Lockstep:
     def ritz(self, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Values (samples, m), their relative residuals, their coordinates, and who is finite."""
         while self.done < min(steps, self.capacity - self.width + 1):
-            first, self.done = self.done, self.done + self.width
+            first = self.done
+            self.done = self.done + self.width
             block = self._columns(self.weighted[:, first : self.done, :])
             self._extend(self._image(block), first)
-        m, matrix = self.done, to_numpy(self.projected[:, : self.top, : self.done])
+        m = self.done
+        matrix = to_numpy(self.projected[:, : self.top, : self.done])
         is_finite = np.isfinite(matrix).all(axis=(1, 2))
         matrix = np.where(is_finite[:, None, None], matrix, np.eye(self.top, m))
         square = matrix[:, :m]
@@ -107,6 +118,7 @@ class Lockstep:
 
     def vectors(self, weights: np.ndarray) -> Array:
         """Columns, from coordinates (samples, m, k)."""
-        backend, basis = self.backend, self.basis[:, : self.top, :]
+        backend = self.backend
+        basis = self.basis[:, : self.top, :]
         columns = self._columns(backend.matmul(basis.mT, backend.asarray(weights)).mT)
         return columns if self.hermitian else self._unscaled(columns)

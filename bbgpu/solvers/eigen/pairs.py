@@ -24,7 +24,8 @@ class Pairs(NamedTuple):
 
 def peak_phases(backend: Backend, columns: Array) -> np.ndarray:
     """Of each column's largest entry. Between equal ones, rounding does not decide."""
-    xp, bias = backend.xp, 1 + 1e-4 * backend.noise(columns.shape[0])[:, None]
+    xp = backend.xp
+    bias = 1 + 1e-4 * backend.noise(columns.shape[0])[:, None]
     places = backend.cast(xp.argmax(xp.abs(columns) * bias, axis=0), xp.int64)
     return np.sign(to_numpy(xp.linalg.diagonal(backend.take(columns, places))))
 
@@ -48,13 +49,17 @@ class Measure:
 
         Without `mixing`, copies are left as they are.
         """
-        backend, xp, samples = self.mass.backend, self.mass.backend.xp, len(self.units)
-        n, m = vectors.shape[0], len(values) // samples
+        backend = self.mass.backend
+        xp = self.mass.backend.xp
+        samples = len(self.units)
+        n = vectors.shape[0]
+        m = len(values) // samples
 
         def by_sample(columns: Array) -> Array:
             return xp.permute_dims(xp.reshape(columns, (n, m, samples)), (2, 0, 1))
 
-        own, weighted = by_sample(vectors), by_sample(self.mass.apply(vectors))
+        own = by_sample(vectors)
+        weighted = by_sample(self.mass.apply(vectors))
         gram = to_numpy(backend.conj(own).mT @ weighted)
         if mixing:
             change = self._normalization(own, weighted, gram, values.reshape(m, samples).T)
@@ -87,11 +92,13 @@ class Measure:
         self, vectors: Array, weighted: Array, gram: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """(samples, m, m): gives the vectors unit norm in M, and makes copies orthogonal."""
-        roots, unit = np.sqrt(abs(gram.diagonal(axis1=1, axis2=2))), np.eye(gram.shape[1])
+        roots = np.sqrt(abs(gram.diagonal(axis1=1, axis2=2)))
+        unit = np.eye(gram.shape[1])
         change = (unit / roots[:, None, :]).astype(gram.dtype)
         if not (self.hermitian or self.mass.symmetric):
             return change
-        if is_bilinear := self.is_bilinear(vectors):
+        is_bilinear = self.is_bilinear(vectors)
+        if is_bilinear:
             gram = to_numpy(vectors.mT @ weighted)
         gaps = abs(values[:, :, None] - values[:, None, :])
         copies = gaps <= COPIES * (abs(values) + self.units[:, None])[:, None, :]

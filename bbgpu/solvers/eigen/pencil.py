@@ -23,14 +23,19 @@ class Pencil(Cached):
         sigma: complex | None,
         repeats: int = 1,
     ) -> None:
-        self.coordinates, self.backend, self.sigma = coordinates, coordinates.backend, sigma
-        (stiffness, mass), self.repeats = parts, repeats
+        self.coordinates = coordinates
+        self.backend = coordinates.backend
+        self.sigma = sigma
+        stiffness, mass = parts
+        self.repeats = repeats
         self.stiffness = Operator(coordinates, stiffness, symmetric, repeats=repeats)
         self.mass = Operator(coordinates, mass, symmetric, bordered=False, repeats=repeats)
-        self.symmetric, self.has_semidefinite_mass = symmetric, properties.is_semidefinite(mass)
+        self.symmetric = symmetric
+        self.has_semidefinite_mass = properties.is_semidefinite(mass)
         self.hermitian = self.has_semidefinite_mass and all(map(properties.is_hermitian, parts))
         self.diagonal = [place for place in mass if place in stiffness and place[0] == place[1]]
-        self.unit, space = abs(sigma or 1.0), coordinates.spaces[0]
+        self.unit = abs(sigma or 1.0)
+        space = coordinates.spaces[0]
         for place in self.diagonal[:1]:
             blocks = stiffness[place], mass[place]
             self.unit = float(properties.spectral_units(*blocks, space.mesh, space.degree)[0])
@@ -47,7 +52,8 @@ class Pencil(Cached):
     def measured(self, vectors: Array, values: Array) -> Pairs:
         """Normalized and in order, with their true residuals."""
         if np.iscomplexobj(values) and not values.imag.any() and not self.is_complex:
-            vectors, values = self.backend.real(vectors), values.real
+            vectors = self.backend.real(vectors)
+            values = values.real
         units = np.array([self.unit])
         measure = Measure(self.stiffness, self.mass, self.sizes, units, self.hermitian)
         pairs = measure(vectors, np.asarray(values))[0]
@@ -63,7 +69,8 @@ class Pencil(Cached):
 
     def within(self, basis: Array) -> Pairs:
         """The Ritz pairs in the span of some columns."""
-        backend, forms = self.backend, (self.stiffness, self.mass)
+        backend = self.backend
+        forms = (self.stiffness, self.mass)
         values, vectors = self.dense_pairs(
             *(to_numpy(backend.conj(basis).mT @ a.apply(basis)) for a in forms)
         )

@@ -23,9 +23,11 @@ from .pairs import Pairs
 from .pencil import Pencil
 
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
-LOPSIDED_AT_A_TARGET, LOPSIDED_BELOW = 1e4, 1e6
+LOPSIDED_AT_A_TARGET = 1e4
+LOPSIDED_BELOW = 1e6
 ACCEPTED = 1e-6
-MAX_SHIFTS, MAX_CORRECTIONS = 4, 5
+MAX_SHIFTS = 4
+MAX_CORRECTIONS = 5
 LARGE_BLOCKS = 15  # from this size, several columns are multiplied faster triangle by triangle
 
 
@@ -41,8 +43,12 @@ class Found(NamedTuple):
 
 class Search:
     def __init__(self, pencil: Pencil, chain: SolverChain, method: str) -> None:
-        self.pencil, self.chain, self.method, self.backend = pencil, chain, method, pencil.backend
-        coordinates, stiffness = pencil.coordinates, pencil.stiffness
+        self.pencil = pencil
+        self.chain = chain
+        self.method = method
+        self.backend = pencil.backend
+        coordinates = pencil.coordinates
+        stiffness = pencil.stiffness
         on_edges = len(coordinates.spaces) == 1 and coordinates.spaces[0].has_vector_trace
         has_gradients = on_edges and stiffness.parts[0, 0].derivatives > 0
         self.gradients = eigenspace(stiffness, pencil.mass) if has_gradients else None
@@ -68,7 +74,8 @@ class Search:
         """k pairs, and up to `spare` more if the space has them."""
         if k > self.n_modes:
             raise ValueError(f"k is {k}, but the space holds only {self.n_modes} modes")
-        k, n = min(k + spare, self.n_modes), self.pencil.coordinates.size
+        k = min(k + spare, self.n_modes)
+        n = self.pencil.coordinates.size
         needed = 8 * (1 + self.pencil.is_complex) * n * (5 * n if 4 * k + 64 >= n else 12 * k)
         too_many = TooManyModesError(
             f"k is {k}, and so many modes of {n:,} unknowns take about {needed / 1e9:.2g} GB, "
@@ -92,9 +99,8 @@ class Search:
         if not pencil.diagonal:
             raise ValueError("this mixed eigenproblem needs a sigma")
         if pencil.has_semidefinite_mass:
-            if (
-                bound := properties.lower_bound(pencil.stiffness.parts, pencil.mass.parts)
-            ) is not None:
+            bound = properties.lower_bound(pencil.stiffness.parts, pencil.mass.parts)
+            if (bound) is not None:
                 return bound - pencil.unit, True
         elif properties.is_semidefinite(pencil.stiffness.parts):
             return 0.0, False  # the spectrum runs both ways, and the smallest are so in modulus
@@ -105,9 +111,13 @@ class Search:
 
 class _Run:
     def __init__(self, search: Search, k: int) -> None:
-        self.search, self.pencil, self.backend, self.k = search, search.pencil, search.backend, k
+        self.search = search
+        self.pencil = search.pencil
+        self.backend = search.backend
+        self.k = k
         self.target, self.is_below = search.start()
-        self.mass, layout = self.pencil.mass, self.pencil.coordinates.spaces[0].layout
+        self.mass = self.pencil.mass
+        layout = self.pencil.coordinates.spaces[0].layout
         if len(self.mass.parts) > 1 or k == 1 or layout.size < LARGE_BLOCKS:
             self.mass = self.mass.assembled()
         self.projection = search.gradients and Projection(
@@ -118,13 +128,16 @@ class _Run:
         return self.projection.remove(x) if self.projection else x
 
     def _shifted(self, shift: complex) -> Operator:
-        pencil, gradients = self.pencil, self.search.gradients
+        pencil = self.pencil
+        gradients = self.search.gradients
         more = stiffening(pencil.stiffness, pencil.mass, gradients[1] - shift) if gradients else []
         return pencil.shifted(shift, *more)
 
     def _found(self, pairs: Pairs, factors: Factors, solve: Map | None, steps: int) -> Found:
         """The k pairs nearest the target, corrected by `solve` if their residuals need it."""
-        backend, pencil, method = self.backend, self.pencil, self.search.method
+        backend = self.backend
+        pencil = self.pencil
+        method = self.search.method
         for step in range(MAX_CORRECTIONS + 1):
             kept = pencil.chosen(
                 pairs, np.sort(np.argsort(abs(pairs.values - self.target))[: self.k])
@@ -144,7 +157,8 @@ class _Run:
         raise SolveError(f"an eigenpair has a relative residual of {kept.residuals.max():.1e}")
 
     def by_lobpcg(self) -> Found:
-        pencil, k = self.pencil, self.k
+        pencil = self.pencil
+        k = self.k
         if not (self.is_below and pencil.hermitian and self.search.mass_is_full):
             raise ValueError(
                 "lobpcg finds the smallest eigenvalues of a Hermitian problem with a definite M, "
@@ -159,13 +173,16 @@ class _Run:
         return self._found(pencil.measured(vectors, np.zeros(k)), factors, None, steps)
 
     def by_shifts(self, recycled: Factors | None) -> Found:
-        shift, unit, gradients = self.target, self.pencil.unit, self.search.gradients
+        shift = self.target
+        unit = self.pencil.unit
+        gradients = self.search.gradients
         lopsided = LOPSIDED_BELOW if self.is_below else LOPSIDED_AT_A_TARGET
         for _ in range(MAX_SHIFTS):
             # On the gradients' eigenvalue, rounding would bring them back faster than they go.
             if gradients and abs(shift - gradients[1]) < unit / 2:
                 shift -= 1.5 * unit
-            size, farthest = abs(shift) + unit, 0.0
+            size = abs(shift) + unit
+            farthest = 0.0
             try:
                 factors, solve = self._inverse(shift, recycled)
                 values, vectors, steps = self._nearest(shift, solve)
@@ -183,16 +200,15 @@ class _Run:
         )
 
     def _inverse(self, shift: complex, recycled: Factors | None) -> tuple[Factors, Map]:
-        shifted, chain = self._shifted(shift), self.search.chain
+        shifted = self._shifted(shift)
+        chain = self.search.chain
         if self.search.method != "saddle":
             factors = Direct(allow_singular=True).invert(shifted, chain, recycled)
             return factors, lambda b: self._project(factors(b))
         # The paper's constrained pencil. A load on the determining coefficients stands for Zᴴb.
-        backend, coordinates, saddle = (
-            self.backend,
-            shifted.coordinates,
-            Saddle(allow_singular=True),
-        )
+        backend = self.backend
+        coordinates = shifted.coordinates
+        saddle = Saddle(allow_singular=True)
         if len(coordinates.spaces) > 1 or coordinates.n_border:
             raise ValueError("method='saddle' takes one space without long constraint rows")
         factors = saddle.invert(
@@ -208,7 +224,8 @@ class _Run:
     def _nearest(self, shift: complex, solve: Map) -> tuple[Array, Array, int]:
         """Finite eigenvalues by their distance from the shift, enough to hold the wanted ones."""
         detour = 0.0 if self.is_below else abs(shift - self.target)
-        wanted, n_modes = self.k + 3 * (detour > 0), self.search.n_modes
+        wanted = self.k + 3 * (detour > 0)
+        n_modes = self.search.n_modes
         while True:
             inverted, vectors, steps = self._dominant(min(wanted, n_modes), shift, solve)
             smallest = 1e-13 * min(abs(inverted[0]), 1 / (abs(shift) + self.pencil.unit))
@@ -224,7 +241,9 @@ class _Run:
             wanted *= 2
 
     def _dominant(self, k: int, shift: complex, solve: Map) -> tuple[Array, Array, int]:
-        backend, pencil, mass = self.backend, self.pencil, self.mass
+        backend = self.backend
+        pencil = self.pencil
+        mass = self.mass
         dtype = backend.xp.complex128 if pencil.is_complex else backend.xp.float64
         n = pencil.coordinates.size
         with one_blas_thread():
@@ -236,7 +255,8 @@ class _Run:
             return dominant_pairs(backend, *maps, n, k, False, dtype)
 
     def _pairs(self, vectors: Array, values: Array) -> Pairs:
-        backend, pencil = self.backend, self.pencil
+        backend = self.backend
+        pencil = self.pencil
         if not pencil.hermitian or (self.search.mass_is_full and not np.iscomplexobj(values)):
             return pencil.measured(vectors, values)
         # Found as for any pencil. Copies of an eigenvalue are not yet orthogonal, nor real.

@@ -52,10 +52,14 @@ class Iteration(Factors):
         return self
 
     def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
-        backend, equations, rtol = self.backend, self.equations, self.options.rtol
+        backend = self.backend
+        equations = self.equations
+        rtol = self.options.rtol
         if not equations.size:
             return super().solve(rhs)
-        x, residual, iterations = backend.xp.zeros_like(rhs), rhs, 0
+        x = backend.xp.zeros_like(rhs)
+        residual = rhs
+        iterations = 0
         gain = np.full(rhs.shape[1], 0.9 * rtol)
         # The recurrence's residual can drift from the true one. If so, start again from the truth.
         for _ in range(MAX_RESTARTS):
@@ -65,7 +69,8 @@ class Iteration(Factors):
                 self.options.max_iterations - iterations,
             )
             x = x + self.inverse.condensation.solve(residual, run)
-            residual, iterations = equations.residual(rhs, x), iterations + run.iterations
+            residual = equations.residual(rhs, x)
+            iterations = iterations + run.iterations
             residuals = relative(equations, residual, rhs)
             errors = equations.sizes.backward_errors(rhs, x, residual)
             worst = np.where(errors <= ROUNDOFF, errors, np.maximum(errors, residuals))
@@ -83,11 +88,14 @@ class _Run:
     """Conjugate gradients on the skeleton, down to residuals of size `limits`."""
 
     def __init__(self, schwarz: Schwarz, limits: Array, max_iterations: int) -> None:
-        self.schwarz, self.limits, self.max_iterations = schwarz, limits, max_iterations
+        self.schwarz = schwarz
+        self.limits = limits
+        self.max_iterations = max_iterations
         self.iterations = 0
 
     def __call__(self, residual: Array) -> Array:
-        backend, xp = self.schwarz.backend, self.schwarz.backend.xp
+        backend = self.schwarz.backend
+        xp = self.schwarz.backend.xp
         x = direction = xp.zeros_like(residual)
         energy = xp.ones_like(self.limits)
         while self.iterations < self.max_iterations and bool(
@@ -95,14 +103,16 @@ class _Run:
         ):
             self.iterations += 1
             preconditioned = self.schwarz.on_skeleton(residual)
-            previous, energy = energy, self._inner(residual, preconditioned)
+            previous = energy
+            energy = self._inner(residual, preconditioned)
             direction = preconditioned + energy / backend.nonzero(previous) * direction
             image = self.schwarz.apply_schur(direction)
             curvature = self._inner(direction, image)
             if not bool(xp.all((curvature >= 0) & (energy >= 0))):
                 raise SolveError("the form is not positive definite, which this method needs")
             step = energy / backend.nonzero(curvature)
-            x, residual = x + step * direction, residual - step * image
+            x = x + step * direction
+            residual = residual - step * image
         return x
 
     def _inner(self, a: Array, b: Array) -> Array:

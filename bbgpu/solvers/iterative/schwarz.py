@@ -37,7 +37,8 @@ class Schwarz:
     """All patches of one size are one batched product; the coarse solve brackets their sum."""
 
     def __init__(self, operator: Operator, chain: SolverChain) -> None:
-        self.backend, coordinates = operator.backend, operator.coordinates
+        self.backend = operator.backend
+        coordinates = operator.coordinates
         space = coordinates.spaces[0]
         if not can_condense(coordinates) or not space.layout.rim or not space.is_numbered:
             raise ValueError(
@@ -45,7 +46,8 @@ class Schwarz:
             )
         if not is_hermitian(operator.parts):
             raise SolveError("this method needs a symmetric or Hermitian positive definite form")
-        if (condensed := condense(operator)) is None:
+        condensed = condense(operator)
+        if condensed is None:
             raise SolveError("the interior block of a triangle is singular")
         self.condensation, self.schur = condensed
         self.coarse: Factors | None = None
@@ -67,11 +69,9 @@ class Schwarz:
         return self.coarse.inverse.sparse if self.coarse else None
 
     def _invert_coarse(self, operator: Operator, matrix: Sparse, chain: SolverChain) -> None:
-        backend, fine, condensation = (
-            self.backend,
-            operator.coordinates.constraints[0],
-            self.condensation,
-        )
+        backend = self.backend
+        fine = operator.coordinates.constraints[0]
+        condensation = self.condensation
         coarse = Coordinates([Constraints(_lowest_order(fine.space), homogeneous(fine.bc))])
         if not coarse.size:
             return
@@ -82,17 +82,17 @@ class Schwarz:
         galerkin = MatrixEquations(
             backend, backend.product(backend.adjoint(self.prolongation), self.images)
         )
-        scales, structure = (
-            (galerkin.sizes.left, galerkin.sizes.right),
-            Structure(operator.symmetric, True),
-        )
+        scales = (galerkin.sizes.left, galerkin.sizes.right)
+        structure = Structure(operator.symmetric, True)
         self.coarse = Factors(
             galerkin, chain.inverses("cg", galerkin.matrix, scales, structure), chain
         ).probed()
 
     def _invert_patches(self, condensation: Condensation, matrix: Sparse) -> None:
-        backend, xp = self.backend, self.backend.xp
-        topology, layout = condensation.numbering.topology, condensation.numbering.layout
+        backend = self.backend
+        xp = self.backend.xp
+        topology = condensation.numbering.topology
+        layout = condensation.numbering.layout
         # A vertex's patch is its own unknowns and those of its edges.
         own = np.repeat(np.arange(topology.n_vertices), layout.vertex)
         ends = [
@@ -110,7 +110,9 @@ class Schwarz:
             np.arange(1, values.shape[0] + 1), to_numpy(indices), to_numpy(indptr), matrix.shape
         )
         values = xp.concat([backend.zeros(1, values.dtype), values])
-        sizes, self.patches, members = np.diff(patches.indptr), [], []
+        sizes = np.diff(patches.indptr)
+        self.patches = []
+        members = []
         for size in np.unique(sizes[sizes > 0]):
             table = patches.indices[patches.indptr[:-1][sizes == size, None] + np.arange(size)]
             rows, columns = np.broadcast_arrays(table[:, :, None], table[:, None, :])
@@ -125,7 +127,8 @@ class Schwarz:
         self.overlap = backend.sparse(HOST.selection(np.concatenate(members), matrix.shape[0]).T)
 
     def _smooth(self, residual: Array) -> Array:
-        backend, m = self.backend, residual.shape[1]
+        backend = self.backend
+        m = residual.shape[1]
         local = [
             backend.xp.reshape(backend.matmul(inverses, backend.take(residual, table)), (-1, m))
             for table, inverses in self.patches
@@ -145,7 +148,8 @@ class Schwarz:
     def on_skeleton(self, residual: Array) -> Array:
         if self.coarse is None:
             return self._smooth(residual)
-        apply, adjoint = self.backend.apply, self.backend.adjoint
+        apply = self.backend.apply
+        adjoint = self.backend.adjoint
         restricted = apply(adjoint(self.prolongation), residual)
         fine = self._smooth(residual - apply(self.images, self.coarse(restricted)))
         return fine + apply(

@@ -47,7 +47,8 @@ class Pencils(Cached):
 
     def __init__(self, K: Forms, M: Forms, bc: Conditions, sigma: Numbers | None) -> None:
         self.stiffness = stiffness = Grid(K)
-        self.mass, self.backend = Grid(M, stiffness.spaces), stiffness.backend
+        self.mass = Grid(M, stiffness.spaces)
+        self.backend = stiffness.backend
         self.system = System(stiffness, {}, stiffness.conditions(bc))
         self.sigma = None if sigma is None else np.array(to_numpy(sigma) * 1.0)
         if self.sigma is not None and (self.sigma.ndim > 1 or not np.isfinite(self.sigma).all()):
@@ -83,15 +84,19 @@ class Pencils(Cached):
         return self.cached("coordinates", lambda: self._coordinates(0))
 
     def at(self, sample: int) -> Pencil:
-        stiffness, mass, sigma = self.stiffness, self.mass, self.sigma
+        stiffness = self.stiffness
+        mass = self.mass
+        sigma = self.sigma
         shift = None if sigma is None else (sigma[sample] if sigma.ndim else sigma).item()
-        parts, symmetric = (stiffness.parts(sample), mass.parts(sample)), stiffness.symmetric
+        parts = (stiffness.parts(sample), mass.parts(sample))
+        symmetric = stiffness.symmetric
         coordinates = self.coordinates_of(sample)
         return Pencil(coordinates, parts, symmetric and mass.symmetric, shift, self.batch or 1)
 
     def alone(self, sample: int, k: int, spare: int, method: str) -> tuple[Spectrum, Array]:
         """k modes, and up to `spare` more; and their coordinates."""
-        pencil, spare_factors = self.at(sample), self.cached("factors", dict[str, Factors])
+        pencil = self.at(sample)
+        spare_factors = self.cached("factors", dict[str, Factors])
         search = Search(pencil, self.chain, method)
         pairs, report, factors = search.find(k, spare, spare_factors.pop("last", None))
         if self.batch:
@@ -125,8 +130,11 @@ class Pencils(Cached):
 class ChunkPencil:
     def __init__(self, pencils: Pencils, chunk: Chunk, own: Coordinates | None = None) -> None:
         """A chunk of one sample may have its `own` coordinates."""
-        self.pencils, self.chunk, self.backend = pencils, chunk, pencils.backend
-        shared, system = own or pencils.shared(), pencils.system
+        self.pencils = pencils
+        self.chunk = chunk
+        self.backend = pencils.backend
+        shared = own or pencils.shared()
+        system = pencils.system
         grids = pencils.stiffness, pencils.mass
         assert shared is not None
         self.coordinates = shared.at(chunk) if isinstance(shared, Bloch) else shared
@@ -135,7 +143,8 @@ class ChunkPencil:
             self._operator(grid.parts(chunk), bordered=grid is grids[0]) for grid in grids
         )
         self.ok = sound_meshes(system, chunk)
-        sigma, space = pencils.sigma, self.coordinates.spaces[0]
+        sigma = pencils.sigma
+        space = self.coordinates.spaces[0]
         self.sigmas = (
             None if sigma is None else np.broadcast_to(sigma, pencils.batch or 1)[chunk.samples]
         )
@@ -189,7 +198,9 @@ class ChunkPencil:
         return properties.lower_bound(self._flat(self.stiffness), self._flat(self.mass))
 
     def shifted(self, shifts: np.ndarray) -> Operator:
-        backend, n, factors = self.backend, self.coordinates.mesh.n_triangles, -shifts[None]
+        backend = self.backend
+        n = self.coordinates.mesh.n_triangles
+        factors = -shifts[None]
         mass = {
             place: ElementMatrices(
                 backend,

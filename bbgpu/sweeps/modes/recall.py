@@ -13,7 +13,8 @@ SKETCH = 12
 
 def _sketch(backend: Backend, spectrum: Spectrum) -> np.ndarray:
     """(SKETCH, modes): sums over parts of the coefficients, with random weights."""
-    xp, columns = backend.xp, spectrum.local[0]
+    xp = backend.xp
+    columns = spectrum.local[0]
     flat = xp.reshape(columns, (-1, columns.shape[2]))
     flat = xp.concat([flat, backend.zeros((-flat.shape[0] % SKETCH, flat.shape[1]), flat.dtype)])
     weights = xp.reshape(backend.noise(flat.shape[0]), (SKETCH, 1, -1))

@@ -19,14 +19,17 @@ from .verdict import Posed
 
 SNAPSHOT_TOLERANCE = 1e-11
 # A mode is a modest combination of the snapshots. Other Ritz vectors may be spurious.
-LARGEST_COMBINATION, FAINT = 30, 1e-6
+LARGEST_COMBINATION = 30
+FAINT = 1e-6
 
 
 class Snapshots(Growth[Spectrum | Outcome]):
     tolerance = 3e-9
 
     def __init__(self, together: Together, is_forced: bool) -> None:
-        self.together, self.verdict, self.vectors_each = together, together.verdict, together.k
+        self.together = together
+        self.verdict = together.verdict
+        self.vectors_each = together.k
         layout = together.chunks
         costs = Costs.of(together.coordinates, layout, together.is_complex)
         costs = costs.for_modes(together.k, self.verdict.first.hermitian)
@@ -38,7 +41,9 @@ class Snapshots(Growth[Spectrum | Outcome]):
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
     ) -> Generator[Spectrum | Outcome, None, tuple[np.ndarray, float | None]]:
-        backend, columns, solved = self.backend, [], []
+        backend = self.backend
+        columns = []
+        solved = []
         for result, vectors in self.together.solve(chosen, SNAPSHOT_TOLERANCE):
             if isinstance(result, Spectrum) and vectors is not None:
                 columns.append(vectors)
@@ -77,7 +82,8 @@ class Snapshots(Growth[Spectrum | Outcome]):
         return np.setdiff1d(samples, done)
 
     def _in_span(self, some: np.ndarray) -> list[Spectrum]:
-        backend, verdict = self.backend, self.verdict
+        backend = self.backend
+        verdict = self.verdict
         posed = verdict.posed(self.layout.chunk(some, self.backend))
         if not (posed.is_countable or (self.is_forced and not self.together.has_harmonic_fields)):
             return []
@@ -89,10 +95,12 @@ class Snapshots(Growth[Spectrum | Outcome]):
         wanted = verdict.k + self.together.extra * posed.is_countable
         chosen = np.argsort(distances, axis=1, kind="stable")[:, :wanted]
         ok = np.isfinite(np.take_along_axis(distances, chosen, axis=1))[:, : verdict.k].all(axis=1)
-        values, y = np.take_along_axis(values, chosen, 1), np.take_along_axis(y, chosen[:, None], 2)
+        values = np.take_along_axis(values, chosen, 1)
+        y = np.take_along_axis(y, chosen[:, None], 2)
         is_real = (abs(values.imag) <= SAME * abs(values)).all(axis=1)
         if np.iscomplexobj(values) and (posed.is_countable or not values.imag.any()):
-            values, ok = values.real, ok & is_real
+            values = values.real
+            ok = ok & is_real
             y = y if backend.is_complex(self.trial) else y.real + y.imag
         columns = y.transpose(1, 2, 0).reshape(y.shape[1], -1)
         vectors: Array = backend.matmul(self.trial, backend.asarray(columns))
@@ -100,7 +108,8 @@ class Snapshots(Growth[Spectrum | Outcome]):
         return verdict.judged(posed, values, vectors, ok, verdict.report(origin, "reduced")).spectra
 
     def _ritz_pairs(self, posed: Posed) -> tuple[np.ndarray, np.ndarray]:
-        pencil, unit = posed.pencil, np.eye(self.trial.shape[1])
+        pencil = posed.pencil
+        unit = np.eye(self.trial.shape[1])
         stiffness, mass = (
             to_numpy(projection.matrices([a]))
             for projection, a in zip(self.projections, (pencil.stiffness, pencil.mass), strict=True)

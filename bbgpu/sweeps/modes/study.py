@@ -37,11 +37,16 @@ class ModeStudy(Study[Solution]):
         track: bool,
         outputs: dict[str, Output],
     ) -> None:
-        self.pencils, self.n_samples, self.k, self.method = pencils, n_samples, k, method
-        self.track, self.outputs = track and n_samples > 1, outputs
+        self.pencils = pencils
+        self.n_samples = n_samples
+        self.k = k
+        self.method = method
+        self.track = track and n_samples > 1
+        self.outputs = outputs
         self.count = k  # it grows when a followed mode is overtaken by others
         self.names = [*self.quantities, *outputs]
-        if taken := set(self.quantities) & set(outputs):
+        taken = set(self.quantities) & set(outputs)
+        if taken:
             raise ValueError(f"the name {taken.pop()!r} is taken: give that output another")
         self.seal = Seal(pencils.forms, pencils.system.conditions) if pencils else Seal([], [])
         self.loads = list(self._outputs(pencils).loads.values()) if pencils else []
@@ -67,7 +72,8 @@ class ModeStudy(Study[Solution]):
         return spectrum
 
     def fields(self, spectrum: Spectrum) -> list[Fields]:
-        (pencils, index), fields = self.problem(spectrum.sample), []
+        pencils, index = self.problem(spectrum.sample)
+        fields = []
         constraints = pencils.constraints(index)
         for j in range(len(spectrum.values)):
             own = {i: c[:, :, j : j + 1] * 1.0 for i, c in spectrum.local.items()}
@@ -89,7 +95,8 @@ class ModeStudy(Study[Solution]):
         return np.concatenate([settings, self._digest(self.pencils)])
 
     def _digest(self, pencils: Pencils) -> np.ndarray:
-        system, loads = pencils.system, [load for x in self.loads for load in x.values()]
+        system = pencils.system
+        loads = [load for x in self.loads for load in x.values()]
         places = [*pencils.stiffness.forms], [*pencils.mass.forms], [[*x] for x in self.loads]
         own = fingerprint.of_problem(
             pencils.forms + loads, system.structure, system.conditions, places
@@ -123,7 +130,8 @@ class ModeStudy(Study[Solution]):
     def at_once(
         self, pencils: Pencils, samples: np.ndarray, n_modes: int
     ) -> Iterator[Spectrum | Outcome]:
-        (pool, count), spare = self.expected(samples), n_modes - self.k
+        pool, count = self.expected(samples)
+        spare = n_modes - self.k
         ways = self.cached(
             n_modes, lambda: Ways(pencils, self.k, spare, self.method, samples, count)
         )
@@ -156,7 +164,9 @@ class ModeStudy(Study[Solution]):
         return {name: values[name] for name in self.names}
 
     def _outcome(self, spectrum: Spectrum) -> Outcome:
-        sample, report, pencils = spectrum.sample, spectrum.report, self.problem(spectrum.sample)[0]
+        sample = spectrum.sample
+        report = spectrum.report
+        pencils = self.problem(spectrum.sample)[0]
         try:
             values = self._values(spectrum)
         except Exception as error:
@@ -186,7 +196,8 @@ class ModeStudy(Study[Solution]):
 
     def _again(self, sample: int, record: Record) -> Spectrum:
         # A few more, since the sweep may have had any of the copies of the last one.
-        count, backend = int(record.notes["count"][sample]), self.problem(sample)[0].backend
+        count = int(record.notes["count"][sample])
+        backend = self.problem(sample)[0].backend
         found = self.alone(sample, count + 2 * (self.n_samples > 1))
         values = record.notes["eigenvalues"][sample]
         are_modes = self.are_modes(found._replace(values=values)) & ~np.isnan(values)
@@ -224,10 +235,12 @@ class ModeStudy(Study[Solution]):
 
     def _followed(self, spectrum: Spectrum, known: Callable[[], Record]) -> Spectrum | None:
         """None if it holds too few modes to tell."""
-        sample, (unknown, space) = spectrum.sample, self._space(spectrum.sample)
+        sample = spectrum.sample
+        unknown, space = self._space(spectrum.sample)
         tracker = self.cached("tracker", lambda: Tracker(unknown))
         if tracker.reference is None or tracker.reference.sample != sample - 1:
-            if not len(earlier := np.flatnonzero(~np.isnan(known().residuals[:sample]))):
+            earlier = np.flatnonzero(~np.isnan(known().residuals[:sample]))
+            if not len(earlier):
                 return self._first(spectrum, tracker, space)
             last = int(earlier[-1])
             tracker.start(

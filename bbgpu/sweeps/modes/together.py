@@ -38,10 +38,16 @@ class Together:
         self, pencils: Pencils, k: int, spare: int, method: str, first: np.ndarray
     ) -> None:
         """k modes are needed, and `spare` more wanted. One of `first` stands for all samples."""
-        self.pencils, self.backend, self.needed, self.k = pencils, pencils.backend, k, k + spare
-        self.method, self.layout = method, Layout(0, False, 0)
+        self.pencils = pencils
+        self.backend = pencils.backend
+        self.needed = k
+        self.k = k + spare
+        self.method = method
+        self.layout = Layout(0, False, 0)
         self.is_prepared = self.has_harmonic_fields = False
-        self.extra, self.steps, self.setbacks = 0, 0, 0
+        self.extra = 0
+        self.steps = 0
+        self.setbacks = 0
         self.known: dict[int, np.ndarray] = {}  # eigenvalues, by sample
         for sample in first.tolist() if method == "auto" and (pencils.batch or 1) > 1 else ():
             if attempt(partial(self._prepare, sample)):
@@ -52,14 +58,17 @@ class Together:
         if pencils.shared() is None:
             return True
         self.verdict = verdict = Verdict(pencils, sample, self.k)
-        first, capacity = verdict.first, self._capacity(SPARE)
+        first = verdict.first
+        capacity = self._capacity(SPARE)
         operator = first.pencil.shifted(first.targets)
-        self.is_complex, self.coordinates = operator.is_complex, operator.coordinates
+        self.is_complex = operator.is_complex
+        self.coordinates = operator.coordinates
         arrays = glances(pencils.forms, pencils.system.conditions)
         if pencils.sigma is not None and pencils.sigma.ndim:
             arrays.append(pencils.sigma[:, None])
         self.spread = Spread(arrays, pencils.batch or 1)
-        self.is_prepared, self.chunks = True, Layout.of(operator, 2 * capacity + 8 * self.k)
+        self.is_prepared = True
+        self.chunks = Layout.of(operator, 2 * capacity + 8 * self.k)
         is_hindered = verdict.n_gradients and not first.is_countable
         if verdict.can_batch and not is_hindered and verdict.n_modes > 4 * self.k + 30:
             self.layout = self.chunks
@@ -81,7 +90,8 @@ class Together:
         while len(samples):
             is_blind = self.layout.width and self.verdict.n_gradients and not self.known
             size = 1 if is_blind else self.round
-            some, samples = samples[:size], samples[size:]
+            some = samples[:size]
+            samples = samples[size:]
             left = some
             for extra in dict.fromkeys([self.extra, SPARE]):
                 if is_blind or not self.layout.width or self.setbacks > 2 or not len(left):
@@ -118,7 +128,8 @@ class Together:
     def _round(
         self, samples: np.ndarray, extra: int, tolerance: float
     ) -> list[tuple[Spectrum, Array]]:
-        work, solved = partial(self._chunk, extra=extra, tolerance=tolerance), []
+        work = partial(self._chunk, extra=extra, tolerance=tolerance)
+        solved = []
         with one_blas_thread():
             results = list(in_rounds(self.backend, work, self.layout.split(samples), True))
         for found in (found for _, found in results if found):
@@ -133,7 +144,8 @@ class Together:
 
     def _shifts(self, posed: Posed) -> np.ndarray:
         """Where a count will check the result, it is much faster to start amid the wanted modes."""
-        pencil, sigma = posed.pencil, self.pencils.sigma
+        pencil = posed.pencil
+        sigma = self.pencils.sigma
         if not (self.verdict.is_lowest and posed.is_countable):
             return posed.targets
         if self.known:
@@ -156,7 +168,10 @@ class Together:
         self, posed: Posed, shifts: np.ndarray, width: int, capacity: int
     ) -> Iterator[tuple[Lockstep, Origin]]:
         """From random vectors, so that no mode is left out."""
-        backend, xp, pencil, n = self.backend, self.backend.xp, posed.pencil, self.coordinates.size
+        backend = self.backend
+        xp = self.backend.xp
+        pencil = posed.pencil
+        n = self.coordinates.size
         is_lanczos = posed.hermitian and self.verdict.mass_is_full and np.isrealobj(shifts)
         scale = pencil.measure(posed.hermitian).sizes.right
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(shifts), axis=1)
@@ -173,7 +188,8 @@ class Together:
             return Found([], [], [])
         # Without a count, only a second vector can show that an eigenvalue has a copy.
         width = min(self.k + extra, 1 + extra if posed.is_countable else 2 + extra)
-        shifts, wanted = self._shifts(posed), self.k + extra * posed.is_countable
+        shifts = self._shifts(posed)
+        wanted = self.k + extra * posed.is_countable
         with self._krylov(posed, shifts, width, self._capacity(extra)) as (krylov, origin):
             judge = partial(self._judge, posed, shifts, wanted, tolerance)
             earliest = max(wanted + 10, self.steps * (extra == self.extra))

@@ -12,8 +12,10 @@ from bbgpu_backends import Array, Backend, to_numpy
 from .pencils import Spectrum
 
 # Shares of a mode's square: in its match, that settle it; and in all candidates, that keep it.
-CLEAR, KEPT = 0.8, 0.5
-COPIES, NEARLY_COPIES = 1e-9, 1e-5  # relative distances of eigenvalues
+CLEAR = 0.8
+KEPT = 0.5
+COPIES = 1e-9
+NEARLY_COPIES = 1e-5  # relative distances of eigenvalues
 
 
 class Reference(NamedTuple):
@@ -26,7 +28,8 @@ class Reference(NamedTuple):
 
 def mixed(backend: Backend, spectrum: Spectrum, mixture: np.ndarray) -> Spectrum:
     """Combinations of copies of a mode. A column of zeros gives NaN."""
-    is_lost, source = ~mixture.any(axis=0), abs(mixture).argmax(axis=0)
+    is_lost = ~mixture.any(axis=0)
+    source = abs(mixture).argmax(axis=0)
     factors = backend.asarray(np.where(is_lost, np.nan, mixture))
     local: Local = {i: backend.matmul(c, factors) for i, c in spectrum.local.items()}
     residuals, errors = (
@@ -61,7 +64,8 @@ class Tracker:
         self.reference: Reference | None = None
 
     def start(self, spectrum: Spectrum, space: Element) -> None:
-        columns, xp = spectrum.local[self.unknown], space.backend.xp
+        columns = spectrum.local[self.unknown]
+        xp = space.backend.xp
         known = xp.where(xp.isfinite(columns), columns, xp.zeros_like(columns))
         self.reference = Reference(spectrum.sample, space, known)
 
@@ -84,9 +88,13 @@ class Tracker:
         """The followed modes among these; or None if more should be looked at, unless `is_last`."""
         from scipy.optimize import linear_sum_assignment
 
-        backend, xp, values = space.backend, space.backend.xp, spectrum.values
-        candidates, previous = spectrum.local[self.unknown], self._carried(space)
-        both, m = backend.joined([candidates, previous], axis=2), len(values)
+        backend = space.backend
+        xp = space.backend.xp
+        values = spectrum.values
+        candidates = spectrum.local[self.unknown]
+        previous = self._carried(space)
+        both = backend.joined([candidates, previous], axis=2)
+        m = len(values)
         images = space.cached("l2", lambda: mass(space).elements()).apply(both)
         flat, images = (xp.reshape(x, (-1, both.shape[2])) for x in (both, images))
         gram = to_numpy(backend.conj(flat).mT @ images)
@@ -94,7 +102,8 @@ class Tracker:
         is_alive = lengths[m:] > 0
         gram = gram / np.outer(*[np.where(lengths > 0, lengths, 1)] * 2)
         overlaps = gram[:m, m:] * is_mode[:, None]
-        near, weights = copies_among(values, values, NEARLY_COPIES), abs(overlaps) ** 2
+        near = copies_among(values, values, NEARLY_COPIES)
+        weights = abs(overlaps) ** 2
         shares = near @ weights
         chosen = linear_sum_assignment((shares + 1e-3 * weights).T, maximize=True)[1]
         shares = shares[chosen, np.arange(len(chosen))]

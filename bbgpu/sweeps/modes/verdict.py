@@ -16,7 +16,8 @@ from bbgpu_backends import Array, Origin
 from ..chunking import Spares
 from .pencils import ChunkPencil, Pencils, Spectrum
 
-RESIDUAL, ROUNDING = 1e-8, 1e-13  # the second is a backward error
+RESIDUAL = 1e-8
+ROUNDING = 1e-13  # the second is a backward error
 MARGIN = 1e-6  # relative, between an eigenvalue and the shift of a count
 ZERO = 1e-7  # relative: an eigenvalue below it is that of gradients
 
@@ -39,11 +40,16 @@ class Posed(NamedTuple):
 class Verdict:
     def __init__(self, pencils: Pencils, sample: int, k: int) -> None:
         """`sample` shows what kind of problem this is."""
-        self.pencils, self.k, self.spares = pencils, k, Spares()
-        search = Search(pencil := pencils.at(sample), pencils.chain, "auto")
+        self.pencils = pencils
+        self.k = k
+        self.spares = Spares()
+        pencil = pencils.at(sample)
+        search = Search(pencil, pencils.chain, "auto")
         target, self.is_below = search.start()
-        self.start, self.is_lowest = target / pencil.unit, self.is_below or pencils.from_below
-        self.mass_is_full, self.n_modes = search.mass_is_full, search.n_modes
+        self.start = target / pencil.unit
+        self.is_lowest = self.is_below or pencils.from_below
+        self.mass_is_full = search.mass_is_full
+        self.n_modes = search.n_modes
         self.has_semidefinite_mass = pencil.has_semidefinite_mass
         self.n_gradients = search.gradients[0].size if search.gradients else 0
         self.can_batch = not search.gradients or abs(search.gradients[1]) <= 1e-9 * pencil.unit
@@ -56,7 +62,8 @@ class Verdict:
         self.first = self.posed(Chunk(np.array([sample])))
 
     def posed(self, chunk: Chunk) -> Posed:
-        pencils, pencil = self.pencils, ChunkPencil(self.pencils, chunk)
+        pencils = self.pencils
+        pencil = ChunkPencil(self.pencils, chunk)
         targets = self.start.real * pencil.units if pencil.sigmas is None else pencil.sigmas
         is_definite = self.has_semidefinite_mass and pencil.has_semidefinite_mass()
         hermitian = is_definite and pencil.is_hermitian()
@@ -84,7 +91,9 @@ class Verdict:
         self, posed: Posed, values: np.ndarray, vectors: Array, ok: np.ndarray, report: Report
     ) -> Found:
         """Of candidates (samples, m), nearest first. `ok` marks the samples that may have them."""
-        pencil, (samples, m), backend = posed.pencil, values.shape, posed.pencil.backend
+        pencil = posed.pencil
+        samples, m = values.shape
+        backend = posed.pencil.backend
         measure = pencil.measure(posed.hermitian)
         pairs, signs = measure(vectors, values.T.ravel())
         values, residuals, errors, signs = (
@@ -95,16 +104,19 @@ class Verdict:
         if posed.is_countable and ok.any():
             is_good &= (signs > 0) & np.isreal(values)
             ok &= self._are_complete(posed, np.where(ok[:, None], values.real, 1), is_good)
-        local, found = pencil.coordinates.expand(pairs.vectors), Found([], [], [])
+        local = pencil.coordinates.expand(pairs.vectors)
+        found = Found([], [], [])
         is_real = not (pencil.stiffness.is_complex or pencil.mass.is_complex)
         for i in np.unique(pencil.chunk.samples, return_index=True)[1].tolist():
             if not ok[i]:
                 continue
             order = np.argsort(values[i, : self.k], kind="stable")
-            own, columns = values[i, order], backend.asarray(order * samples + i)
+            own = values[i, order]
+            columns = backend.asarray(order * samples + i)
             fields = {j: backend.xp.take(c, columns, axis=2) for j, c in local.items()}
             if is_real and not own.imag.any():
-                own, fields = own.real, {j: backend.real(c) for j, c in fields.items()}
+                own = own.real
+                fields = {j: backend.real(c) for j, c in fields.items()}
             numbers = own, residuals[i, order], errors[i, order]
             is_bilinear = pencil.mass.symmetric and not posed.hermitian
             sample = int(pencil.chunk.samples[i])
@@ -116,7 +128,9 @@ class Verdict:
 
     def _are_complete(self, posed: Posed, values: np.ndarray, is_good: np.ndarray) -> np.ndarray:
         """Whether a count finds nothing but them, up to some gap from the k-th on."""
-        pencil, k, rows = posed.pencil, self.k, np.arange(len(values))
+        pencil = posed.pencil
+        k = self.k
+        rows = np.arange(len(values))
         distances = np.nan_to_num(self.distances(posed, values), posinf=0)
         margins = MARGIN * (abs(values) + pencil.units[:, None])
         # After the last one the gap is not known, and is hoped to be more than the margin.
@@ -124,7 +138,8 @@ class Verdict:
         gaps = np.where(np.logical_and.accumulate(is_good, axis=1), gaps, -1)
         last = k - 1 + (gaps >= 2.5 * margins)[:, k - 1 :].argmax(axis=1)
         radii = distances[rows, last] + margins[rows, last]
-        high, low = posed.targets + radii, posed.targets - (0 if self.is_lowest else radii)
+        high = posed.targets + radii
+        low = posed.targets - (0 if self.is_lowest else radii)
         below = self._count(pencil, low) if self.floor is None else self.floor
         gradients = self.n_gradients * (high > 0) * ((low < 0) | (self.floor is not None))
         is_sound = (gaps[rows, last] > 0) & (np.asarray(below) >= 0)

@@ -23,7 +23,8 @@ class Ways:
     ) -> None:
         """About `count` samples are to be solved, of which these are the first."""
         # Ends and middles tend to be special, as on a path through the Brillouin zone.
-        first, is_forced = samples[[int(0.41 * len(samples)), 0, -1]], method == "reduced"
+        first = samples[[int(0.41 * len(samples)), 0, -1]]
+        is_forced = method == "reduced"
         self.together = together = Together(pencils, k, spare, single_method(method), first)
         self.snapshots: Snapshots | None = None
         may_reduce = is_forced or (method == "auto" and count >= FEWEST_FOR_REDUCED)
@@ -35,7 +36,8 @@ class Ways:
     ) -> Iterator[Spectrum | Outcome]:
         """But for snapshots, a `window` of samples is finished before the next is begun."""
         while len(samples):
-            some, done = samples[:window], [-1]
+            some = samples[:window]
+            done = [-1]
             for result in (
                 self.snapshots.solve(some, pool, count, samples) if self.snapshots else ()
             ):

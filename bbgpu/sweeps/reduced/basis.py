@@ -44,7 +44,10 @@ class ReducedBasis:
         """`limit` is the rank at which direct solves would have been as fast."""
         self.limit = int(min(MAX_RANK, limit, family.size))
         self.tried: set[tuple[int, float]] = set()  # as a worker is asked again and again
-        self.family, self.chain, self.rtol, self.sizes = family, chain, rtol, family.typical_sizes()
+        self.family = family
+        self.chain = chain
+        self.rtol = rtol
+        self.sizes = family.typical_sizes()
         self.backend = backend = family.backend
         self.operators = [x if x.is_compiled else x.assembled() for x in family.operators]
         # With a small loss, the lossless matrix preconditions as well at a quarter of the cost.
@@ -52,7 +55,9 @@ class ReducedBasis:
             (abs(family.weights.imag) <= 0.1 * abs(family.weights)).all()
         )
         self.dtype = backend.xp.float64 if self.is_real else backend.xp.complex128
-        self.rank, n, q = 0, family.size, len(self.operators)
+        self.rank = 0
+        n = family.size
+        q = len(self.operators)
         self.anchors: list[tuple[int, Factors]] = []
         self.loads = backend.cast((family.loads * self.sizes.left).mT, self.dtype)
         self.gauge = Gauge(family, self.loads)
@@ -74,7 +79,10 @@ class ReducedBasis:
 
     def _project(self, samples: Array) -> tuple[Array, Array, Reading]:
         """Coordinates, the residuals' weights on the gauge's columns, and their sizes."""
-        backend, xp, family, r = self.backend, self.backend.xp, self.family, self.rank
+        backend = self.backend
+        xp = self.backend.xp
+        family = self.family
+        r = self.rank
         theta, phi = (backend.asarray(w[samples]) for w in (family.weights, family.load_weights))
         m, q = theta.shape
         with np.errstate(all="ignore"):
@@ -107,7 +115,9 @@ class ReducedBasis:
 
     def solve(self, samples: Array) -> Batch:
         """With the true relative residuals."""
-        backend, n_loads, triangle = self.backend, self.loads.shape[0], self._triangular_factor()
+        backend = self.backend
+        n_loads = self.loads.shape[0]
+        triangle = self._triangular_factor()
         y, weights, reading = self._project(samples)
         with np.errstate(all="ignore"):
             loads = backend.norm(backend.matmul(triangle[:, :n_loads], weights[:, :n_loads].mT), 0)
@@ -133,7 +143,10 @@ class ReducedBasis:
     def _triangular_factor(self) -> Array:
         """‖W z‖ = ‖R z‖ for W = QR, with none of the cancellation of a Gram matrix."""
         if self._triangle is None:
-            backend, xp, n, left = self.backend, self.backend.xp, self.family.size, self.sizes.left
+            backend = self.backend
+            xp = self.backend.xp
+            n = self.family.size
+            left = self.sizes.left
             images = xp.reshape(self.images[: self.rank, ...], (self.rank * len(self.operators), n))
             width = self.loads.shape[0] + images.shape[0]
 
@@ -149,11 +162,13 @@ class ReducedBasis:
 
     def train(self, samples: np.ndarray, rtol: float) -> None:
         """Grow until these samples meet a tolerance, or until direct solves would be cheaper."""
-        if (task := (hash(samples.tobytes()), rtol)) in self.tried:
+        task = (hash(samples.tobytes()), rtol)
+        if task in self.tried:
             return
         self.tried.add(task)
         limit = min(self.limit, self.rank + 20 * len(samples))
-        failing, training = samples, samples[:0]
+        failing = samples
+        training = samples[:0]
         while len(failing := failing[~self.excluded[failing]]):
             chosen = np.unique(np.linspace(0, len(failing) - 1, TRAINING_SAMPLES).astype(int))
             training = np.union1d(training[-TRAINING_SAMPLES:], failing[chosen])
@@ -182,7 +197,8 @@ class ReducedBasis:
                 middle = self._distances(training, self.places[training].mean(axis=0)).argmin()
                 sample = training[scores.argmax() if self.anchors else middle]
                 if any(sample == known for known, _ in self.anchors) or not self._anchor(sample):
-                    self.excluded[sample], refusals = True, refusals + 1
+                    self.excluded[sample] = True
+                    refusals = refusals + 1
                     continue
                 since_anchor = 0
             nearest = np.argmin(
@@ -200,7 +216,8 @@ class ReducedBasis:
         return np.linalg.norm(self.places[samples] - place, axis=1)
 
     def _anchor(self, sample: int) -> bool:
-        weights, rhs = self.family.weights[sample], self.family.rhs(np.array([sample]))
+        weights = self.family.weights[sample]
+        rhs = self.family.rhs(np.array([sample]))
         spare = None
         if self.anchors and (last := self.anchors[-1][1].inverse.sparse) and last.solver.on_device:
             spare = self.anchors.pop()[1]  # a new plan would cost more than these factors are worth
@@ -225,7 +242,9 @@ class ReducedBasis:
 
     def _step(self, anchor: Factors, weights: Array, reading: Reading, scores: Array) -> bool:
         """Add the corrections for a few combinations that span most of the residuals."""
-        backend, xp, worst = self.backend, self.backend.xp, int(scores.argmax())
+        backend = self.backend
+        xp = self.backend.xp
+        worst = int(scores.argmax())
         which = int(scores[worst] != reading.residuals[worst])  # the sketch that decides
         near = backend.asarray(np.flatnonzero(scores))
         lengths = backend.nonzero(backend.take(backend.norm(reading.sketches[which], 0), near))
@@ -237,7 +256,8 @@ class ReducedBasis:
         sketched = self.gauge.columns[which] @ weights.mT
         values, vectors = np.linalg.eigh(to_numpy(backend.conj(sketched).mT @ sketched))
         leading = vectors[:, values >= 1e-2 * values[-1]][:, -WIDEST_STEP:]
-        mixed, n_loads = backend.asarray(leading.T.copy()) @ weights, self.loads.shape[0]
+        mixed = backend.asarray(leading.T.copy()) @ weights
+        n_loads = self.loads.shape[0]
         images = xp.reshape(
             self.images[: self.rank, ...], (mixed.shape[1] - n_loads, self.family.size)
         )
@@ -252,21 +272,28 @@ class ReducedBasis:
         return self._extend(corrections / self.sizes.right)
 
     def _extend(self, columns: Array) -> bool:
-        backend, xp, r, q = self.backend, self.backend.xp, self.rank, len(self.operators)
+        backend = self.backend
+        xp = self.backend.xp
+        r = self.rank
+        q = len(self.operators)
         new = orthonormalized(
             backend, backend.cast(columns, self.dtype), self.basis, drop=1e-13
         ).vectors
-        if (top := r + new.shape[1]) == r:
+        top = r + new.shape[1]
+        if top == r:
             return False
         if top > self.vectors.shape[0]:
             self.vectors, self.images = (
                 self._enlarged(x, max(64, 2 * top)) for x in (self.vectors, self.images)
             )
-        self.vectors[r:top, :], unscaled = new.mT, new * self.sizes.right
+        self.vectors[r:top, :] = new.mT
+        unscaled = new * self.sizes.right
         for i, operator in enumerate(self.operators):
             image = operator.apply(unscaled) * self.sizes.left
             self.images[r:top, i, :] = backend.cast(image.mT, self.dtype)
-        self.rank, self._triangle, tests = top, None, backend.conj(new)
+        self.rank = top
+        self._triangle = None
+        tests = backend.conj(new)
         images = xp.reshape(self.images[r:top, ...], (-1, self.family.size))
         projected = backend.empty((q, top, top), self.dtype)
         projected[:, :r, :r] = self.projected

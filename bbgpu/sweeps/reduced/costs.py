@@ -31,7 +31,8 @@ class Costs:
 
     @staticmethod
     def of(coordinates: Coordinates, layout: Layout, is_complex: bool) -> "Costs":
-        weight, broken = 2.5 if is_complex else 1, sum(V.n_broken for V in coordinates.spaces)
+        weight = 2.5 if is_complex else 1
+        broken = sum(V.n_broken for V in coordinates.spaces)
         factors = weight * ENTRY * layout.entries * (1 if layout.must_fill else ARRAY_PATH)
         residual = weight * (CALL + COEFFICIENT * broken)
         return Costs(coordinates.size, factors, residual, FLOP * (4 if is_complex else 1))

@@ -18,8 +18,11 @@ DOUBTFUL = 1e9  # growth of a random load, beyond which a sample gets the carefu
 
 class DenseBatches:
     def __init__(self, family: Family) -> None:
-        self.family, self.backend, self.sizes = family, family.backend, family.typical_sizes()
-        backend, xp = self.backend, self.backend.xp
+        self.family = family
+        self.backend = family.backend
+        self.sizes = family.typical_sizes()
+        backend = self.backend
+        xp = self.backend.xp
         matrices = [backend.dense(operator.matrix()) for operator in family.operators]
         self.matrices = backend.joined([xp.reshape(matrix, (1, -1)) for matrix in matrices])
         self.units = self.sizes.units()[:, 0].tolist()
@@ -34,8 +37,11 @@ class DenseBatches:
         return y.mT
 
     def solve(self, samples: Array) -> Batch:
-        backend, xp, n = self.backend, self.backend.xp, self.family.size
-        theta, rhs = backend.asarray(self.family.weights[samples]), self.family.rhs(samples)
+        backend = self.backend
+        xp = self.backend.xp
+        n = self.family.size
+        theta = backend.asarray(self.family.weights[samples])
+        rhs = self.family.rhs(samples)
         matrices = xp.reshape(theta @ self.matrices, (-1, n, n))
         bounds = [by_term @ xp.abs(theta).mT for by_term in self.family.bounds()]
         # Equilibrated for this very sample, so that the pivots do not depend on any scaling.

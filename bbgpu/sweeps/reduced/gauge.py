@@ -14,7 +14,9 @@ import scipy.sparse
 from bbgpu.systems.family import Family
 from bbgpu_backends import Array, to_numpy
 
-NORM_ROWS, BUCKETS, WATCHED_ROWS = 400, 600, 200
+NORM_ROWS = 400
+BUCKETS = 600
+WATCHED_ROWS = 200
 
 
 class Reading(NamedTuple):
@@ -31,9 +33,14 @@ class Gauge:
     """Takes the columns of the equilibrated system, and the basis in its scaled unknowns."""
 
     def __init__(self, family: Family, loads: Array) -> None:
-        self.family, self.backend, self.sizes = family, family.backend, family.typical_sizes()
-        backend, n, random = self.backend, family.size, np.random.default_rng(0)
-        left, units = to_numpy(self.sizes.left)[:, 0], self.sizes.units()[:, 0]
+        self.family = family
+        self.backend = family.backend
+        self.sizes = family.typical_sizes()
+        backend = self.backend
+        n = family.size
+        random = np.random.default_rng(0)
+        left = to_numpy(self.sizes.left)[:, 0]
+        units = self.sizes.units()[:, 0]
         bounds = np.hstack([to_numpy(x) for x in family.bounds()])
         shares = bounds * np.outer(units, np.median(abs(family.weights), axis=0)).ravel()
         totals = np.where(shares.any(axis=1), shares.sum(axis=1), 1)
@@ -76,10 +83,14 @@ class Gauge:
 
     def read(self, samples: Array, y: Array, weights: Array) -> Reading:
         """For reduced coordinates y, whose residuals have these weights on the columns."""
-        backend, xp, family, ends = self.backend, self.backend.xp, self.family, self.watched_ends
+        backend = self.backend
+        xp = self.backend.xp
+        family = self.family
+        ends = self.watched_ends
         x = backend.matmul(self.watched_basis, y.mT)
         peaks = np.stack([to_numpy(backend.peaks(x[a:b, :])) for a, b in pairwise(ends)])
-        peaks, phi = np.asarray(self.sizes.floored(peaks)), family.load_weights[samples].T
+        peaks = np.asarray(self.sizes.floored(peaks))
+        phi = family.load_weights[samples].T
         terms = (peaks[:, None] * abs(family.weights[samples].T)).reshape(-1, len(samples))
         allowed = backend.nonzero(self.allowances @ backend.asarray(np.vstack([terms, abs(phi)])))
         whole, local = (backend.matmul(columns, weights.mT) for columns in self.columns)

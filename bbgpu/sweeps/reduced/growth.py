@@ -18,7 +18,8 @@ from .span import SolutionSpan
 from .spread import Spread
 
 Result = TypeVar("Result")
-MOST_DIMENSIONS, MAX_RANK = 12, 400
+MOST_DIMENSIONS = 12
+MAX_RANK = 400
 NOISE = 1e-13  # of a snapshot
 
 
@@ -31,11 +32,16 @@ class Growth(ABC, Generic[Result]):
     def __init__(
         self, backend: Backend, layout: Layout, spread: Spread, costs: Costs, is_forced: bool
     ) -> None:
-        self.backend, self.layout, self.spread, self.costs = backend, layout, spread, costs
+        self.backend = backend
+        self.layout = layout
+        self.spread = spread
+        self.costs = costs
         self.span: SolutionSpan | None = None
         self.unlearned: list[np.ndarray] = []  # snapshots that the projection has not seen
         self.novelties: list[float] = []
-        self.known, self.is_forced, self.is_ready = np.zeros(0, int), is_forced, False
+        self.known = np.zeros(0, int)
+        self.is_forced = is_forced
+        self.is_ready = False
         self.is_given_up = not is_forced and spread.dimension > MOST_DIMENSIONS
         self.step = min(max(8, layout.width * threads_of(backend)), 32) if layout.must_fill else 8
         self.step = max(2, min(self.step, len(spread.places) // 3))
@@ -59,7 +65,8 @@ class Growth(ABC, Generic[Result]):
 
         Those among `wanted`, by default the samples, are yielded.
         """
-        left, wanted = [samples[:0]], samples if wanted is None else wanted
+        left = [samples[:0]]
+        wanted = samples if wanted is None else wanted
         while len(samples) and not self.is_given_up:
             if not self.is_ready:
                 before = len(self.known)
@@ -78,7 +85,8 @@ class Growth(ABC, Generic[Result]):
             count = len(samples)
             if count < 2 * self.step or self.tolerance < 300 * NOISE or not self._pays(count):
                 break
-            self.is_ready, self.tolerance = False, self.tolerance / 10
+            self.is_ready = False
+            self.tolerance = self.tolerance / 10
         return np.sort(np.concatenate([*left, samples]))
 
     def _still_needed(self) -> float:
@@ -91,7 +99,8 @@ class Growth(ABC, Generic[Result]):
 
     def _pays(self, count: float) -> bool:
         """Whether so many more samples would be solved sooner if the span grew."""
-        costs, rank = self.costs, self.span.rank if self.span else 0
+        costs = self.costs
+        rank = self.span.rank if self.span else 0
         more = self.step if self.is_forced else self._still_needed()
         final = rank + more * self.vectors_each
         if final > MAX_RANK or 100 * final * costs.n > self.backend.memory() // 2:
@@ -106,9 +115,11 @@ class Growth(ABC, Generic[Result]):
     ) -> Generator[Result, None, np.ndarray]:
         """Add snapshots until the last ones brought nothing new."""
         # A worker's snapshots are mostly other workers' samples, and so are a loss.
-        failed, most = [wanted[:0]], len(self.known) + count * (1 if len(pool) == count else 0.25)
+        failed = [wanted[:0]]
+        most = len(self.known) + count * (1 if len(pool) == count else 0.25)
         while len(pool := np.setdiff1d(pool, self.known)) and len(self.known) < most:
-            if not self._pays(count := min(count, len(pool))):
+            count = min(count, len(pool))
+            if not self._pays(count):
                 break
             chosen = self.spread.farthest(pool, self.known, self.step)
             self.known = np.concatenate([self.known, chosen])
@@ -134,7 +145,8 @@ class Growth(ABC, Generic[Result]):
     def groups(self, samples: np.ndarray, are_bulky: bool) -> list[np.ndarray]:
         """Of whole chunks, since one chunk is too narrow to pay for reading the basis."""
         assert self.span is not None
-        width, each = self.layout.width, self.vectors_each
+        width = self.layout.width
+        each = self.vectors_each
         size = min(self.span.rank // 4, self.backend.room() // (16 * self.costs.n)) // each
         size = width * max(1, min(size, 2 * self.step if are_bulky else 64) // width)
         return [samples[i : i + size] for i in range(0, len(samples), size)]

@@ -33,14 +33,17 @@ class Slot(NamedTuple):
 
 
 def _slots(operator: Operator) -> Iterator[Slot]:
-    backend, xp, coordinates = operator.backend, operator.backend.xp, operator.coordinates
+    backend = operator.backend
+    xp = operator.backend.xp
+    coordinates = operator.coordinates
     starts = np.cumsum([0] + [V.layout.size for V in coordinates.spaces]).tolist()
     turned, others = _turned_triangles(coordinates) if coordinates.turns else (None, None)
     for (i, j), elements in operator.parts.items():
         shape = (-1, elements.samples, elements.shape[0] * elements.shape[1])
         if elements.dense:
             numbers = xp.permute_dims(xp.reshape(elements.blocks, shape), (2, 0, 1))
-            reference, ends = None, [0, shape[2]]
+            reference = None
+            ends = [0, shape[2]]
         else:
             numbers, reference = elements.factored()
             ends = np.cumsum([0, *elements.widths]).tolist()
@@ -74,8 +77,10 @@ class _Directions:
     """Those of a slot's numbers, after each triangle's are scaled to about one."""
 
     def __init__(self, backend: Backend, slot: Slot) -> None:
-        xp, (m, n, _) = backend.xp, slot.numbers.shape
-        self.backend, self.slot = backend, slot._replace(numbers=slot.numbers[:, :, :0])
+        xp = backend.xp
+        m, n, _ = slot.numbers.shape
+        self.backend = backend
+        self.slot = slot._replace(numbers=slot.numbers[:, :, :0])
         peaks = xp.max(xp.abs(slot.numbers), axis=(0, 2), keepdims=True)
         peaks = xp.where(peaks > 0, peaks, backend.nonzero(xp.max(peaks, keepdims=True)))
         self.scale = xp.reshape(xp.broadcast_to(peaks, (m, n, 1)), (-1, 1))
@@ -86,16 +91,22 @@ class _Directions:
 
     def projected(self, left: Array, right: Array) -> Array:
         """(directions, r²), for test and trial vectors (triangles, k, r)."""
-        backend, xp, slot, r = self.backend, self.backend.xp, self.slot, right.shape[2]
+        backend = self.backend
+        xp = self.backend.xp
+        slot = self.slot
+        r = right.shape[2]
         if slot.triangles is not None:
             left, right = (backend.take(x, slot.triangles) for x in (left, right))
-        (m, n, _), count, k = slot.numbers.shape, self.span.rank, left.shape[1]
+        m, n, _ = slot.numbers.shape
+        count = self.span.rank
+        k = left.shape[1]
         numbers = xp.reshape(self.span.rows * self.scale.mT, (count, m, n))
         reference = None if slot.reference is None else backend.asarray(slot.reference)
         by_factor = reference is not None and m * (k + count) < count * k
 
         def on(chunk: slice) -> Array:
-            own, test = numbers[:, :, chunk], backend.conj(left[chunk, ...])
+            own = numbers[:, :, chunk]
+            test = backend.conj(left[chunk, ...])
             if by_factor:
                 each = test.mT @ (reference[:, None, ...] @ right[chunk, ...])  # type: ignore[index]
                 return xp.reshape(own, (count, -1)) @ xp.reshape(each, (-1, r * r))
@@ -115,12 +126,14 @@ class _Directions:
 
 class Projection:
     def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates, self.backend = coordinates, coordinates.backend
+        self.coordinates = coordinates
+        self.backend = coordinates.backend
         self.directions: list[_Directions] = []
 
     def learn(self, operator: Operator) -> None:
         """From the samples of a chunk."""
-        backend, slots = self.backend, list(_slots(operator))
+        backend = self.backend
+        slots = list(_slots(operator))
         self.directions = self.directions or [_Directions(backend, slot) for slot in slots]
         pairs = list(zip(self.directions, slots, strict=True))
         backend.run_all(lambda x: x[0].span.absorb(x[0].flat(x[1])), pairs, are_long=True)
@@ -128,7 +141,9 @@ class Projection:
 
     def project(self, test: Array, trial: Array) -> None:
         """On new bases, given as columns."""
-        backend, coordinates, self.rank = self.backend, self.coordinates, trial.shape[1]
+        backend = self.backend
+        coordinates = self.coordinates
+        self.rank = trial.shape[1]
         right = coordinates.expand(trial)
         left = right if test is trial else coordinates.expand(test)
         used = [x for x in self.directions if x.span.rank]
@@ -141,7 +156,9 @@ class Projection:
 
     def matrices(self, operators: list[Operator]) -> Array:
         """(samples, r, r), for the samples of some chunks."""
-        backend, xp, amounts = self.backend, self.backend.xp, []
+        backend = self.backend
+        xp = self.backend.xp
+        amounts = []
         for reader, *alike in zip(self.readers, *map(_slots, operators), strict=True):
             numbers = backend.joined([x.numbers for x in alike], axis=2)
             amounts.append(backend.matmul(reader, xp.reshape(numbers, (reader.shape[1], -1))))

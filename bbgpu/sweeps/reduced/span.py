@@ -12,7 +12,9 @@ class Span:
 
     def __init__(self, backend: Backend, n: int, drop: float) -> None:
         """Directions that are less than `drop` of a vector are left out."""
-        self.backend, self.drop, self.rank = backend, drop, 0
+        self.backend = backend
+        self.drop = drop
+        self.rank = 0
         self._rows = backend.empty((0, n))
         self.weights = np.zeros((0, 0))  # the coordinates of all that it was given, as columns
 
@@ -22,9 +24,12 @@ class Span:
 
     def absorb(self, columns: Array) -> float:
         """Gives the largest share of a column that lay outside the span."""
-        backend, xp, old = self.backend, self.backend.xp, self.rank
+        backend = self.backend
+        xp = self.backend.xp
+        old = self.rank
         lengths = backend.norm(columns, 0)
-        if not len(given := np.flatnonzero(to_numpy(lengths))):
+        given = np.flatnonzero(to_numpy(lengths))
+        if not len(given):
             return 0.0
         columns = backend.take_columns(columns / backend.nonzero(lengths), backend.asarray(given))
         dtype = xp.result_type(columns, self._rows)

@@ -10,8 +10,10 @@ from bbgpu.forms.varying import Varying
 from bbgpu.spaces import Periodic
 from bbgpu.spaces.conditions import Condition
 
-ENTRIES, MOST_SEEN = 96, 192  # of each array; and the samples from which directions are taken
-MOST_DIRECTIONS, LONGEST_PATH = 32, 6  # the second is in radii of the whole set
+ENTRIES = 96
+MOST_SEEN = 192  # of each array; and the samples from which directions are taken
+MOST_DIRECTIONS = 32
+LONGEST_PATH = 6  # the second is in radii of the whole set
 
 
 def glances(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) -> list[np.ndarray]:
@@ -53,13 +55,12 @@ class Spread:
         # Samples that follow a short path have one parameter, however it bends.
         length = np.linalg.norm(np.diff(places, axis=0), axis=1).sum()
         if length <= min(LONGEST_PATH, n_samples / 4) * np.linalg.norm(places, axis=1).max():
-            self.dimension, self.places = (
-                min(self.dimension, 1),
-                np.arange(n_samples * 1.0)[:, None],
-            )
+            self.dimension = min(self.dimension, 1)
+            self.places = np.arange(n_samples * 1.0)[:, None]
 
     def distances(self, samples: np.ndarray, others: np.ndarray) -> np.ndarray:
-        a, b = self.places[samples], self.places[others]
+        a = self.places[samples]
+        b = self.places[others]
         return (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
 
     def farthest(self, samples: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:

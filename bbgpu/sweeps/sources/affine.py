@@ -13,31 +13,39 @@ from ..reduced.dense import DenseBatches
 from ..study import Outcome
 from .samples import Samples, Solved
 
-FEW_DIRECT, TIGHTER = 3, 1e-3  # with more doubtful outputs than that, the basis gains these digits
+FEW_DIRECT = 3
+TIGHTER = 1e-3  # with more doubtful outputs than that, the basis gains these digits
 
 
 class Affine:
     def __init__(
         self, samples: Samples, family: Family, space: DenseBatches | ReducedBasis
     ) -> None:
-        self.samples, self.family, self.space, self.backend = samples, family, space, family.backend
+        self.samples = samples
+        self.family = family
+        self.space = space
+        self.backend = family.backend
         method = "dense" if isinstance(space, DenseBatches) else "reduced"
         self.origin = Origin(method, "dense", self.backend.device_name, 0)
         self.functionals = {name: family.functional(x) for name, x in samples.outputs.loads.items()}
 
     def solve(self, samples: np.ndarray, pool: np.ndarray) -> Generator[Outcome, None, np.ndarray]:
         """A basis is made for all of `pool`. Returns the samples left for a direct solve."""
-        missed, doubted, rtol = [], samples, self.samples.rtol
+        missed = []
+        doubted = samples
+        rtol = self.samples.rtol
         for tolerance in rtol, max(TIGHTER * rtol, 1e-13):
             if isinstance(self.space, ReducedBasis):
                 self.space.train(pool if doubted is samples else doubted, tolerance)
-            rows, left = {name: self._rows(x[1]) for name, x in self.functionals.items()}, []
+            rows = {name: self._rows(x[1]) for name, x in self.functionals.items()}
+            left = []
             for piece in self._pieces(doubted):
                 batch = self.space.solve(piece)
                 solved = self._solved(piece, batch, rows, bool(self.samples.outputs.functions))
                 missed.append(piece[~batch.good])
                 left.append(np.setdiff1d((yield from self.samples.outcomes(solved)), missed[-1]))
-            if len(doubted := np.concatenate(left)) <= FEW_DIRECT:
+            doubted = np.concatenate(left)
+            if len(doubted) <= FEW_DIRECT:
                 break
         return np.sort(np.concatenate([*missed, doubted]))
 
@@ -63,7 +71,10 @@ class Affine:
     def _solved(
         self, some: np.ndarray, batch: Batch, rows: dict[str, Array], with_fields: bool
     ) -> Solved:
-        backend, samples, values, trusted = self.backend, self.samples, {}, batch.good.copy()
+        backend = self.backend
+        samples = self.samples
+        values = {}
+        trusted = batch.good.copy()
         for name, own in rows.items():
             weights, _, offsets = self.functionals[name]
             terms, scrambled = np.hsplit(to_numpy(batch.y @ own.mT), 2)
@@ -78,7 +89,9 @@ class Affine:
         )
         if not with_fields:
             return solved
-        coordinates, data, shaken = self.family.coordinates, self.family.system.structure, None
+        coordinates = self.family.coordinates
+        data = self.family.system.structure
+        shaken = None
         if batch.doubts is not None:
             moves = backend.asarray(batch.doubts) * backend.xp.sign(backend.noise(batch.y.shape[1]))
             shaken = coordinates.coefficients(self.space.expand(batch.y + moves), data)

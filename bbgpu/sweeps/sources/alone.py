@@ -12,12 +12,17 @@ from bbgpu_backends import SolveError, SolverChain
 
 class Alone:
     def __init__(self, system: System, chain: SolverChain) -> None:
-        self.system, self.chain, self.solver = system, chain, linear_solver("auto", system)
+        self.system = system
+        self.chain = chain
+        self.solver = linear_solver("auto", system)
         self.plan = None if system.data_varies else self.solver.plan(system.structure)
         self.last: tuple[object, Factors] | None = None
 
     def solve(self, sample: int) -> tuple[Local, Report]:
-        system, solver, plan, grid = self.system, self.solver, self.plan, self.system.grid
+        system = self.system
+        solver = self.solver
+        plan = self.plan
+        grid = self.system.grid
         if not system.is_affine:
             try:
                 system = system.sample(sample)
@@ -30,6 +35,7 @@ class Alone:
             if plan is None:
                 solver = linear_solver("auto", system)
                 plan = solver.plan(system.structure)
-            spare, self.last = self.last[1] if self.last else None, None
+            spare = self.last[1] if self.last else None
+            self.last = None
             self.last = matrix, solver.factorize(plan, system, self.chain, sample, spare)
         return solve_loads(self.last[1], local_loads(system.loads, sample), system.structure)

@@ -32,7 +32,9 @@ class Ways:
     """Samples go down these in turn: an affine space, snapshots, and direct solves at once."""
 
     def __init__(self, samples: Samples, method: str) -> None:
-        self.samples, self.method, self.is_affine = samples, method, samples.is_affine
+        self.samples = samples
+        self.method = method
+        self.is_affine = samples.is_affine
         self.together: Together | None = None
         self.affine: Affine | None = None
         self.snapshots: Snapshots | None = None
@@ -43,7 +45,9 @@ class Ways:
         return self.together
 
     def _choose(self, first: int, count: float) -> None:
-        samples, method, self.has_chosen = self.samples, self.method, True
+        samples = self.samples
+        method = self.method
+        self.has_chosen = True
         if self.is_affine:
             is_small = samples.n_samples > 1 and samples.coordinates.size <= dense.LARGEST
             if method == "auto" and not is_small and count < FEWEST_FOR_REDUCED:
@@ -63,7 +67,8 @@ class Ways:
             self.snapshots = Snapshots(self._together(first), is_forced=method == "reduced")
 
     def _affordable_rank(self, family: Family, count: float) -> int:
-        samples, terms = self.samples, len(family.operators)
+        samples = self.samples
+        terms = len(family.operators)
         parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
         if parameters > 1:
             parameters = min(parameters, Spread(samples.glances(), samples.n_samples).dimension)
@@ -91,13 +96,17 @@ class BatchStudy(Study[Fields]):
     def __init__(
         self, system: System, outputs: dict[str, Output], method: str, rtol: float
     ) -> None:
-        self.system, self.method, self.rtol, self.names = system, method, rtol, list(outputs)
+        self.system = system
+        self.method = method
+        self.rtol = rtol
+        self.names = list(outputs)
         system.conditions = detached_conditions(system.conditions)
         self.outputs = Outputs(outputs, system.grid)
         self.loads = [load for loads in self.outputs.loads.values() for load in loads.values()]
         self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1
         sums: list[Form | Load] = [*system.grid.forms.values(), *system.loads.values()]
-        self.sums, self.seal = [*sums, *self.loads], Seal(sums, system.conditions)
+        self.sums = [*sums, *self.loads]
+        self.seal = Seal(sums, system.conditions)
         if method == "dense" and not self._ways().is_affine:
             raise ValueError(
                 "method 'dense' needs samples that differ only by the weights of their terms, "
@@ -121,7 +130,8 @@ class BatchStudy(Study[Fields]):
         return self.cached("alone", lambda: Alone(self.system, chain)).solve(sample)
 
     def _alone(self, sample: int) -> Fields:
-        samples, (local, report) = self._ways().samples, self._solved_alone(sample)
+        samples = self._ways().samples
+        local, report = self._solved_alone(sample)
         if len(samples.kept) < samples.room:
             samples.kept[sample] = local, report
         return self.system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
@@ -156,7 +166,8 @@ class BatchStudy(Study[Fields]):
     def solution(self, sample: int, record: Record) -> Fields:
         ways = self._ways()
         self.seal.require_intact(sample)
-        if (kept := ways.samples.kept.get(sample)) and ways.samples.are_alike:
+        kept = ways.samples.kept.get(sample)
+        if kept and ways.samples.are_alike:
             return ways.samples.fields(sample, *kept)
         if kept:
             return self.system.grid.fields(

@@ -26,7 +26,8 @@ from .batch import Ways
 from .gathering import Built, Gathered
 from .samples import presented
 
-WINDOW_BYTES, WINDOW_SECONDS = 1 << 29, 2.5  # of samples that are built but not yet solved
+WINDOW_BYTES = 1 << 29
+WINDOW_SECONDS = 2.5  # of samples that are built but not yet solved
 
 
 class BuiltStudy(Study[Fields]):
@@ -43,13 +44,14 @@ class BuiltStudy(Study[Fields]):
         with_derivatives: bool = False,
     ) -> None:
         self.numbers = derivatives.as_numbers(list(values)) if with_derivatives else None
-        self.build, self.values, self.bc, self.outputs = build, values, bc, outputs
-        self.n_samples, self.names, self.method, self.rtol = (
-            len(values),
-            list(outputs),
-            method,
-            rtol,
-        )
+        self.build = build
+        self.values = values
+        self.bc = bc
+        self.outputs = outputs
+        self.n_samples = len(values)
+        self.names = list(outputs)
+        self.method = method
+        self.rtol = rtol
 
     def _kept(self) -> dict[int, tuple[Local, Report]]:
         return self.cached("kept", dict)
@@ -85,7 +87,8 @@ class BuiltStudy(Study[Fields]):
     def _derivatives(self, built: Built, factors: Factors, local: Local) -> dict[str, np.ndarray]:
         if self.numbers is None:
             return {}
-        sample, numbers = built.sample, self.numbers
+        sample = built.sample
+        numbers = self.numbers
 
         def beside(moved: np.ndarray) -> Built:
             other = self._built_from(sample, derivatives.like(self.values[sample], moved))
@@ -117,7 +120,8 @@ class BuiltStudy(Study[Fields]):
         return other
 
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
-        window, watch = _Window(), self.cached("watch", lambda: _Watch(self.build))
+        window = _Window()
+        watch = self.cached("watch", lambda: _Watch(self.build))
         for sample in samples.tolist():
             try:
                 built = self._built(sample)
@@ -179,7 +183,8 @@ class BuiltStudy(Study[Fields]):
         yield from window.failures
 
     def solution(self, sample: int, record: Record) -> Fields:
-        built, stored = self._built(sample), record.notes.get("digest")
+        built = self._built(sample)
+        stored = record.notes.get("digest")
         if stored is not None and not fingerprint.agree(built.digest, stored[sample], unknown=True):
             raise changed_since("what the function builds has")
         local, report = self._kept().get(sample) or self._alone(built)
@@ -190,10 +195,13 @@ class _Window:
     def __init__(self) -> None:
         self.groups: dict[Hashable, list[Built]] = {}
         self.failures: list[Outcome] = []
-        self.start, self.size, self.seen = time.monotonic(), 0, set[int]()
+        self.start = time.monotonic()
+        self.size = 0
+        self.seen = set[int]()
 
     def add(self, built: Built, kind: Hashable) -> None:
-        is_new, mesh = kind not in self.groups, built.system.mesh
+        is_new = kind not in self.groups
+        mesh = built.system.mesh
         self.groups.setdefault(kind, []).append(built)
         sizes = {
             id(x): 8 * math.prod(numbers_of(x).shape)
@@ -218,7 +226,8 @@ class _Watch:
     """
 
     def __init__(self, build: Callable) -> None:
-        self.build, self.before = build, dict[str, str]()
+        self.build = build
+        self.before = dict[str, str]()
         self.verdict: bool | None = None
         self.functions: dict[str, Callable] | None = None
 
@@ -226,7 +235,8 @@ class _Watch:
         if self.verdict is None and self.functions is not None:
             self.verdict = fingerprints(self.functions) == self.before
         elif self.verdict is None and built.outputs.functions:
-            self.functions, self.before = built.outputs.functions, fingerprints({"": self.build})
+            self.functions = built.outputs.functions
+            self.before = fingerprints({"": self.build})
             return False
         return self.verdict is not False
 

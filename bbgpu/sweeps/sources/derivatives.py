@@ -48,17 +48,20 @@ def like(value: object, numbers: np.ndarray) -> object:
 
 def sizes(numbers: np.ndarray) -> np.ndarray:
     """A quantity that keeps its sign is its own measure. Any other has that of its whole range."""
-    moduli, real = abs(numbers), numbers.real
+    moduli = abs(numbers)
+    real = numbers.real
     largest = np.where(moduli.any(axis=0), moduli.max(axis=0), moduli.max() or 1)
     return np.where((real > 0).all(axis=0) | (real < 0).all(axis=0), moduli, largest)
 
 
 def _carried(constraints: Constraints, local: Array, with_data: bool) -> Array:
     """The nearest thing to these coefficients that meets the constraints of a nearby problem."""
-    space, reduction = constraints.space, constraints.explicit()
+    space = constraints.space
+    reduction = constraints.explicit()
     if not with_data and not len(constraints.exact) and space.is_numbered:
         return local
-    numbering, null_space = space.numbering(HOST), reduction.null_space
+    numbering = space.numbering(HOST)
+    null_space = reduction.null_space
     conforming = null_space.basis @ to_numpy(local).ravel()[null_space.determining]
     if with_data and reduction.lift is not None:
         conforming = conforming + reduction.lift
@@ -71,7 +74,8 @@ class Lagrangian(NamedTuple):
 
     @staticmethod
     def of(built: Built, factors: Factors, solution: Local) -> "Lagrangian":
-        conj, adjoints = built.system.backend.conj, {}
+        conj = built.system.backend.conj
+        adjoints = {}
         for name, loads in built.outputs.loads.items():
             own = {i: conj(load) for i, load in local_loads(loads).items()}
             adjoints[name] = solve_loads(factors, own, built.system.structure, adjoint=True)[0]
@@ -79,7 +83,9 @@ class Lagrangian(NamedTuple):
 
     def at(self, built: Built) -> tuple[np.ndarray, np.ndarray]:
         """For each output: L, and the size of what it is the sum of."""
-        system, backend, xp = built.system, built.system.backend, built.system.backend.xp
+        system = built.system
+        backend = built.system.backend
+        xp = built.system.backend.xp
         u = {i: _carried(system.structure[i], c, True) for i, c in self.solution.items()}
         pushes = [(1, local_loads(system.loads)), (-1, apply_parts(system.grid.parts(), u))]
         totals = []
@@ -123,7 +129,8 @@ def _slopes(function: Callable[[float], tuple[np.ndarray, np.ndarray]], size: fl
         except ValueError as error:  # a step too far
             cause = f"a little beside its argument, {error}"
             continue
-        wide, narrow = (values[3] - values[0]) / (2 * step), (values[2] - values[1]) / step
+        wide = (values[3] - values[0]) / (2 * step)
+        narrow = (values[2] - values[1]) / step
         if (abs(wide - narrow) <= AGREEMENT * abs(narrow) + 1e-13 * magnitudes[0] / step).all():
             return (4 * narrow - wide) / 3
     raise SolveError(f"it has no derivative: {cause}")

@@ -37,7 +37,8 @@ class Built(NamedTuple):
 
     def kind(self) -> Hashable | None:
         """Equal for those that can be one batch. None for what must go alone."""
-        system, sums = self.system, self.sums()
+        system = self.system
+        sums = self.sums()
         if any(c.is_long.any() for c in system.structure) or not Direct().supports(system):
             return None
         if any(one.batch for one in sums):
@@ -77,7 +78,8 @@ def _joined(sums: Sequence[Affine[Piece]]) -> list[tuple[Weight, Piece | Varying
     """A term that all samples share stays one, with an array of weights."""
     terms: list[tuple[Weight, Piece | Varying[Piece]]] = []
     for alike in zip(*(one.fixed_terms() for one in sums), strict=True):
-        weights, pieces = np.array([w for w, _ in alike]) * 1.0, [x for _, x in alike]
+        weights = np.array([w for w, _ in alike]) * 1.0
+        pieces = [x for _, x in alike]
         weight = weights[0].item() if (weights == weights[0]).all() else weights
         if all(_is_same(piece, pieces[0]) for piece in pieces):
             terms.append((weight, pieces[0]))
@@ -87,7 +89,8 @@ def _joined(sums: Sequence[Affine[Piece]]) -> list[tuple[Weight, Piece | Varying
 
 
 def _is_same(first: Piece, second: Piece) -> bool:
-    a, b = numbers_of(first), numbers_of(second)
+    a = numbers_of(first)
+    b = numbers_of(second)
     return a is b or (a.dtype == b.dtype and bool(array_namespace(a).all(a == b)))
 
 
@@ -95,16 +98,19 @@ class Gathered(Samples):
     """Sample i is members[i]."""
 
     def __init__(self, members: list[Built], rtol: float, room: int) -> None:
-        self.members, first = members, members[0]
+        self.members = members
+        first = members[0]
         joined: dict[tuple[int, ...], Load] = {}
 
         def load(alike: list[Load]) -> Load:
             """A load that is an output too stays one object."""
-            if (key := tuple(map(id, alike))) not in joined:
+            key = tuple(map(id, alike))
+            if key not in joined:
                 joined[key] = Load(alike[0].space, _joined(alike))
             return joined[key]
 
-        system, outputs = copy.copy(first.system), copy.copy(first.outputs)
+        system = copy.copy(first.system)
+        outputs = copy.copy(first.outputs)
         system.grid = copy.copy(system.grid)
         system.grid.forms = {
             place: Form(a.trial, a.test, _joined([x.system.grid.forms[place] for x in members]))
@@ -133,7 +139,8 @@ class Gathered(Samples):
         return super().glances() or [np.arange(self.n_samples)[:, None]]
 
     def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
-        backend, own = self.backend, [self.own_lifts[i] for i in chunk.samples.tolist()]
+        backend = self.backend
+        own = [self.own_lifts[i] for i in chunk.samples.tolist()]
         zeros = {i: backend.zeros(c.shape) for x in own for i, c in x.items()}
         lifted = {i: backend.joined([x.get(i, zeros[i]) for x in own], axis=2) for i in zeros}
         return lifted, np.ones(len(chunk), bool)

@@ -53,15 +53,22 @@ class Samples:
         self, system: System, outputs: Outputs, n_samples: int, rtol: float, room: int
     ) -> None:
         """`room` is the number of solutions to keep."""
-        self.system, self.outputs, self.n_samples, self.room = system, outputs, n_samples, room
-        self.backend, self.chain = system.backend, SolverChain(system.backend)
-        self.rtol, self.share = rtol, min(OUTPUT_ERROR * rtol, 0.1)
+        self.system = system
+        self.outputs = outputs
+        self.n_samples = n_samples
+        self.room = room
+        self.backend = system.backend
+        self.chain = SolverChain(system.backend)
+        self.rtol = rtol
+        self.share = min(OUTPUT_ERROR * rtol, 0.1)
         self.kept: dict[int, tuple[Local, Report]] = {}
         self.bloch: Bloch | None = None
-        if (coordinates := self._shared_coordinates()) is None:
+        coordinates = self._shared_coordinates()
+        if coordinates is None:
             self.are_alike = False
             return
-        self.are_alike, self.coordinates = True, coordinates
+        self.are_alike = True
+        self.coordinates = coordinates
         self.loads = ReducedLoads(system.loads, coordinates)
         self.functionals = {name: ReducedLoads(x, coordinates) for name, x in outputs.loads.items()}
         self.boundary_values = {
@@ -109,7 +116,8 @@ class Samples:
         return Operator(coordinates, grid.parts(chunk or 0), grid.symmetric, repeats=self.n_samples)
 
     def posed(self, chunk: Chunk, operator: Operator | None = None) -> Posed:
-        operator, (lifted, ok) = operator or self.operator(chunk), self.lifts(chunk)
+        operator = operator or self.operator(chunk)
+        lifted, ok = self.lifts(chunk)
         coordinates = operator.coordinates
         rhs = self.loads.at(chunk, coordinates)
         if lifted:
@@ -119,7 +127,9 @@ class Samples:
         return Posed(chunk, operator, rhs, lifted, ok)
 
     def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
-        system, xp, ok = self.system, self.backend.xp, sound_meshes(self.system, chunk)
+        system = self.system
+        xp = self.backend.xp
+        ok = sound_meshes(self.system, chunk)
         lifted = {
             i: xp.broadcast_to(c, (*c.shape[:2], len(chunk)))
             for i, c in lifts(system.structure).items()
@@ -132,12 +142,15 @@ class Samples:
     # Results
 
     def coefficients(self, posed: Posed, x: Array) -> Local:
-        local, lifted = posed.operator.coordinates.expand(x), posed.lifted
+        local = posed.operator.coordinates.expand(x)
+        lifted = posed.lifted
         return {i: c + lifted[i] if i in lifted else c for i, c in local.items()}
 
     def rows(self, posed: Posed, name: str) -> tuple[Array, np.ndarray]:
         """An output is Σ rows × x + offsets, with a column for each sample."""
-        functional, xp, chunk = self.functionals[name], self.backend.xp, posed.chunk
+        functional = self.functionals[name]
+        xp = self.backend.xp
+        chunk = posed.chunk
         shares = (
             to_numpy(xp.sum(local * posed.lifted[i], axis=(0, 1)))
             for i, load in functional.loads.items()
@@ -151,7 +164,8 @@ class Samples:
 
     def fields(self, sample: int, local: Local, report: Report) -> Fields:
         """With their own copy of the coefficients."""
-        system, data = self.system, self.system.structure
+        system = self.system
+        data = self.system.structure
         if self.boundary_values or self.bloch:
             data = system.constraints_of(sample)
         return presented(system, data, sample, local, report)
@@ -161,13 +175,15 @@ class Samples:
 
         Returns the samples that are left for a more careful solve.
         """
-        ok, fallbacks = solved.ok[: len(solved.samples)].copy(), tuple(self.chain.fallbacks)
+        ok = solved.ok[: len(solved.samples)].copy()
+        fallbacks = tuple(self.chain.fallbacks)
         for column in solved.outputs.values():
             ok &= np.isfinite(column[: len(ok)])
         method = solved.origin.method if solved.origin.solver == "dense" else "direct"
         good = np.flatnonzero(ok)
         for i in good[: max(0, self.room - len(self.kept))].tolist() if solved.coefficients else ():
-            if (local := self._trusted(solved, i, FIELD_ERROR)) is not None:
+            local = self._trusted(solved, i, FIELD_ERROR)
+            if local is not None:
                 self.kept[int(solved.samples[i])] = local, self._report(solved, i)
         for chosen in good[:, None] if self.outputs.functions else [good]:
             values = {name: x[chosen] for name, x in solved.outputs.items()}
@@ -188,7 +204,8 @@ class Samples:
 
     def _report(self, solved: Solved, i: int) -> Report:
         method, solver, device, size = solved.origin
-        residual, error = float(solved.residuals[i]), float(solved.backward_errors[i])
+        residual = float(solved.residuals[i])
+        error = float(solved.backward_errors[i])
         fallbacks = tuple(self.chain.fallbacks)
         return Report(method, solver, device, residual, 0.0, 0, fallbacks, size, None, error)
 
@@ -200,7 +217,8 @@ class Samples:
 
     def _trusted(self, solved: Solved, i: int, share: float) -> Local | None:
         """A sample's coefficients, unless on some triangle their doubt exceeds a share of them."""
-        xp, local = self.backend.xp, _column(solved.coefficients, i)
+        xp = self.backend.xp
+        local = _column(solved.coefficients, i)
         for j, moved in _column(solved.shaken or {}, i).items():
             doubts, sizes = (xp.sum(xp.abs(c), axis=1) for c in (moved - local[j], local[j]))
             if bool(xp.any(doubts > share * sizes)):
@@ -208,7 +226,8 @@ class Samples:
         return local
 
     def _of_functions(self, solved: Solved, i: int) -> dict[str, np.ndarray] | None:
-        sample, report = int(solved.samples[i]), self._report(solved, i)
+        sample = int(solved.samples[i])
+        report = self._report(solved, i)
 
         def of(local: Local) -> dict[str, np.ndarray]:
             own = _column(local, i)

@@ -22,11 +22,10 @@ ERROR_ALLOWED = 10  # times rtol, in the solution
 
 class Snapshots(Growth[Outcome]):
     def __init__(self, together: Together, is_forced: bool) -> None:
-        self.together, self.samples, layout = (
-            together,
-            (samples := together.samples),
-            together.layout,
-        )
+        self.together = together
+        samples = together.samples
+        self.samples = samples
+        layout = together.layout
         costs = Costs.of(samples.coordinates, layout, together.is_complex)
         spread = Spread(samples.glances(), samples.n_samples)
         super().__init__(together.backend, layout, spread, costs, is_forced)
@@ -39,7 +38,8 @@ class Snapshots(Growth[Outcome]):
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
     ) -> Generator[Outcome, None, tuple[np.ndarray, float | None]]:
-        found, failed = [], [chosen[:0]]
+        found = []
+        failed = [chosen[:0]]
         for some, result in self.together.in_rounds(
             self._snapshot, self.layout.split(chosen), True
         ):
@@ -62,7 +62,8 @@ class Snapshots(Growth[Outcome]):
         self.conjugate_test = self.backend.conj(test)
 
     def _snapshot(self, some: np.ndarray) -> tuple[Solved, Posed, Array]:
-        found = self.together.solve_posed(posed := self.together.posed(some))
+        posed = self.together.posed(some)
+        found = self.together.solve_posed(posed)
         return self.together.finished(some, posed, found), posed, found[0].x
 
     def _absorb(self, found: list[tuple[Solved, Posed, Array]]) -> float | None:
@@ -89,7 +90,8 @@ class Snapshots(Growth[Outcome]):
         return [x.operator for x in posed[: 1 if self.samples.has_one_matrix else None]]
 
     def reduce(self, samples: np.ndarray) -> Generator[Outcome, None, np.ndarray]:
-        bulky, left = self.samples.wants_coefficients, [samples[:0]]
+        bulky = self.samples.wants_coefficients
+        left = [samples[:0]]
         for group, results in in_rounds(
             self.backend, self._in_span, self.groups(samples, bulky), bulky
         ):
@@ -103,7 +105,10 @@ class Snapshots(Growth[Outcome]):
         return self.backend.matmul(basis.mT, self.backend.joined(columns, axis=1)).mT
 
     def _in_span(self, group: np.ndarray) -> list[Solved]:
-        backend, xp, samples, r = self.backend, self.backend.xp, self.samples, self.trial.shape[1]
+        backend = self.backend
+        xp = self.backend.xp
+        samples = self.samples
+        r = self.trial.shape[1]
         chunks = self.layout.split(group)
         posed = [self.together.posed(some) for some in chunks]
         loads = self._projected(self.conjugate_test, [x.rhs for x in posed])
@@ -121,7 +126,9 @@ class Snapshots(Growth[Outcome]):
                 signs = xp.sign(backend.noise(self.trial.shape[0]))[:, None]
                 scrambled = self._projected(self.trial, [x * signs for x in rows])
                 ok &= excess <= self.rtol * abs(to_numpy(xp.sum(scrambled * y, axis=1)))
-        solutions, start, results = backend.matmul(self.trial, y.mT), 0, []
+        solutions = backend.matmul(self.trial, y.mT)
+        start = 0
+        results = []
         origin = Origin("reduced", "dense", backend.device_name, r)
         for some, one in zip(chunks, posed, strict=True):
             own = slice(start, start := start + len(one.chunk))
@@ -130,7 +137,9 @@ class Snapshots(Growth[Outcome]):
             residuals, errors = one.operator.errors(one.rhs, x)
             passed = ok[own] & one.ok & (errors <= self.rtol)
             passed &= (residuals <= self.rtol) | (not self.residual_counts)
-            outputs, local, shaken = {name: v[own] for name, v in values.items()}, {}, None
+            outputs = {name: v[own] for name, v in values.items()}
+            local = {}
+            shaken = None
             if samples.wants_coefficients:
                 moved = x + backend.matmul(self.trial, doubts[own, :].mT)
                 local, shaken = (samples.coefficients(one, v) for v in (x, moved))
@@ -139,7 +148,10 @@ class Snapshots(Growth[Outcome]):
 
     def _small_solutions(self, matrices: Array, loads: Array) -> tuple[Array, Array]:
         """And their doubts: what the last snapshots changed, which overrates the error."""
-        backend, xp, (n, r), c = self.backend, self.backend.xp, loads.shape, self.coarse
+        backend = self.backend
+        xp = self.backend.xp
+        n, r = loads.shape
+        c = self.coarse
         dtype = xp.result_type(matrices, loads)
         matrices = xp.broadcast_to(backend.cast(matrices, dtype), (n, r, r))
         loads = backend.cast(loads, dtype)[:, :, None]

@@ -21,7 +21,9 @@ VECTORS = 20  # that a solve holds for each sample
 class Together:
     def __init__(self, samples: Samples, first: int) -> None:
         """`first` is a sample that stands for all."""
-        self.samples, self.backend, self.spares = samples, samples.backend, Spares()
+        self.samples = samples
+        self.backend = samples.backend
+        self.spares = Spares()
         self.factors: Factors | None = None  # if all samples have one matrix
         self.is_complex = False
         self.layout = attempt(lambda: self._layout(first)) or Layout(0, False, 0)
@@ -46,7 +48,8 @@ class Together:
         return self.samples.posed(self.layout.chunk(some, self.backend), shared)
 
     def solve_posed(self, posed: Posed) -> tuple[Solution, np.ndarray, Origin]:
-        xp, rhs = self.backend.xp, posed.rhs
+        xp = self.backend.xp
+        rhs = posed.rhs
         if self.factors:
             finite = xp.all(xp.isfinite(rhs), axis=0)
             solution = self.factors.solve(xp.where(finite, rhs, xp.zeros_like(rhs)))
@@ -58,7 +61,9 @@ class Together:
     def finished(
         self, some: np.ndarray, posed: Posed, found: tuple[Solution, np.ndarray, Origin]
     ) -> Solved:
-        samples, (solution, ok, origin), values = self.samples, found, {}
+        samples = self.samples
+        solution, ok, origin = found
+        values = {}
         for name in samples.functionals:
             rows, offsets = samples.rows(posed, name)
             values[name] = to_numpy(self.backend.dots(rows, solution.x)) + offsets
@@ -79,7 +84,8 @@ class Together:
         """Returns the samples that are left to be solved alone."""
         if not self.suits(len(samples)):
             return samples
-        chunks, left = self.layout.split(samples), []
+        chunks = self.layout.split(samples)
+        left = []
         for some, solved in self.in_rounds(self._solved, chunks, self.samples.wants_coefficients):
             left.append(some if solved is None else (yield from self.samples.outcomes(solved)))
         return np.concatenate(left)

@@ -17,14 +17,18 @@ from .files import files_beside, read_table, write_table
 from .table import Table
 
 # A checkpoint is written once the work since the last took this many saves' time.
-WORK_PER_SAVE, LONGEST_WAIT = 10, 2.0
+WORK_PER_SAVE = 10
+LONGEST_WAIT = 2.0
 SAME_OUTPUT = 1e4  # times rtol
 
 
 class Checkpoint:
     def __init__(self, path: FilePath, study: Study) -> None:
-        self.path, self.study = path, study
-        self.next_save, self.has_failed, self.has_watched = 0.0, False, False
+        self.path = path
+        self.study = study
+        self.next_save = 0.0
+        self.has_failed = False
+        self.has_watched = False
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
@@ -36,7 +40,8 @@ class Checkpoint:
         self, fresh: Table, solve: Callable[[np.ndarray, Table], Iterator[Outcome]]
     ) -> Table:
         """The stored table, or else the fresh one."""
-        study, settings = self.study, (self.study.n_samples, fresh.rtol, self.study.names)
+        study = self.study
+        settings = (self.study.n_samples, fresh.rtol, self.study.names)
         fresh.signature = np.concatenate([fingerprint.of_text(settings), study.signature()])
         fresh.functions = fingerprints(study.functions())
         if not os.path.exists(self.path):
@@ -51,7 +56,8 @@ class Checkpoint:
         changed = [path for path, x in stored.functions.items() if fresh.functions.get(path) != x]
         if fresh.functions or stored.functions:
             self._audit(stored, changed, solve)
-        stored.signature, stored.functions = fresh.signature, fresh.functions
+        stored.signature = fresh.signature
+        stored.functions = fresh.functions
         stored.labels = fresh.labels if fresh.labels.parameters else stored.labels
         stored.stem = os.path.realpath(self.path)
         return stored
@@ -96,7 +102,8 @@ class Checkpoint:
             return Outcome.failure(sample, error)
 
     def _require_same(self, stored: Table, outcome: Outcome) -> None:
-        if not len(samples := outcome.samples):
+        samples = outcome.samples
+        if not len(samples):
             return
         if outcome.error is not None:
             raise self._refusal(f"sample {samples[0]} now fails, with {outcome.reason}")
@@ -119,7 +126,8 @@ class Checkpoint:
 
     def offer(self, table: Table) -> None:
         """Save, if it is time."""
-        if (start := time.monotonic()) >= self.next_save:
+        start = time.monotonic()
+        if start >= self.next_save:
             self.save(table, is_last=False)
             took = time.monotonic() - start
             self.next_save = start + max(min(WORK_PER_SAVE * took, LONGEST_WAIT), 3 * took)
@@ -127,7 +135,8 @@ class Checkpoint:
     def save(self, table: Table, is_last: bool, is_finished: bool = False) -> None:
         if is_last or not self.has_watched:
             # What the run itself changes, such as a counter or a cache, is not part of the problem.
-            now, self.has_watched = fingerprints(self.study.functions()), True
+            now = fingerprints(self.study.functions())
+            self.has_watched = True
             table.functions = {k: x for k, x in table.functions.items() if now.get(k) == x}
         try:
             write_table(table, self.path, whole=is_finished)

@@ -18,7 +18,9 @@ class Column:
     def __init__(
         self, array: np.ndarray, file: IO[bytes] | None = None, path: str | None = None
     ) -> None:
-        self.array, self.file, self.path = array, file, path
+        self.array = array
+        self.file = file
+        self.path = path
         self.token = ""
 
     @staticmethod
@@ -27,7 +29,8 @@ class Column:
         size = dtype.itemsize * int(np.prod(shape))
         if len(shape) == 1 or size <= IN_MEMORY:
             return Column(np.full(shape, np.nan, dtype))
-        path, token = None if stem is None else f"{stem}.{dtype.name}", os.urandom(TOKEN)
+        path = None if stem is None else f"{stem}.{dtype.name}"
+        token = os.urandom(TOKEN)
         if path and os.path.exists(path):
             os.unlink(path)  # an older result may still map it
         file = open(path, "w+b") if path else tempfile.TemporaryFile()  # noqa: SIM115
@@ -43,7 +46,8 @@ class Column:
     @staticmethod
     def beside(path: str, shape: tuple[int, ...], dtype: np.dtype, token: str) -> "Column":
         """The file of a checkpoint that is not finished."""
-        file, size = open(path, "rb"), dtype.itemsize * int(np.prod(shape))  # noqa: SIM115
+        file = open(path, "rb")
+        size = dtype.itemsize * int(np.prod(shape))  # noqa: SIM115
         file.seek(size)
         if file.read().hex() != token:
             file.close()

@@ -36,7 +36,8 @@ def _columns(table: Table) -> dict[str, tuple[str, np.ndarray]]:
 def to_xarray(table: Table) -> "xarray.Dataset":
     import xarray
 
-    labels, variables = table.labels, {}
+    labels = table.labels
+    variables = {}
     leading = {name: len(x) for name, x in labels.axes.items()} or {"sample": len(table)}
     for name, (own, values) in _columns(table).items():
         more = labels.dimensions.get(own) or [f"{name}_{i}" for i in range(values.ndim - 1)]
@@ -48,7 +49,8 @@ def to_xarray(table: Table) -> "xarray.Dataset":
 
 
 def to_csv(table: Table, path: FilePath) -> None:
-    names, arrays = ["sample"], [np.arange(len(table))]
+    names = ["sample"]
+    arrays = [np.arange(len(table))]
     for name, (_, values) in _columns(table).items():
         entries = [
             name + str(list(i)).replace(" ", "") * bool(i) for i in np.ndindex(values.shape[1:])

@@ -16,7 +16,8 @@ from ..study import METHODS
 from .columns import IN_MEMORY, Column
 from .table import Labels, Table
 
-FORMAT, VERSION = "bbgpu-sweep", 2
+FORMAT = "bbgpu-sweep"
+VERSION = 2
 
 
 def write_table(table: Table, path: FilePath, whole: bool = True) -> None:
@@ -118,7 +119,8 @@ def _read(file: np.lib.npyio.NpzFile, path: str) -> tuple[Table, int]:
         file[name] for name in ("residuals", "methods", "signature")
     )
     if header["version"] > 1:
-        table.backward_errors, table.functions = file["backward_errors"], header["functions"]
+        table.backward_errors = file["backward_errors"]
+        table.functions = header["functions"]
         table.notes = {name: Column(file[f"note_{i}"]) for i, name in enumerate(header["notes"])}
     for i, name in enumerate(header["outputs"]):
         if name in header.get("beside", {}):

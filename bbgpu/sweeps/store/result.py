@@ -82,8 +82,10 @@ class Sweep(Results, Generic[Solution]):
     """`[i]` is a solution, which is made again if it was not kept."""
 
     def __init__(self, table: Table, study: Study[Solution] | None) -> None:
-        self.table, self.study = table, study
-        self.rtol, self.residuals = table.rtol, table.residuals
+        self.table = table
+        self.study = study
+        self.rtol = table.rtol
+        self.residuals = table.residuals
         self._outputs = outputs = super().outputs
         names = [name for name in outputs if DERIVATIVE + name in outputs]
         self.derivatives = {name: outputs.pop(DERIVATIVE + name) for name in names}

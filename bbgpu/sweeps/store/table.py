@@ -22,7 +22,8 @@ class Labels:
 
 class Table:
     def __init__(self, n_samples: int, rtol: float, labels: Labels, names: list[str]) -> None:
-        self.rtol, self.labels = rtol, labels
+        self.rtol = rtol
+        self.labels = labels
         self.columns = {name: Column(np.full(n_samples, np.nan)) for name in names}
         self.notes: dict[str, Column] = {}
         self.residuals = np.full(n_samples, np.nan)
@@ -47,7 +48,8 @@ class Table:
         return ~np.isnan(self.residuals)
 
     def with_outputs(self, outputs: dict[str, np.ndarray]) -> "Table":
-        other, own = copy.copy(self), {id(x.array): x for x in self.columns.values()}
+        other = copy.copy(self)
+        own = {id(x.array): x for x in self.columns.values()}
         other.columns = {k: own.get(id(x)) or Column(np.asarray(x)) for k, x in outputs.items()}
         return other
 
@@ -63,7 +65,8 @@ class Table:
     def misfit(self, outcome: Outcome) -> ValueError | None:
         """If an output has another shape than before."""
         for name in outcome.outputs.keys() & self.columns.keys():
-            old, shape = self.columns[name].array, outcome.outputs[name].shape[1:]
+            old = self.columns[name].array
+            shape = outcome.outputs[name].shape[1:]
             if old.shape[1:] != shape and (old.ndim > 1 or not np.isnan(old).all()):
                 return ValueError(
                     f"output {name!r} has shape {shape}, but {old.shape[1:]} in other samples"
@@ -81,7 +84,8 @@ class Table:
                 if stem is None:
                     raise
                 warn(f"output {name!r} cannot be written beside the checkpoint ({error})")
-                old, self.stem = self.columns[name], None
+                old = self.columns[name]
+                self.stem = None
                 moved = Column(old.array).fitted(values.dtype, None) if old.array.ndim > 1 else old
                 self.columns[name] = self._written(moved, samples, values, None)
         for name, values in outcome.notes.items():
@@ -101,7 +105,8 @@ class Table:
     def _written(
         self, column: Column | None, samples: np.ndarray, values: np.ndarray, stem: str | None
     ) -> Column:
-        shape, dtype = (len(self), *values.shape[1:]), np.result_type(values, float)
+        shape = (len(self), *values.shape[1:])
+        dtype = np.result_type(values, float)
         if column is None or column.array.shape != shape:
             column = Column.empty(shape, dtype, stem)
         column = column.fitted(dtype, stem)

@@ -26,9 +26,11 @@ def _size(kind: str) -> tuple[int, bool] | None:
     """The number of nodes, and whether it is a face."""
     if re.fullmatch(VOLUME, kind):
         raise refuse_volume(f"elements of type {kind}")
-    if found := re.fullmatch(FACE, kind):
+    found = re.fullmatch(FACE, kind)
+    if found:
         return int(found[1]), True
-    if found := re.fullmatch(LINE, kind):
+    found = re.fullmatch(LINE, kind)
+    if found:
         return int(found[1] or (3 if found[2] == "2" else 2)), False
     return None
 
@@ -62,7 +64,9 @@ class _Scope:
     def __init__(
         self, model: "_Model", name: str, own: list[Keyword], placement: Keyword | None
     ) -> None:
-        self.model, self.name, self.sets = model, name, {"nset": _Sets(), "elset": _Sets()}
+        self.model = model
+        self.name = name
+        self.sets = {"nset": _Sets(), "elset": _Sets()}
         self.labels: dict[str, list[np.ndarray]] = {"nset": [], "elset": []}
         self.positions: dict[str, list[np.ndarray]] = {"nset": [], "elset": []}
         self.rest = [x for x in own if x.name not in ("node", "element")]
@@ -103,13 +107,15 @@ class _Scope:
         raw = self.model.raw
         kind = keyword.options.get("type", "").upper()
         text = keyword.body.replace(b",", b" ")
-        if (shape := _size(kind)) is None:
+        shape = _size(kind)
+        if shape is None:
             if re.search(rb"(?m)^[ \t]*\d+(?:[ \t]+\d+){3}", text):
                 raise MeshError(f"elements of type {kind!r} cannot be read")
             raw.skipped(f"the elements of type {kind}")
             labels = np.array(re.findall(rb"(?m)^[ \t]*(\d+)", text), int)
             return self._define("elset", keyword, labels, raw.take_numbers(len(labels)))
-        values, (size, is_face) = numbers(text, "the elements", keyword.body, int), shape
+        values = numbers(text, "the elements", keyword.body, int)
+        size, is_face = shape
         if not is_face and len(first := text.strip().partition(b"\n")[0].split()) == size + 2:
             values = values.reshape(-1, len(first))[:, :-1].ravel()  # a beam's node of orientation
         if len(values) % (size + 1):
@@ -138,7 +144,9 @@ class _Scope:
         return np.concatenate(found)
 
     def _set(self, keyword: Keyword) -> None:
-        kind, options, scope = keyword.name, keyword.options, self
+        kind = keyword.name
+        options = keyword.options
+        scope = self
         if "instance" in options:
             scope = self.model.instance(options["instance"])
         if kind == "nset" and "elset" in options:
@@ -146,7 +154,8 @@ class _Scope:
             blocks = [*(x[:2] for x in self.model.raw.faces), *self.model.raw.lines]
             members = np.concatenate([nodes[np.isin(own, cells)].ravel() for own, nodes in blocks])
         elif "generate" in options:
-            known, chosen = np.concatenate([np.zeros(0, int), *scope.labels[kind]]), []
+            known = np.concatenate([np.zeros(0, int), *scope.labels[kind]])
+            chosen = []
             for first, last, step, *_ in ([*map(int, row), 1] for row in keyword.rows):
                 chosen.append(
                     known[(known >= first) & (known <= last) & ((known - first) % step == 0)]
@@ -156,13 +165,16 @@ class _Scope:
             members = scope.members(kind, [x for row in keyword.rows for x in row])
         else:
             labels = numbers(keyword.body.replace(b",", b" "), "a set", keyword.body, int)
-            if len(members := scope.find(kind, labels, may_lack=True)) < len(labels):
+            members = scope.find(kind, labels, may_lack=True)
+            if len(members) < len(labels):
                 self.model.raw.skipped(f"members of {options.get(kind)!r} that are not defined")
         self.sets[kind].add(options.get(kind), members, "internal" in options)
 
     def _surface(self, keyword: Keyword) -> None:
-        raw, name = self.model.raw, keyword.options.get("name", "")
-        if (kind := keyword.options.get("type", "element").lower()) == "node":
+        raw = self.model.raw
+        name = keyword.options.get("name", "")
+        kind = keyword.options.get("type", "element").lower()
+        if kind == "node":
             return self.sets["nset"].add(
                 name, self.members("nset", [row[0] for row in keyword.rows])
             )
@@ -214,7 +226,9 @@ def _placed(points: np.ndarray, instance: Keyword | None) -> np.ndarray:
 class _Model:
     def __init__(self, names: set[str]) -> None:
         """`names` are those of all sets of elements, which a material does not take."""
-        self.raw, self.points, self.names = RawMesh(), [np.zeros((0, 3))], names
+        self.raw = RawMesh()
+        self.points = [np.zeros((0, 3))]
+        self.names = names
         self.instances: dict[str, _Scope] = {}
 
     def add_points(self, points: np.ndarray) -> np.ndarray:
@@ -242,8 +256,10 @@ class _Model:
 
 def _blocks(every: list[Keyword]) -> tuple[list[Keyword], dict[str, list[list[Keyword]]]]:
     """What is outside, and the parts and instances, each with its opening keyword first."""
-    outside, blocks = list[Keyword](), {"part": list[list[Keyword]](), "instance": []}
-    current, is_assembling = outside, False
+    outside = list[Keyword]()
+    blocks = {"part": list[list[Keyword]](), "instance": []}
+    current = outside
+    is_assembling = False
     for keyword in every:
         if keyword.name in GENERATING and keyword.body.strip():
             raise MeshError(f"*{keyword.name.upper()} makes or moves nodes, and cannot be read")
@@ -267,10 +283,12 @@ def parse(data: bytes, path: Path) -> RawMesh:
     )
     parts = {first.options.get("name", "").upper(): own for first, *own in blocks["part"]}
     used = {first.options.get("part", "").upper() for first, *_ in blocks["instance"]}
-    if missing := used - parts.keys():
+    missing = used - parts.keys()
+    if missing:
         raise MeshError(f"an instance is of the part {missing.pop()!r}, which is not defined")
     for first, *own in blocks["instance"] or blocks["part"]:
-        name, is_instance = first.options.get("name", ""), first.name == "instance"
+        name = first.options.get("name", "")
+        is_instance = first.name == "instance"
         own = parts[first.options.get("part", "").upper()] + own if is_instance else own
         model.instances[name.upper()] = _Scope(model, name, own, first if is_instance else None)
     for scope in [*model.instances.values(), _Scope(model, "", outside, None)]:
@@ -278,7 +296,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
         model.export(scope)
     for name in sorted(parts.keys() - used) if used else ():
         model.raw.skipped(f"the part {name!r}, which has no instance")
-    if others := sorted({x.name for x in every} - {*OF_THE_MESH, *BLOCKS, *WITHOUT_MESH}):
+    others = sorted({x.name for x in every} - {*OF_THE_MESH, *BLOCKS, *WITHOUT_MESH})
+    if others:
         model.raw.skipped("the keywords " + ", ".join(f"*{x.upper()}" for x in others[:20]))
     model.raw.points = np.concatenate(model.points)
     return model.raw

@@ -18,7 +18,8 @@ def with_includes(data: bytes, path: Path, pattern: bytes) -> bytes:
     def expanded(text: bytes, chain: tuple[Path, ...]) -> bytes:
         def included(found: re.Match[bytes]) -> bytes:
             nonlocal count
-            name, count = name_from(found[2]).strip("\"'"), count + 1
+            name = name_from(found[2]).strip("\"'")
+            count = count + 1
             other = (beside(chain[-1], name) or required(path, name)).resolve()
             if other in chain or count > MOST_FILES:
                 raise MeshError(f"{name!r} includes itself, or more than {MOST_FILES} files")

@@ -22,9 +22,12 @@ FIELD = "S32"
 
 def _fields(lines: list[bytes]) -> np.ndarray:
     """(lines, 9): the name, and eight fields, of which a large line uses four."""
-    text, fields = np.array(lines, "S200"), np.zeros((len(lines), 9), FIELD)
-    is_free, columns = np.char.find(text, b",") >= 0, text.astype("S72")[:, None].view("S8")
-    fields[:], is_large = columns, np.char.find(columns[:, 0], b"*") >= 0
+    text = np.array(lines, "S200")
+    fields = np.zeros((len(lines), 9), FIELD)
+    is_free = np.char.find(text, b",") >= 0
+    columns = text.astype("S72")[:, None].view("S8")
+    fields[:] = columns
+    is_large = np.char.find(columns[:, 0], b"*") >= 0
     fields[is_large, 1:5] = columns[is_large, 1:].copy().view("S16")
     rest = text[is_free]
     for j in range(9 if len(rest) else 0):
@@ -38,7 +41,8 @@ class _Cards:
     def __init__(self, text: bytes) -> None:
         lines = re.findall(rb"(?m)^[ ]*\S.*", text.upper().expandtabs(8))
         fields = _fields(lines)
-        names, self.text = fields[:, 0], text
+        names = fields[:, 0]
+        self.text = text
         is_used = np.arange(8) < np.where(np.char.find(names, b"*") >= 0, 4, 8)[:, None]
         is_first = ~np.isin(names.astype("S1"), [b"", b"+", b"*"])
         bounds = np.append(0, np.cumsum(is_used.sum(axis=1)))[np.append(is_first, True)]
@@ -75,7 +79,8 @@ class _Systems:
         origin, on_axis, in_plane = self.basic(row[2:].reshape(3, 3), int(row[1]), (*chain, system))
         y = np.cross(on_axis - origin, in_plane - origin)
         axes = np.array([np.cross(y, on_axis - origin), y, on_axis - origin])
-        radius, (first, second) = points[:, 0], np.radians(points[:, 1:].T)
+        radius = points[:, 0]
+        first, second = np.radians(points[:, 1:].T)
         if kind == b"CORD2C":
             points = np.column_stack([radius * np.cos(first), radius * np.sin(first), points[:, 2]])
         elif kind == b"CORD2S":
@@ -92,14 +97,17 @@ def parse(data: bytes, path: Path) -> RawMesh:
     ]
     if len(bodies) > 1:
         raise MeshError("a Nastran file with superelements cannot be read")
-    cards, raw = _Cards(bodies[0] if bodies else parts[0]), RawMesh()
+    cards = _Cards(bodies[0] if bodies else parts[0])
+    raw = RawMesh()
     if not any(mark[:1] in b"Ee" for mark in parts[1::2]):
         raw.notes.append("the file has no ENDDATA, and may be truncated")
     if np.isin(cards.names, VOLUMES).any():
         raise refuse_volume("solid elements")
-    grid, systems = cards.numbers(b"GRID", 5, np.nan), _Systems(cards)
+    grid = cards.numbers(b"GRID", 5, np.nan)
+    systems = _Systems(cards)
     default = cards.numbers(b"GRDSET", 2)[:1, 1].sum()
-    frames, raw.points = np.nan_to_num(grid[:, 1], nan=default), np.nan_to_num(grid[:, 2:])
+    frames = np.nan_to_num(grid[:, 1], nan=default)
+    raw.points = np.nan_to_num(grid[:, 2:])
     for system in np.unique(frames).tolist():
         raw.points[frames == system] = systems.basic(raw.points[frames == system], int(system))
     index = indexer(integers(grid[:, 0], "the GRID cards"), "grid point")
@@ -113,7 +121,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
             raw.add_cells(index(rows[:, 2:]), cells)
             raw.add_tags(np.where(rows[:, 1], rows[:, 1], rows[:, 0]), cells, 1 + (size > 2))
     others = sorted(set(np.unique(cards.names).tolist()) - {*CELLS, *SYSTEMS, b"GRID", b"GRDSET"})
-    if faces := [x for x in others if x.startswith((b"CTRI", b"CQUAD", b"CPLST", b"CTRAX", b"="))]:
+    faces = [x for x in others if x.startswith((b"CTRI", b"CQUAD", b"CPLST", b"CTRAX", b"="))]
+    if faces:
         raise MeshError(f"{name_from(faces[0])} cards cannot be read")
     if others:
         raw.skipped(f"the cards {', '.join(map(name_from, others[:20]))}")

@@ -23,7 +23,8 @@ NODES = {3: 2, 5: 3, 9: 4}  # by VTK's types
 
 def _add_cells(raw: RawMesh, lines: list[bytes], text: bytes) -> np.ndarray:
     values, starts, counts = rows_of_numbers(lines, "the elements", text)
-    values, cells = integers(values, "the elements"), raw.take_numbers(len(lines))
+    values = integers(values, "the elements")
+    cells = raw.take_numbers(len(lines))
     for kind in np.unique(values[starts]).tolist():
         if kind in (10, 12, 13, 14):
             raise refuse_volume("tetrahedra, hexahedra, prisms or pyramids")
@@ -36,11 +37,16 @@ def _add_cells(raw: RawMesh, lines: list[bytes], text: bytes) -> np.ndarray:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    text, raw, dimension = plain_text(data, b"%"), RawMesh(), 2
+    text = plain_text(data, b"%")
+    raw = RawMesh()
+    dimension = 2
     parts = re.split(rb"(?m)^[ \t]*([A-Za-z]\w*)[ \t]*=(.*)", text)
-    markers, n_markers, name = list[bytes](), None, ""
+    markers = list[bytes]()
+    n_markers = None
+    name = ""
     for key, value, body in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
-        keyword, lines = key.decode().upper(), filled_lines(body)
+        keyword = key.decode().upper()
+        lines = filled_lines(body)
         if keyword == "MARKER_TAG":
             name = name_from(value)
             continue

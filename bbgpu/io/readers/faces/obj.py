@@ -33,7 +33,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     # A negative index counts back from the last vertex so far.
     so_far = np.repeat(np.cumsum(keys == b"v")[is_cell], counts)
     indices = np.where(indices < 0, indices + so_far, indices - 1)
-    cells, is_face = raw.take_numbers(len(counts)), keys[is_cell] == b"f"
+    cells = raw.take_numbers(len(counts))
+    is_face = keys[is_cell] == b"f"
     raw.add_polygons(indices, starts[is_face], counts[is_face], cells[is_face])
     raw.add_polylines(indices, starts[~is_face], counts[~is_face], cells[~is_face])
     before = np.cumsum(is_cell)

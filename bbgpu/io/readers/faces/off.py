@@ -12,13 +12,15 @@ from ...scanning import Stream, integers, plain_text, rows_of_numbers
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    if header := re.match(rb"OFF[ \t]+BINARY[^\n]*\n", data):
+    header = re.match(rb"OFF[ \t]+BINARY[^\n]*\n", data)
+    if header:
         return _binary(Stream(data, "the OFF data", header.end(), ">"))
     text = plain_text(data)
     header = re.match(rb"\s*(?:(?:ST)?C?N?OFF)?\s*(\d+)\s+(\d+)[^\n]*", text)
     if not header:
         raise MeshError("line 1: this is not an OFF file of points in three dimensions")
-    n_points, n_faces = int(header[1]), int(header[2])
+    n_points = int(header[1])
+    n_faces = int(header[2])
     lines = re.findall(rb"\S[^\n]*", text[header.end() :])
     if len(lines) != n_points + n_faces:
         raise MeshError(
@@ -31,7 +33,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     raw = RawMesh(values[starts[:, None] + np.arange(3)])
     values, starts, counts = rows_of_numbers(lines[n_points:], "the faces", text)
     sizes = integers(values[starts], "the faces")
-    if (short := counts <= sizes).any():
+    short = counts <= sizes
+    if short.any():
         raise MeshError(f"face {short.argmax()} is cut short: the file is truncated")
     if (counts > sizes + 1).any():
         raw.skipped("the colours of faces")

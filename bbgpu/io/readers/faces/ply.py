@@ -29,7 +29,8 @@ Property = tuple[str, list[str]]  # a name, and its type after that of its lengt
 
 
 def _header(text: bytes) -> tuple[str, list[tuple[str, int, list[Property]]]]:
-    order, elements = None, []  # type: ignore[var-annotated]
+    order = None
+    elements = []  # type: ignore[var-annotated]
     for number, line in enumerate(plain_text(text, comment=None).split(b"\n"), 1):
         match name_from(line).split():
             case ["format", kind, _] if kind in ORDERS:
@@ -76,16 +77,19 @@ def _text_table(
     lines: list[bytes], properties: list[Property], what: str, data: bytes, raw: RawMesh
 ) -> Table:
     values, cursor, counts = rows_of_numbers(lines, what, data)
-    ends, table = cursor + counts, {}
+    ends = cursor + counts
+    table = {}
     for name, codes in properties:
         if (cursor >= ends).any():
             break
         # Rounded as declared, so that text and binary twins of a file agree.
         column = values[cursor].astype("f4" if codes == ["f4"] else "f8")
-        table[name], cursor = column, cursor + 1
+        table[name] = column
+        cursor = cursor + 1
         if len(codes) == 2:
             sizes = integers(table[name], what).clip(min=0)
-            table[name], cursor = (values, cursor, sizes), cursor + sizes
+            table[name] = (values, cursor, sizes)
+            cursor = cursor + sizes
     if len(table) < len(dict(properties)) or (cursor > ends).any():
         raise MeshError(
             f"{what}: number {(cursor - ends).argmax()} is cut short; the file may be truncated"
@@ -100,7 +104,10 @@ def parse(data: bytes, path: Path) -> RawMesh:
     if not end or not re.match(rb"\s*ply\s", data, re.IGNORECASE):
         raise MeshError("this is not a PLY file, or it is truncated within its header")
     order, elements = _header(data[: end.start()])
-    raw, stream, arrays, first = RawMesh(), Stream(data, "", end.end(), order), {}, 0
+    raw = RawMesh()
+    stream = Stream(data, "", end.end(), order)
+    arrays = {}
+    first = 0
     if not order:
         lines = re.findall(rb"(?m)^[ \t]*(?!comment)(\S.*)", plain_text(data[end.end() :]))
         if len(lines) != (total := sum(count for _, count, _ in elements)):
@@ -111,7 +118,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     for element, count, properties in elements:
         if not count or not properties:
             continue
-        stream.what, first = f"the {element} elements", first + count
+        stream.what = f"the {element} elements"
+        first = first + count
         if order:
             table = _binary_table(stream, count, properties)
         else:

@@ -28,12 +28,14 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def _text(text: bytes) -> RawMesh:
-    raw, points = RawMesh(seams="all"), []
+    raw = RawMesh(seams="all")
+    points = []
     starts = list(re.finditer(rb"(?im)^[ \t]*solid\b(.*)", text))
     if not starts:
         raise MeshError("line 1: this is not an STL file")
     for start, stop in zip(starts, [*(s.start() for s in starts[1:]), len(text)], strict=True):
-        body, place = plain_text(text[start.end() : stop].lower()), line_of(text, start.start())
+        body = plain_text(text[start.end() : stop].lower())
+        place = line_of(text, start.start())
         if not re.search(rb"end\s*solid", body):
             raise MeshError(f"the solid at {place} never ends: the file is truncated")
         values, first, counts = rows_of_numbers(
@@ -45,7 +47,8 @@ def _text(text: bytes) -> RawMesh:
             )
         points.append(values[first[:, None] + np.arange(3)])
         cells = raw.add_faces(3 * raw.n_cells + np.arange(len(counts)).reshape(-1, 3))
-        if name := name_from(start[1]):
+        name = name_from(start[1])
+        if name:
             raw.add_group(name, cells)
     raw.points = np.concatenate(points)
     return raw

@@ -6,8 +6,15 @@ from bbgpu.mesh import MeshError
 
 from ...raw import RawMesh, refuse_volume
 
-LINE, POLYLINE, TRIANGLE, STRIP, POLYGON, PIXEL, QUAD = 3, 4, 5, 6, 7, 8, 9
-QUADRATIC_TRIANGLE, LAGRANGE_TRIANGLE = 22, 69
+LINE = 3
+POLYLINE = 4
+TRIANGLE = 5
+STRIP = 6
+POLYGON = 7
+PIXEL = 8
+QUAD = 9
+QUADRATIC_TRIANGLE = 22
+LAGRANGE_TRIANGLE = 69
 CURVED_LINES = (21, 35, 68)
 QUADRATIC_QUADS = {23: 8, 28: 9}
 VOLUMES = {
@@ -32,13 +39,15 @@ def add_cells(raw: RawMesh, nodes: np.ndarray, ends: np.ndarray, types: np.ndarr
     counts = np.diff(ends, prepend=0)
     if len(types) != len(ends) or (counts < 0).any() or counts.sum() != len(nodes):
         raise MeshError("the cells' offsets, types and connectivity do not fit together")
-    all_starts, all_cells = ends - counts, raw.take_numbers(len(ends))
+    all_starts = ends - counts
+    all_cells = raw.take_numbers(len(ends))
     for kind in np.unique(types).tolist():
         if kind in VOLUMES:
             raise refuse_volume(VOLUMES[kind])
     for kind, size in np.unique(np.column_stack([types, counts]), axis=0).tolist():
         chosen = (types == kind) & (counts == size)
-        starts, cells = all_starts[chosen], all_cells[chosen]
+        starts = all_starts[chosen]
+        cells = all_cells[chosen]
         table = nodes[starts[:, None] + np.arange(size)]
         degree = round(((8 * size + 1) ** 0.5 - 3) / 2)
         if kind in (0, 1, 2):

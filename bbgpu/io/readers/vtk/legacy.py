@@ -65,7 +65,8 @@ class _File:
             assert blank is not None
             self.position = blank.end()
             return self.words()
-        self.position, words = line.end(), name_from(line[1][:1000]).split()
+        self.position = line.end()
+        words = name_from(line[1][:1000]).split()
         self.what = f"{' '.join(words[:1])} at " + (
             f"byte {line.start(1)}" if self.binary else line_of(self.data, line.start(1))
         )
@@ -79,10 +80,12 @@ class _File:
             raise MeshError(f"{self.what}: values of type {kind!r} cannot be read")
         if self.binary:
             stream = Stream(self.data, self.what, self.position, ">")
-            values, self.position = stream.read(count, TYPES[kind.lower()]), stream.position
+            values = stream.read(count, TYPES[kind.lower()])
+            self.position = stream.position
             return values
         word = NEXT_WORD.search(self.data, self.position)
-        start, self.position = self.position, word.start() if word else len(self.data)
+        start = self.position
+        self.position = word.start() if word else len(self.data)
         stream = Stream(
             numbers(self.data[start : self.position], self.what, self.data, start=start), self.what
         )
@@ -140,7 +143,8 @@ class _File:
         if keyword == "field":
             arrays = {}
             for _ in range(int(rest[1])):
-                if (words := self.words()) != ["NULL_ARRAY"]:
+                words = self.words()
+                if words != ["NULL_ARRAY"]:
                     name, width, length, kind = words
                     arrays[name] = self.array(int(length), int(width), kind)
             return arrays
@@ -149,25 +153,34 @@ class _File:
             self.values(count, "unsigned_char" if self.binary else "float")
             return {}
         if keyword == "texture_coordinates":
-            size, kind = int(rest[1]), rest[2]
+            size = int(rest[1])
+            kind = rest[2]
         elif keyword == "scalars":
             if rest[1].lower() not in TYPES:  # FreeFEM writes "int1"
                 rest[1:2] = re.findall(r"\D+|\d+", rest[1])
-            size, kind = int(rest[2]) if len(rest) > 2 else 1, rest[1]
+            size = int(rest[2]) if len(rest) > 2 else 1
+            kind = rest[1]
             if self.follows(b"LOOKUP_TABLE"):
                 self.words()
         elif keyword in WIDTHS:
-            size, kind = WIDTHS[keyword], rest[1]
+            size = WIDTHS[keyword]
+            kind = rest[1]
         else:
             raise MeshError(f"{self.what} is not a VTK keyword")
         return {rest[0]: self.array(n, size, kind)}
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    file, raw = _File(data), RawMesh(seams="between pieces")
-    lists, arrays, types, owner, n = {}, {}, None, "", 0
+    file = _File(data)
+    raw = RawMesh(seams="between pieces")
+    lists = {}
+    arrays = {}
+    types = None
+    owner = ""
+    n = 0
     while words := file.words():
-        keyword, rest = words[0].lower(), words[1:]
+        keyword = words[0].lower()
+        rest = words[1:]
         try:
             if keyword == "points":
                 raw.points = file.values(3 * int(rest[0]), rest[1]).reshape(-1, 3)
@@ -176,7 +189,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
             elif keyword == "cell_types":
                 types = file.values(int(rest[0]), "int")
             elif keyword in ("cell_data", "point_data"):
-                owner, n = keyword, int(rest[0])
+                owner = keyword
+                n = int(rest[0])
             else:
                 for name, values in file.attribute(keyword, rest, n).items():
                     if owner == "cell_data" and values is not None:

@@ -37,12 +37,15 @@ def _from_base64(text: bytes) -> bytes:
 
 class _File:
     def __init__(self, data: bytes) -> None:
-        self.appended, self.encoded = b"", False
-        if found := re.search(rb"<AppendedData([^>]*)>\s*_", data):
+        self.appended = b""
+        self.encoded = False
+        found = re.search(rb"<AppendedData([^>]*)>\s*_", data)
+        if found:
             end = data.rfind(b"</AppendedData")
             if end < 0:
                 raise MeshError("the appended data never ends: the file is truncated")
-            self.appended, self.encoded = data[found.end() : end], b"base64" in found[1]
+            self.appended = data[found.end() : end]
+            self.encoded = b"base64" in found[1]
             data = data[: found.start()] + b"</VTKFile>"
         self.root = root = tree(data)
         self.order = ">" if root.get("byte_order") == "BigEndian" else "<"
@@ -80,7 +83,8 @@ class _File:
                 f"{self.compressor} is not supported; save with zlib or without compression"
             )
         n_blocks, block, last = stream.read(3, self.size).tolist()
-        sizes, pieces = stream.read(n_blocks, self.size).tolist(), []
+        sizes = stream.read(n_blocks, self.size).tolist()
+        pieces = []
         if min(block, last) < 0 or (n_blocks - 1) * block + (last or block) > limit:
             raise MeshError(f"{stream.what} claims more data than its cells and points can have")
         for i, size in enumerate(sizes):
@@ -107,7 +111,8 @@ def _add_piece(raw: RawMesh, file: _File, piece: Element, first_point: int) -> n
             f"the file announces {n_points:,} points, but holds {len(coordinates) // 3:,}"
         )
     for part, kind in {"cells": None, **POLYDATA}.items():
-        if not (n := int(piece.get(f"NumberOf{part.title()}", 0))):
+        n = int(piece.get(f"NumberOf{part.title()}", 0))
+        if not n:
             continue
         check_size(n)
         named = {a.get("Name"): a for a in piece.findall(f"{part.title()}/DataArray")}
@@ -132,7 +137,8 @@ def _restore(raw: RawMesh, file: _File) -> None:
     )
     if marker is None:
         return
-    if (version := file.array(marker, FORMAT_ARRAY, 1).max()) > VERSION:
+    version = file.array(marker, FORMAT_ARRAY, 1).max()
+    if version > VERSION:
         raise MeshError(f"the file has format version {version}; upgrade bbgpu to read it")
     if file.root.find("*/Piece/PointData/DataArray") is None:
         raw.seams = "none"
@@ -141,7 +147,8 @@ def _restore(raw: RawMesh, file: _File) -> None:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    whole, raw = _File(data), RawMesh(seams="between pieces")
+    whole = _File(data)
+    raw = RawMesh(seams="between pieces")
     sources = [x.get("Source", "") for x in whole.root.iterfind("*/Piece[@Source]")]
     points: list[np.ndarray] = []
     arrays: dict[str, list[np.ndarray]] = {}
@@ -154,7 +161,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
             for element in piece.findall("PointData/*") + piece.findall("CellData/Array"):
                 raw.skipped(f"the array {element.get('Name')!r}")
             for element in piece.findall("CellData/DataArray") if raw.n_cells > first_cell else ():
-                name, width = element.get("Name", ""), int(element.get("NumberOfComponents") or 1)
+                name = element.get("Name", "")
+                width = int(element.get("NumberOfComponents") or 1)
                 if element.get("type") in ("String", "Bit"):
                     raw.skipped(f"the array {name!r}")
                     continue

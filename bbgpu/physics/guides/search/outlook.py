@@ -65,7 +65,8 @@ def _some(values: np.ndarray, count: int) -> np.ndarray:
 
 def _of_metals(metals: np.ndarray, others: np.ndarray, thickness: float, gap: float) -> _Metals:
     """Lengths are times k."""
-    least, angle = abs(metals).min(), abs(np.angle(-metals)).max()
+    least = abs(metals).min()
+    angle = abs(np.angle(-metals)).max()
     some = _some(metals, 4096)[:, None]
     # Near ε = -ε′, a plasmon grows without bound.
     resonance = (abs(some) / np.maximum(abs(some + _some(others, 64)), 1e-3 * abs(some))).max()
@@ -80,20 +81,26 @@ def _of_sheet(impedance: complex, densest: float, gap: float) -> _Metals:
 
 def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
     k = section.wavenumbers[sample]
-    mesh, frame, values = section.V.sample(sample).mesh, section.frame, _values(section, sample)
+    mesh = section.V.sample(sample).mesh
+    frame = section.frame
+    values = _values(section, sample)
     conducts = (values.real < 0) | (abs(values.imag) > CONDUCTING * values.real)
     conductors = conducts.any(axis=1) & ~conducts.any(axis=1).all()
-    corners, thickness = mesh.points[mesh.triangles], k * heights(mesh)
+    corners = mesh.points[mesh.triangles]
+    thickness = k * heights(mesh)
     arcs = ((1 + section.curvatures[sample] * corners[:, :, 0]) ** 2).max(axis=1, keepdims=True)
     absorbs = frame.absorbs(*corners.mean(axis=1).T)
     width = k * np.hypot(*np.ptp(mesh.points, axis=0))
     within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
-    own, in_pml = (values * arcs)[within], (values * arcs)[absorbs & ~conductors]
+    own = (values * arcs)[within]
+    in_pml = (values * arcs)[absorbs & ~conductors]
     cladding = complex(in_pml.real.max(initial=0), in_pml.imag.max(initial=0))
     # A mean of ε, or of 1 / ε, lies within the angle that they span.
-    densest, losses = abs(own).max(), own.imag / abs(own).clip(min=1e-300) * (not is_lossless)
+    densest = abs(own).max()
+    losses = own.imag / abs(own).clip(min=1e-300) * (not is_lossless)
     top = 1.01 * max((own.real + abs(own.imag)).max(), 0.01 * densest)
-    low, high = 1.5 * densest * min(losses.min(), 0), 1.5 * densest * max(losses.max(), 0)
+    low = 1.5 * densest * min(losses.min(), 0)
+    high = 1.5 * densest * max(losses.max(), 0)
 
     gap = thickness[~conductors].min()
     kinds = [_of_sheet(complex(x.impedances[sample]), densest, gap) for x in section.sheets]
@@ -101,11 +108,13 @@ def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
         kinds.append(_of_metals(values[conducts], own, thickness[conductors].min(), gap))
     metals = _Metals(*np.max([(0, 0, 0), *kinds], axis=0))
 
-    areas, floor = [], -max(high, -low)
+    areas = []
+    floor = -max(high, -low)
     if frame.layers:
         floor = 0.8 * min(values[~conductors].real.min(), own.real.min())
         high += top * (min(metals.loss, 5 * LEAKY) + LEAKY * bool(section.curvatures[sample]))
-        if floor < (edge := min(top, cladding.real)):  # only below this can a straight guide leak
+        edge = min(top, cladding.real)
+        if floor < edge:  # only below this can a straight guide leak
             areas.append(Area(floor, edge, high, high + LEAKY * top, edge + high / LEAKY, -LEAKY))
     areas.append(Area(floor, top, low, high))
     resolved = (2 * (section.V.degree + 1) / thickness.min()) ** 2
@@ -113,7 +122,8 @@ def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
     if kinds and is_lossless:
         areas.append(Area(top, ceiling, 0, 0))
     elif kinds:
-        corner, slope = min(ceiling, (SPARSE / width) ** 2), min(1, metals.angle + LEAKY)
+        corner = min(ceiling, (SPARSE / width) ** 2)
+        slope = min(1, metals.angle + LEAKY)
         areas.append(Area(0, corner, 0, corner) if frame.layers else Area(0, ceiling, 0, ceiling))
         areas.append(Area(top, ceiling, 0, ceiling, top - high / slope, slope))
     line = (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless)
@@ -127,8 +137,10 @@ def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
 
 def outer_index(section: CrossSection, sample: int) -> float:
     """That of a bend's cladding at its outer wall. Zero with a PML, a metal or the core there."""
-    curvature, values = section.curvatures[sample], _values(section, sample)
-    mesh, squares = section.V.sample(sample).mesh, values.real.max(axis=1)
+    curvature = section.curvatures[sample]
+    values = _values(section, sample)
+    mesh = section.V.sample(sample).mesh
+    squares = values.real.max(axis=1)
     arcs = (1 + curvature * mesh.points[mesh.triangles, 0]).max(axis=1)
     outer = squares[arcs == arcs.max()].max()
     if ("right" if curvature > 0 else "left") in section.frame.layers or outer >= squares.max():

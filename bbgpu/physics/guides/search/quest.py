@@ -12,7 +12,8 @@ from ..traits import COPIES
 from .outlook import outlook
 from .territory import Area, Territory, index_rank
 
-OFF_AXIS, BACKWARD = 5e-5, 0.01
+OFF_AXIS = 5e-5
+BACKWARD = 0.01
 
 
 class Mode(NamedTuple):
@@ -24,14 +25,19 @@ class Mode(NamedTuple):
 
 class Quest:
     def __init__(self, guide: Guide, sample: int, k: int) -> None:
-        self.k, self.modes, self.guide = k, list[Mode](), guide
+        self.k = k
+        self.modes = list[Mode]()
+        self.guide = guide
         self.view = outlook(guide.section, sample, guide.is_lossless)
-        areas, self.shift = self.view.areas, self.view.start
-        if (target := guide.target) is not None:
+        areas = self.view.areas
+        self.shift = self.view.start
+        target = guide.target
+        if target is not None:
             far = 1e18 * (abs(target) + abs(self.shift))
             up = 0 if guide.is_real and not target.imag else far
             # A guess may be exact, and a shift that is exact would be singular.
-            areas, self.shift = [Area(-far, far, -up, up)], target * (1 + 1e-4)
+            areas = [Area(-far, far, -up, up)]
+            self.shift = target * (1 + 1e-4)
             self.shift = self.shift or 1e-4 * self.view.start.real
         self.territory = Territory(areas, target)
         self.move_to(self.shift)
@@ -56,7 +62,8 @@ class Quest:
     def _propagate(self, squares: np.ndarray, doubts: np.ndarray | float) -> np.ndarray:
         if self.guide.target is not None:
             return np.ones(len(squares), bool)
-        real, imaginary = squares.real + doubts, abs(squares.imag)
+        real = squares.real + doubts
+        imaginary = abs(squares.imag)
         if self.guide.is_lossless:
             return np.asarray((real > 0) & (imaginary <= 1e-7 * squares.real + doubts))
         is_line = abs(squares) < self.view.line + doubts

@@ -31,23 +31,30 @@ from ..traits import Traits
 from .quest import Mode, Quest
 
 # Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
-SEEN, RESOLVED = 1e-4, 1e-10
+SEEN = 1e-4
+RESOLVED = 1e-10
 NEAR = 2e-4  # a shift from which a mode comes out as well as it can
 SURE = 0.9  # of the distance to the nearest eigenvalue that is neither
 NOISE = 1e-9  # of the largest Ritz value
-MOST_SHIFTS, OBSTACLES = 40, 6
+MOST_SHIFTS = 40
+OBSTACLES = 6
 VECTORS = 150  # that a sample holds
 FEW = 8
-MOSTLY, LARGELY = 0.75, 0.3  # shares of |E_t|² in conductors and in the PML
+MOSTLY = 0.75
+LARGELY = 0.3  # shares of |E_t|² in conductors and in the PML
 
 
 class Survey:
     def __init__(self, guide: Guide, chunk: Chunk, k: int, spares: Spares | None = None) -> None:
         """Without `spares` the chunk is one sample, which may take any solver."""
-        self.guide, self.chunk, self.k, self.spares = guide, chunk, k, spares
+        self.guide = guide
+        self.chunk = chunk
+        self.k = k
+        self.spares = spares
         own = None if len(chunk) > 1 else guide.coordinates_of(int(chunk.samples[0]))
         self.pencil = pencil = ChunkPencil(guide, chunk, own).collapsed()
-        self.backend, self.squares = guide.backend, guide.wavenumbers[chunk.samples] ** 2
+        self.backend = guide.backend
+        self.squares = guide.wavenumbers[chunk.samples] ** 2
         self.n_modes = pencil.coordinates.null_spaces[0].size
         self.is_complex = self.has_complex_shifts(guide)
         # With loads that vanish on gradients, β = 0 is no eigenvalue of the inverse.
@@ -58,7 +65,8 @@ class Survey:
             self.load = self.load.replaced(parts=rows | combined((-1, self._slopes(parts[0, 0]))))
         if len(chunk) == 1 and not self.load.is_compiled:
             self.load = self.load.assembled()
-        self.origin, self.steps = Origin("", "", "", 0), 0
+        self.origin = Origin("", "", "", 0)
+        self.steps = 0
 
     @staticmethod
     def has_complex_shifts(guide: Guide) -> bool:
@@ -83,7 +91,8 @@ class Survey:
             yield partial(refined, inverse) if self.guide.section.is_mixed else inverse.solve
 
     def spectra(self) -> list[Spectrum | SolveError]:
-        width, enough = min(2, self.n_modes), self.k * (1 + (self.guide.polarization is not None))
+        width = min(2, self.n_modes)
+        enough = self.k * (1 + (self.guide.polarization is not None))
         while True:
             quests = [Quest(self.guide, i, self.k) for i in self.chunk.samples.tolist()]
             for _ in range(MOST_SHIFTS + self.k):
@@ -98,19 +107,23 @@ class Survey:
             width = min(2 * width, enough, self.n_modes)
 
     def _visit(self, quests: list[Quest], width: int) -> None:
-        backend, xp, n = self.backend, self.backend.xp, self.pencil.coordinates.size
+        backend = self.backend
+        xp = self.backend.xp
+        n = self.pencil.coordinates.size
         shifts = np.array([x.shift for x in quests])
         operator = self.pencil.shifted(-self.squares * (shifts if self.is_complex else shifts.real))
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(quests), axis=1)
         noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)
         most = min(16 * width + 4 * min(self.k, 10), self.n_modes)
-        scale, done = self.pencil.measure(False).sizes.right, 0
+        scale = self.pencil.measure(False).sizes.right
+        done = 0
         with self._inverse(operator) as solve:
             krylov = Lockstep(backend, (solve, self.load.apply), noise, scale, most + width, False)
             krylov.is_careful = True
             for steps in sorted({min(7 * width, most), most}):
                 self._examine(quests, krylov, steps)
-                self.steps, done = self.steps + steps - done, steps
+                self.steps = self.steps + steps - done
+                done = steps
                 if all(x.is_over for x in quests):
                     return
 
@@ -122,7 +135,8 @@ class Survey:
         errors = np.where(abs(inverses) > NOISE * abs(inverses).max(1, keepdims=True), errors, 1)
         offsets = -1 / (inverses * self.squares[:, None])
         squares = np.array([x.shift for x in quests])[:, None] + offsets
-        distances, is_open = abs(offsets) / (1 + errors.clip(max=0.1)), errors > SEEN
+        distances = abs(offsets) / (1 + errors.clip(max=0.1))
+        is_open = errors > SEEN
         is_new = np.array(list(map(Quest.are_new, quests, squares, errors)))
         is_new &= distances < np.where(is_open, distances, np.inf).min(axis=1, keepdims=True)
         order = np.argsort(~is_new, axis=1, kind="stable")[:, : is_new.sum(axis=1).max()]
@@ -151,7 +165,9 @@ class Survey:
         errors: np.ndarray,
     ) -> tuple[list[list[Mode]], np.ndarray]:
         """The wanted ones among some Ritz pairs, and a mask of those that are not yet accurate."""
-        pencil, (samples, m), found = self.pencil, squares.shape, [list[Mode]() for _ in quests]
+        pencil = self.pencil
+        samples, m = squares.shape
+        found = [list[Mode]() for _ in quests]
         if not m:
             return found, np.zeros(squares.shape, bool)
         traits = Traits(self.guide, self.chunk, pencil.coordinates.expand(krylov.vectors(weights)))
@@ -182,11 +198,13 @@ class Survey:
     def _are_physical(
         self, quests: list[Quest], traits: Traits, squares: np.ndarray, mixtures: np.ndarray
     ) -> np.ndarray:
-        guide, frame = self.guide, self.guide.section.frame
+        guide = self.guide
+        frame = self.guide.section.frame
         wanted = ~np.isnan(squares)
         if guide.target is not None:
             return wanted
-        if (conductors := np.stack([x.view.conductors for x in quests], axis=1)).any():
+        conductors = np.stack([x.view.conductors for x in quests], axis=1)
+        if conductors.any():
             heights = np.stack([x.view.heights for x in quests], axis=1)
             inside, height, count = traits.means(conductors, heights)
             # At a metal's corner, a mesh makes up modes that decay within a few of its triangles.
@@ -196,7 +214,8 @@ class Survey:
             )
         if not frame.layers:
             return wanted
-        shares, cladding = traits.in_pml(mixtures), np.array([[x.view.cladding] for x in quests])
+        shares = traits.in_pml(mixtures)
+        cladding = np.array([[x.view.cladding] for x in quests])
         wanted &= shares < LARGELY
         is_doubtful = wanted & (shares > frame.least_share) & (squares.real <= cladding.real)
         if is_doubtful.any() and guide.is_symmetric:
@@ -209,7 +228,9 @@ class Survey:
 
     def _spectrum(self, place: int, modes: list[Mode]) -> Spectrum | SolveError:
         """A mode that is missing is zero."""
-        backend, guide, coordinates = self.backend, self.guide, self.pencil.coordinates
+        backend = self.backend
+        guide = self.guide
+        coordinates = self.pencil.coordinates
         modes = modes + [Mode(0, backend.zeros(coordinates.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T
@@ -219,7 +240,8 @@ class Survey:
         vectors = backend.joined([x.vector[:, None] for x in modes], axis=1)
         if guide.is_real and (abs(values.imag) <= 1e-7 * abs(values)).all():
             phases = backend.asarray(peak_phases(backend, vectors).conj())
-            vectors, values = backend.real(vectors * phases), values.real
+            vectors = backend.real(vectors * phases)
+            values = values.real
         turns = {i: x[:, place : place + 1] for i, x in coordinates.turns.items()}
         local = (coordinates.turned(turns) if turns else coordinates).expand(vectors)
         _, solver, device, size = self.origin

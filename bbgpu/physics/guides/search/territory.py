@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-FINEST, COARSEST = 1 / 10, 1 / 3  # a cell's size over a disc's radius, and over its distance
+FINEST = 1 / 10
+COARSEST = 1 / 3  # a cell's size over a disc's radius, and over its distance
 MOST_CANDIDATES = 60
 
 
@@ -31,8 +32,10 @@ class Territory:
     """Modes rank by the real part of their index, or by their nearness to a `target`."""
 
     def __init__(self, areas: list[Area], target: complex | None = None) -> None:
-        self.cells, self.target = np.array(areas, float), target
-        self.centres, self.radii = np.zeros(0, complex), np.zeros(0)
+        self.cells = np.array(areas, float)
+        self.target = target
+        self.centres = np.zeros(0, complex)
+        self.radii = np.zeros(0)
         self.obstacles = np.zeros(0, complex)  # where the solver has met more than it could resolve
 
     def rank(self, squares: np.ndarray) -> np.ndarray:
@@ -46,7 +49,8 @@ class Territory:
         left, right, bottom, top = self.cells.T[:4]
         if self.target is None:
             return self.rank(right + 1j * np.maximum(abs(bottom), abs(top)))
-        x, y = self.target.real, self.target.imag
+        x = self.target.real
+        y = self.target.imag
         return self.rank(np.clip(x, left, right) + 1j * np.clip(y, bottom, top))
 
     @property
@@ -57,7 +61,8 @@ class Territory:
     def _reach(self, points: np.ndarray) -> np.ndarray:
         """(cells, points): to each cell's farthest corner."""
         left, right, bottom, top = self.cells.T[:4, :, None]
-        x, y = points.real, points.imag
+        x = points.real
+        y = points.imag
         return np.hypot(np.maximum(x - left, right - x), np.maximum(y - bottom, top - y))
 
     def _middles(self) -> np.ndarray:
@@ -65,12 +70,14 @@ class Territory:
         return np.asarray((left + right) / 2 + 0.5j * (bottom + top))
 
     def add(self, point: complex, reach: complex) -> None:
-        low, high = point - reach, point + reach
+        low = point - reach
+        high = point + reach
         self.cells = np.vstack([self.cells, Area(low.real, high.real, low.imag, high.imag)])
 
     def clear(self, centre: complex, radius: float, obstacles: np.ndarray, worst: float) -> None:
         """Also forget all that ranks below `worst`."""
-        self.centres, self.radii = np.append(self.centres, centre), np.append(self.radii, radius)
+        self.centres = np.append(self.centres, centre)
+        self.radii = np.append(self.radii, radius)
         self.obstacles = np.append(self.obstacles, obstacles)
         self.obstacles = self.obstacles[~self.is_cleared(self.obstacles)]
         while True:
@@ -84,15 +91,18 @@ class Territory:
             is_large = sides.max(axis=1) > np.maximum(limits, 1e-13 * abs(self._middles()))
             if not is_large.any():
                 return
-            lower, upper = self.cells[is_large], self.cells[is_large]
-            rows, axes = np.arange(len(lower)), 2 * sides[is_large].argmax(axis=1)
+            lower = self.cells[is_large]
+            upper = self.cells[is_large]
+            rows = np.arange(len(lower))
+            axes = 2 * sides[is_large].argmax(axis=1)
             middles = (lower[rows, axes] + lower[rows, axes + 1]) / 2
             lower[rows, axes + 1] = upper[rows, axes] = middles
             self.cells = np.vstack([self.cells[~is_large], lower, upper])
 
     def next_shift(self) -> complex:
         """One that should clear the best cell, and with it as many others as can be."""
-        middles, best = self._middles(), int(self._ranks().argmax())
+        middles = self._middles()
+        best = int(self._ranks().argmax())
         to_discs = abs(middles[:, None] - self.centres) - self.radii
         radii = 0.6 * self.radii[to_discs.argmin(axis=1)]
         if len(self.obstacles):
