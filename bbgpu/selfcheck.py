@@ -24,7 +24,7 @@ from .problems.eigs import eigs
 from .problems.solve import solve
 from .problems.sweep import sweep
 from .spaces import H1, Clamped, Constraints, Dirichlet, HCurl, grad, hess
-from .systems.coordinates import Coordinates
+from .systems.coordinates import FreeDofs
 from .systems.equations import MatrixEquations
 from .systems.factors import Factors
 
@@ -127,7 +127,7 @@ class Stages:
 
     def sparse(self, solver: type[Solver], shift: complex, backend: Backend) -> Answer:
         V = H1(self.mesh, 2, backend=HOST)
-        order = Coordinates([Constraints(V)]).order()
+        order = FreeDofs([Constraints(V)]).order()
         matrix = (stiffness(V) + mass(V, shift)).assemble()[order][:, order]
         expected = HOST.random((matrix.shape[0], 2))
         # Beside a device's solver, the CPU takes its own best.

@@ -143,7 +143,7 @@ def flops(options):
     from bbgpu.solvers.direct.elemental import elemental
     from bbgpu.solvers.direct.multifrontal import Fronts
     from bbgpu.spaces import Constraints
-    from bbgpu.systems.coordinates import Coordinates
+    from bbgpu.systems.dofs import FreeDofs
     from bbgpu.systems.operator import Operator
     from bbgpu_backends import HOST
 
@@ -155,9 +155,9 @@ def flops(options):
             bb.unit_square(cells_for(n_triangles * options.scale)), degree, backend="numpy"
         )
         a = bb.stiffness(V, bb.batch(lognormal(lanes, V.mesh.n_triangles))) + bb.mass(V)
-        coordinates = Coordinates([Constraints(V, [bb.Dirichlet()])])
-        operator = Operator(coordinates, {(0, 0): a.elements(Chunk(np.arange(lanes)))}, True)
-        fronts = Fronts.of(coordinates)
+        dofs = FreeDofs([Constraints(V, [bb.Dirichlet()])])
+        operator = Operator(dofs, {(0, 0): a.elements(Chunk(np.arange(lanes)))}, True)
+        fronts = Fronts.of(dofs)
         schedule, matrix = fronts.schedule(kernels, lanes), elemental(operator, fronts.local, True)
         inner, kept = schedule.nodes[:, :2].T.astype(float)
         count = lanes * (inner**3 / 3 + inner**2 * kept + inner * kept**2).sum()

@@ -118,13 +118,13 @@ def test_the_host_does_not_wait_for_the_levels_of_a_factorization(device):
     from bbgpu.core.batch import Chunk
     from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
     from bbgpu.spaces import Constraints
-    from bbgpu.systems.coordinates import Coordinates
+    from bbgpu.systems.dofs import FreeDofs
     from bbgpu.systems.operator import Operator
 
     a, _, bc = problem(shift=np.array([1, 2j, 3]), n=8)
-    coordinates = Coordinates([Constraints(a.test, bc)])
-    operator = Operator(coordinates, {(0, 0): a.elements(Chunk(np.arange(3)))}, True)
-    assert len(Fronts.of(coordinates).levels(coordinates).groups) > 6
+    dofs = FreeDofs([Constraints(a.test, bc)])
+    operator = Operator(dofs, {(0, 0): a.elements(Chunk(np.arange(3)))}, True)
+    assert len(Fronts.of(dofs).levels(dofs).groups) > 6
     rhs, inverse = operator.backend.random((operator.size, 3)), Multifrontal(operator)
     device.reset()
     x = inverse.solve(rhs)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bbgpu as bb
 from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
 from bbgpu.spaces import Constraints
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.sizes import Sizes
 from bbgpu_backends import HOST
@@ -71,7 +71,7 @@ def test_assembly_of_a_general_form_on_a_flat_surface(monkeypatch):
 @given(st.integers(1, 9), st.sampled_from(list(SPACES)), st.integers(1, 9))
 def test_plans(n, space, leaf_size):
     V = SPACES[space](jiggled(n + 1))
-    fronts = Fronts(Coordinates([Constraints(V, [] if space == "L2" else [WALL])]))
+    fronts = Fronts(FreeDofs([Constraints(V, [] if space == "L2" else [WALL])]))
     expected, found = fronts.tree(leaf_size, None), fronts.tree(leaf_size, KERNELS)
     for ours, theirs in zip(found[1:], expected[1:], strict=True):
         assert np.array_equal(ours, theirs)
@@ -85,9 +85,7 @@ def operator(kind):
         a = a + bb.form(bb.grad(V), V, (3.0, 1.0))
     if kind == "Hermitian":
         bc = [bb.Periodic("left", "right", phase=np.exp(0.7j))]
-    return Operator(
-        Coordinates([Constraints(V, bc)]), {(0, 0): a.elements()}, a.elements().symmetric
-    )
+    return Operator(FreeDofs([Constraints(V, bc)]), {(0, 0): a.elements()}, a.elements().symmetric)
 
 
 @pytest.mark.parametrize("columns", [1, 11])

@@ -7,54 +7,60 @@ import numpy as np
 
 from bbgpu_backends import Array, Sparse
 
+from .dofmap import DofMap
 from .null_space import NullSpace
-from .numbering import Numbering
 
 
 class Expansion:
-    """From the coordinates `order`, by default all, to the local functions of `numbering`."""
+    """From the coordinates `order`, by default all, to the local functions of `dofmap`."""
 
     def __init__(
-        self, null_space: NullSpace, numbering: Numbering, order: np.ndarray | None = None
+        self, null_space: NullSpace, dofmap: DofMap, order: np.ndarray | None = None
     ) -> None:
-        self.numbering = numbering
-        self.backend = numbering.backend
+        self.dofmap = dofmap
+        self.backend = dofmap.backend
         backend = self.backend
         free = null_space.free if order is None else null_space.free[order]
         # `table` lists, for each local function, one of `n_listed` unknowns.
         self.size = self.n_listed = len(free)
         self.basis: Sparse | None = None
-        self.turns: Array | None = None  # (n_listed, samples): a phase factor on each row of Z
+        self.phase_factors: Array | None = (
+            None  # (n_listed, samples): a phase factor on each row of Z
+        )
         if not null_space.is_selection:
             self.basis = null_space.on(backend, order)
-            self.table = numbering.unknowns
-            self.n_listed = numbering.size
+            self.table = dofmap.unknowns
+            self.n_listed = dofmap.size
             return
-        numbers = np.full(numbering.size, self.size, np.int32)  # one past the last stands for zero
+        numbers = np.full(dofmap.size, self.size, np.int32)  # one past the last stands for zero
         numbers[free] = np.arange(self.size)
-        self.table = backend.take(backend.asarray(numbers), numbering.unknowns)
+        self.table = backend.take(backend.asarray(numbers), dofmap.unknowns)
         spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
         self.summation = backend.adjoint(spread)
 
-    def turned(self, turns: Array) -> "Expansion":
+    def with_phases(self, phase_factors: Array) -> "Expansion":
         other = copy.copy(self)
-        other.turns = turns
+        other.phase_factors = phase_factors
         return other
 
     def to_table(self, x: Array) -> Array:
         listed = x if self.basis is None else self.backend.apply(self.basis, x)
-        return listed if self.turns is None else self.backend.by_sample(mul, listed, self.turns)
+        return (
+            listed
+            if self.phase_factors is None
+            else self.backend.by_sample(mul, listed, self.phase_factors)
+        )
 
     def from_table(self, b: Array) -> Array:
-        if self.turns is not None:
-            b = self.backend.by_sample(mul, b, self.backend.conj(self.turns))
+        if self.phase_factors is not None:
+            b = self.backend.by_sample(mul, b, self.backend.conj(self.phase_factors))
         return b if self.basis is None else self.backend.apply(self.backend.adjoint(self.basis), b)
 
     def gather(self, x: Array) -> Array:
         """Z x, as (n_triangles, k, columns)."""
         backend = self.backend
         if self.basis is not None:
-            return self.numbering.gather(self.to_table(x))
+            return self.dofmap.gather(self.to_table(x))
         padded = backend.xp.concat([x, backend.zeros((1, x.shape[1]), x.dtype)])
         return backend.take(padded, self.table)
 
@@ -62,8 +68,8 @@ class Expansion:
         """Zᴴ b."""
         backend = self.backend
         if self.basis is not None:
-            return self.from_table(self.numbering.scatter(local))
-        flat = backend.xp.reshape(local, (self.numbering.n_broken, local.shape[2]))
+            return self.from_table(self.dofmap.scatter(local))
+        flat = backend.xp.reshape(local, (self.dofmap.n_broken, local.shape[2]))
         return backend.apply(self.summation, flat)[: self.size, :]
 
     def scatter_sizes(self, local: Array, power: int) -> Array:
@@ -74,7 +80,7 @@ class Expansion:
         sizes = backend.with_values(
             self.basis, backend.xp.abs(backend.parts(self.basis)[0]) ** power
         )
-        return backend.apply(backend.adjoint(sizes), self.numbering.scatter(local))
+        return backend.apply(backend.adjoint(sizes), self.dofmap.scatter(local))
 
     def reach(self) -> Array | float:
         """(n_triangles, 1, 1): the largest coefficients that coordinates up to one can give."""
@@ -82,4 +88,4 @@ class Expansion:
         if self.basis is None:
             return 1.0
         sums = backend.apply(backend.moduli(self.basis), backend.zeros((self.size, 1)) + 1.0)
-        return backend.xp.max(self.numbering.gather(sums), axis=1, keepdims=True)
+        return backend.xp.max(self.dofmap.gather(sums), axis=1, keepdims=True)

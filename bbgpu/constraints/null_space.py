@@ -8,37 +8,35 @@ import scipy.sparse
 from bbgpu.core.caching import Cached, frozen, frozen_copy
 from bbgpu_backends import HOST, Backend, Sparse, to_numpy
 
-from .numbering import Numbering
+from .dofmap import DofMap
 
 
 class NullSpace(Cached):
     """conforming = basis @ x, on the host. The coordinates x are the unknowns `free`."""
 
-    def __init__(self, numbering: Numbering, free: np.ndarray, basis: Sparse | None = None) -> None:
+    def __init__(self, dofmap: DofMap, free: np.ndarray, basis: Sparse | None = None) -> None:
         """Without a `basis`, the unknowns that are not free are zero."""
-        self.numbering = numbering
+        self.dofmap = dofmap
         self.free = frozen(free)
         self.size = len(free)
         self.is_selection = basis is None
-        self.is_everything = self.is_selection and self.size == numbering.size
+        self.is_everything = self.is_selection and self.size == dofmap.size
         self._basis = None if basis is None else frozen_copy(basis)
 
     @staticmethod
-    def selection(numbering: Numbering, fixed: np.ndarray) -> "NullSpace":
+    def selection(dofmap: DofMap, fixed: np.ndarray) -> "NullSpace":
         """Holds no geometry, so it and all that is cached on it serve a whole geometry sweep."""
 
         def compute() -> NullSpace:
-            return NullSpace(numbering, np.delete(np.arange(numbering.size), fixed))
+            return NullSpace(dofmap, np.delete(np.arange(dofmap.size), fixed))
 
-        return numbering.cached(("fixed", fixed.tobytes()), compute)
+        return dofmap.cached(("fixed", fixed.tobytes()), compute)
 
     @property
     def basis(self) -> Sparse:
         if self._basis is not None:
             return self._basis
-        return self.cached(
-            "basis", lambda: HOST.selection(self.free, self.numbering.size).T.tocsr()
-        )
+        return self.cached("basis", lambda: HOST.selection(self.free, self.dofmap.size).T.tocsr())
 
     def on(self, backend: Backend, order: np.ndarray | None = None) -> Sparse:
         """The basis, or its columns `order`. If these are the shared ones, so are its rows."""
@@ -48,30 +46,30 @@ class NullSpace(Cached):
         )
 
     def ordered(self, order: np.ndarray) -> Sparse:
-        n_rows = self.numbering.size if len(order) == self.size else self.numbering.first_interior
+        n_rows = self.dofmap.size if len(order) == self.size else self.dofmap.first_interior
         return self.basis[:n_rows][:, order]
 
     def broken(self, backend: Backend) -> Sparse:
         """Z."""
-        spread = Numbering.of(self.numbering.topology, self.numbering.layout, backend).spread
+        spread = DofMap.of(self.dofmap.topology, self.dofmap.layout, backend).spread
         return backend.product(spread, self.on(backend))
 
     @property
     def determining(self) -> np.ndarray:
         """One broken coefficient for each coordinate: the rows in which Z is the identity."""
-        owner = np.empty(self.numbering.size, int)
-        owner[self.numbering.unknowns.ravel()] = np.arange(self.numbering.n_broken)
+        owner = np.empty(self.dofmap.size, int)
+        owner[self.dofmap.unknowns.ravel()] = np.arange(self.dofmap.n_broken)
         return owner[self.free]
 
     @property
     def n_shared(self) -> int:
         """The coordinates on vertices and edges, which come first."""
-        return int(np.searchsorted(self.free, self.numbering.first_interior))
+        return int(np.searchsorted(self.free, self.dofmap.first_interior))
 
     @property
     def leaves_interiors_free(self) -> bool:
         """Whether no condition involves an interior unknown, so that these can be condensed."""
-        n_interior = self.numbering.size - self.numbering.first_interior
+        n_interior = self.dofmap.size - self.dofmap.first_interior
         if self.size - self.n_shared != n_interior:
             return False
         return self.is_selection or self.basis[:, self.n_shared :].nnz == n_interior
@@ -80,7 +78,7 @@ class NullSpace(Cached):
         """Coordinates come in aligned runs of this length, each on one mesh entity."""
 
         def compute() -> int:
-            layout = self.numbering.layout
+            layout = self.dofmap.layout
             size = math.gcd(layout.vertex, layout.edge, 0 if shared_only else layout.interior)
             free = self.free[: self.n_shared if shared_only else None]
             if not self.is_selection or size < 2 or len(free) % size:
@@ -93,9 +91,9 @@ class NullSpace(Cached):
 
     def supports(self, shared_only: bool = False, block: int = 1) -> Sparse:
         """Row i marks the triangles on which coordinate `block` × i lives."""
-        layout = self.numbering.layout
-        topology = self.numbering.topology
-        coarse = Numbering.of(topology, layout.in_blocks(block, not shared_only), HOST)
+        layout = self.dofmap.layout
+        topology = self.dofmap.topology
+        coarse = DofMap.of(topology, layout.in_blocks(block, not shared_only), HOST)
         n, k = coarse.unknowns.shape
         pattern = (
             np.ones(n * k, bool),

@@ -9,9 +9,9 @@ import scipy.sparse.linalg
 from bbgpu.core.caching import frozen
 from bbgpu_backends import Sparse
 
+from .dofmap import DofMap
 from .elimination import CONSISTENT, NOISE, InconsistentDataError, eliminate, row_maxima
 from .null_space import NullSpace
-from .numbering import Numbering
 from .rows import Rows, row_norms
 
 # How far beyond its own approximation error boundary data may have to move to fit a smooth space.
@@ -28,16 +28,16 @@ class Reduction:
     noise: float
 
     @staticmethod
-    def of_everything(numbering: Numbering, rings: np.ndarray, noise: float = NOISE) -> "Reduction":
-        everything = NullSpace.selection(numbering, np.zeros(0, int))
+    def of_everything(dofmap: DofMap, rings: np.ndarray, noise: float = NOISE) -> "Reduction":
+        everything = NullSpace.selection(dofmap, np.zeros(0, int))
         return Reduction(everything, None, np.zeros(0, bool), 0, rings, noise)
 
     def restricted(self, rows: Rows) -> tuple[Sparse, np.ndarray, np.ndarray]:
         """Rows on the coordinates x, their values, and their size before cancellation."""
         broken = rows.matrix
-        numbering = self.null_space.numbering
-        columns = numbering.unknowns.ravel()[broken.indices]
-        shape = len(rows), numbering.size
+        dofmap = self.null_space.dofmap
+        columns = dofmap.unknowns.ravel()[broken.indices]
+        shape = len(rows), dofmap.size
         matrix = scipy.sparse.csr_array((broken.data, columns, broken.indptr), shape, copy=True)
         history = row_maxima(matrix)
         matrix.sum_duplicates()
@@ -62,7 +62,7 @@ class Reduction:
             lift[fixed] = values[first]
             gaps = abs(lift[matrix.indices] - values)
             _require_small(gaps, CONSISTENT * max(magnitude, abs(values).max()), rows)
-            new = NullSpace.selection(old.numbering, fixed)
+            new = NullSpace.selection(old.dofmap, fixed)
             independent[first] = True
         else:
             result = eliminate(
@@ -70,7 +70,7 @@ class Reduction:
                 noise=self.noise, magnitude=magnitude,
             )  # fmt: skip
             basis, offsets = result.solution()
-            new = NullSpace(old.numbering, old.free[result.free], old.basis @ basis)
+            new = NullSpace(old.dofmap, old.free[result.free], old.basis @ basis)
             lift = old.basis @ offsets
             independent[result.independent] = True
             doubtful += result.doubtful

@@ -15,8 +15,8 @@ from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.core.spill import alike, spilling
 from bbgpu.core.types import Numbers
-from bbgpu.spaces import Conditions, Constraints, Element, Field, Operand
-from bbgpu.spaces.element import contrasted, require_one_mesh
+from bbgpu.spaces import Conditions, Constraints, Field, Operand, SpaceData
+from bbgpu.spaces.data import contrasted, require_one_mesh
 from bbgpu_backends import Array, Sparse, to_numpy
 
 from .assembly import Assembler
@@ -43,7 +43,7 @@ class Affine(Generic[Piece]):
 
     __array_ufunc__ = None  # so that array * form comes here, and is not done entry by entry
     terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]
-    spaces: tuple[Element, ...]
+    spaces: tuple[SpaceData, ...]
 
     def _with(self, terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]) -> Self:
         result = object.__new__(type(self))
@@ -189,7 +189,7 @@ class Affine(Generic[Piece]):
         return self * (1 / (to_numpy(divisor) if number is None else number))
 
 
-def _coefficients_in(space: Element, u: Field) -> Array:
+def _coefficients_in(space: SpaceData, u: Field) -> Array:
     if not isinstance(u, Field):
         hint = "; project it, or make it the coefficient of a load" * isinstance(u, Arithmetic)
         raise TypeError(f"expected a field, not {type(u).__name__}{hint}")
@@ -207,13 +207,13 @@ class Load(Affine[Array]):
     """A linear functional. `load(u)` applies it to a field, unconjugated."""
 
     def __init__(
-        self, space: Element, terms: Sequence[tuple[Weight, Array | Varying[Array]]]
+        self, space: SpaceData, terms: Sequence[tuple[Weight, Array | Varying[Array]]]
     ) -> None:
         self.spaces = (space,)
         self.terms = terms
 
     @property
-    def space(self) -> Element:
+    def space(self) -> SpaceData:
         return self.spaces[0]
 
     @property
@@ -228,7 +228,7 @@ class Load(Affine[Array]):
         """Zᵀ f. Nonzero boundary data is not moved into it; `solve` does that."""
         backend = self.space.backend
         basis = Constraints(self.space, bc).null_space().on(backend)
-        return backend.apply(backend.adjoint(basis), self.space.numbering().scatter(self.blocks))
+        return backend.apply(backend.adjoint(basis), self.space.dofmap().scatter(self.blocks))
 
     def __call__(self, u: Field) -> Weight:
         backend = self.space.backend
@@ -264,17 +264,20 @@ class Form(Affine[Term]):
     """A bilinear form with rows for the test space. `a(u)` is a load, and `a(u, v)` a number."""
 
     def __init__(
-        self, trial: Element, test: Element, terms: Sequence[tuple[Weight, Term | Varying[Term]]]
+        self,
+        trial: SpaceData,
+        test: SpaceData,
+        terms: Sequence[tuple[Weight, Term | Varying[Term]]],
     ) -> None:
         self.spaces = (trial, test)
         self.terms = terms
 
     @property
-    def trial(self) -> Element:
+    def trial(self) -> SpaceData:
         return self.spaces[0]
 
     @property
-    def test(self) -> Element:
+    def test(self) -> SpaceData:
         return self.spaces[1]
 
     @property
@@ -323,7 +326,7 @@ class Form(Affine[Term]):
         elements = self.elements()
         if self.test == self.trial:
             if bc is None and self.test.is_numbered:
-                return Assembler.of(self.test.numbering()).matrix(elements, out)
+                return Assembler.of(self.test.dofmap()).matrix(elements, out)
             test = trial = Constraints(self.test, bc).null_space()
         else:
             trial, test = (

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bbgpu.bernstein import EDGES
-from bbgpu.constraints.numbering import Numbering
+from bbgpu.constraints.dofmap import DofMap
 from bbgpu_backends import Array, Sparse, one_blas_thread
 
 from .compiled import CompiledSlabs, assembly_kernels
@@ -18,16 +18,16 @@ MARK = "_bbgpu_pattern"  # an attribute of a matrix that was assembled here
 
 
 class Assembler:
-    def __init__(self, numbering: Numbering) -> None:
-        self.pattern = Pattern(numbering)
-        self.backend = numbering.backend
-        self.layout = numbering.layout
-        self.shape = (numbering.size, numbering.size)
+    def __init__(self, dofmap: DofMap) -> None:
+        self.pattern = Pattern(dofmap)
+        self.backend = dofmap.backend
+        self.layout = dofmap.layout
+        self.shape = (dofmap.size, dofmap.size)
         self.token = os.urandom(8)
 
     @staticmethod
-    def of(numbering: Numbering) -> "Assembler":
-        return numbering.cached("assembler", lambda: Assembler(numbering))
+    def of(dofmap: DofMap) -> "Assembler":
+        return dofmap.cached("assembler", lambda: Assembler(dofmap))
 
     def matrix(self, elements: ElementMatrices, out: Sparse | None = None) -> Sparse:
         backend = self.backend
@@ -79,7 +79,7 @@ class Assembler:
             order = xp.argsort(backend.cast(rows, xp.int64) * self.shape[1] + indices)
             return backend.cast(order, indices.dtype), backend.take(indices, order), indptr
 
-        order, *structure = pattern.numbering.cached("sorted pattern", sort)
+        order, *structure = pattern.dofmap.cached("sorted pattern", sort)
         values = backend.take(self.values(elements), order)
         if out is None:
             indices, indptr = (xp.asarray(x, copy=True) for x in structure)

@@ -42,7 +42,7 @@ class CompiledSlabs:
         k = pattern.layout.size
         self.table = np.require(source.table, requirements=["C", "W"]).reshape(-1)
         self.stride = len(self.table) // pattern.topology.n_triangles
-        self.starts = kernels.integers(pattern.numbering.starts)
+        self.starts = kernels.integers(pattern.dofmap.starts)
         self.places = np.arange(k * k).reshape(k, k) if source.places is None else source.places
 
     def _pieces(self, slab: int) -> list[tuple[slice, np.ndarray, np.ndarray]]:
@@ -71,7 +71,7 @@ class CompiledSlabs:
         owners = np.broadcast_to(~given[0], items[0].shape)
         both = np.broadcast_to(given[0] & given[-1] & (len(sides) > 1), owners.shape)
         own = np.where(given[0], local[0], local[-1])
-        columns = integers(np.stack([~given[0], *self.pattern.numbering.columns(own)]))
+        columns = integers(np.stack([~given[0], *self.pattern.dofmap.columns(own)]))
         placed = (
             -FromFactors(self.source, sides).placed if self.source.is_factored else self.table[:0]
         )
@@ -105,10 +105,10 @@ class CompiledSlabs:
                 -reference[:, rows, local[:, None, :]].swapaxes(0, 1).astype(placed.dtype).ravel()
             )
         edges = pattern.topology.cell_edges
-        columns = np.stack(pattern.numbering.columns(local))
+        columns = np.stack(pattern.dofmap.columns(local))
         widths = layout.vertex, pattern.spoke_width, pattern.corner_width
-        numbering = integers(edges), self.starts, widths, integers(columns)
-        recipe = (*numbering, self.table, self.stride, placed, integers(items))
+        dofmap = integers(edges), self.starts, widths, integers(columns)
+        recipe = (*dofmap, self.table, self.stride, placed, integers(items))
 
         def write(star: Star, chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
             spokes = integers(star.spokes[chunk, :])

@@ -16,8 +16,8 @@ from bbgpu.core.closures import detached
 from bbgpu.core.spill import spilling
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import MeshBatch
-from bbgpu.spaces import Constraints, Element, Operand, curl, div, grad
-from bbgpu.spaces.element import require_one_mesh
+from bbgpu.spaces import Constraints, Operand, SpaceData, curl, div, grad
+from bbgpu.spaces.data import require_one_mesh
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, to_numpy
 
@@ -30,8 +30,8 @@ from .varying import Integral, Piece, Varying
 
 @spilling
 def form(
-    trial: Element | Operand,
-    test: Element | Operand,
+    trial: SpaceData | Operand,
+    test: SpaceData | Operand,
     coefficient: Coefficient = 1,
     *,
     region: Selection | None = None,
@@ -147,7 +147,7 @@ def _terms(
     return [Term(in_precision(nothing, space), reference, trial == test, True)]
 
 
-def _image(trial: Element, terms: list[Term]) -> Array:
+def _image(trial: SpaceData, terms: list[Term]) -> Array:
     """The load that some terms make of a random function of the space."""
     basis = Constraints(trial).eliminate().null_space.broken(HOST)
     backend = trial.backend
@@ -155,7 +155,7 @@ def _image(trial: Element, terms: list[Term]) -> Array:
     return ElementMatrices(backend, [(1, term) for term in terms]).apply(backend.asarray(probe))
 
 
-def _require_same(test: Element, loads: list[Array], shift: float = 0.0) -> None:
+def _require_same(test: SpaceData, loads: list[Array], shift: float = 0.0) -> None:
     """Loads from the two sides of interior lines must agree on every function of the space."""
     basis = Constraints(test).eliminate().null_space.broken(HOST).T
     first, second = (to_numpy(load).ravel() for load in loads)
@@ -165,7 +165,7 @@ def _require_same(test: Element, loads: list[Array], shift: float = 0.0) -> None
 
 
 def mass(
-    V: Element | Operand,
+    V: SpaceData | Operand,
     coefficient: Coefficient = 1,
     *,
     region: Selection | None = None,
@@ -206,7 +206,7 @@ def mass(
 
 
 def stiffness(
-    V: Element | Operand,
+    V: SpaceData | Operand,
     coefficient: Coefficient = 1,
     *,
     region: Selection | None = None,
@@ -245,7 +245,7 @@ def stiffness(
     5.0
     """
     own = {piola.COVARIANT: curl, piola.CONTRAVARIANT: div}.get(as_operand(V).mapping, grad)
-    if isinstance(V, Element) and not V.has_trace:
+    if isinstance(V, SpaceData) and not V.has_trace:
         raise ValueError(
             f"{V} has no derivative of its own; form(grad(V), grad(V)) is the broken one"
         )
@@ -254,7 +254,7 @@ def stiffness(
 
 @spilling
 def load(
-    test: Element | Operand,
+    test: SpaceData | Operand,
     f: Coefficient,
     *,
     region: Selection | None = None,

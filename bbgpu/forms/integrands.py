@@ -11,7 +11,7 @@ from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.calculus.piola import CONTRAVARIANT, COVARIANT, DENSITY, SCALAR
 from bbgpu.mesh.geometry import Entry, Flat, Points, Vector, dot, is_zero, times, transposed
-from bbgpu.spaces import Element, Operand
+from bbgpu.spaces import Operand, SpaceData
 from bbgpu_backends import Array
 
 from . import reference
@@ -36,7 +36,7 @@ def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]
     return space.cached((trial.functions, trial.mapping, test.functions, test.mapping), compute)
 
 
-def in_precision(array: Array, space: Element) -> Array:
+def in_precision(array: Array, space: SpaceData) -> Array:
     backend = space.backend
     xp = space.backend.xp
     if space.dtype == np.float64:

@@ -16,7 +16,7 @@ import numpy as np
 
 from bbgpu.bernstein import EDGES
 from bbgpu.bernstein.elements import N_ENTITIES
-from bbgpu.constraints.numbering import Numbering
+from bbgpu.constraints.dofmap import DofMap
 from bbgpu_backends import Array
 
 Task = Callable[[], None]
@@ -44,10 +44,10 @@ class Star(NamedTuple):
 
 
 class Pattern:
-    def __init__(self, numbering: Numbering) -> None:
-        self.numbering = numbering
-        self.backend = numbering.backend
-        self.topology, self.layout = topology, layout = numbering.topology, numbering.layout
+    def __init__(self, dofmap: DofMap) -> None:
+        self.dofmap = dofmap
+        self.backend = dofmap.backend
+        self.topology, self.layout = topology, layout = dofmap.topology, dofmap.layout
         self.spoke_width = layout.vertex + layout.edge
         self.corner_width = layout.edge + layout.interior
         self.slabs: list[Slab] = []
@@ -73,7 +73,7 @@ class Pattern:
     def neighbours(self, edges: slice, chunk: slice, n_sides: int) -> Array:
         """The triangles of a chunk of a group of edges."""
         chosen = slice(edges.start + chunk.start, edges.start + chunk.stop)
-        return self.numbering.on_device("neighbours")[chosen, :n_sides]
+        return self.dofmap.on_device("neighbours")[chosen, :n_sides]
 
     def stars(self) -> list[Star]:
         def upload() -> list[Star]:
@@ -151,12 +151,12 @@ class Pattern:
             return []
         backend = self.backend
         xp = self.backend.xp
-        entities, places = self.numbering.columns(np.arange(self.layout.size))
+        entities, places = self.dofmap.columns(np.arange(self.layout.size))
         for edge in local[1:]:
-            more = self.numbering.columns(self.new_beyond(edge))
+            more = self.dofmap.columns(self.new_beyond(edge))
             entities = xp.concat([entities, more[0] + N_ENTITIES])
             places = xp.concat([places, more[1]])
-        starts = self.numbering.starts
+        starts = self.dofmap.starts
 
         def write(chunk: slice) -> None:
             triangles = chunk if edges is None else self.neighbours(edges, chunk, len(local))
@@ -169,24 +169,22 @@ class Pattern:
     def _star_indices(self) -> tuple[Array, Array, Array]:
         backend = self.backend
         xp = self.backend.xp
-        numbering = self.numbering
+        dofmap = self.dofmap
         layout = self.layout
         n_edges = self.topology.n_edges
         n_corners = 3 * self.topology.n_triangles
         steps = backend.arange(layout.vertex, dtype=xp.int32)
-        firsts = numbering.on_device("vertex_rank") * layout.vertex
-        own = xp.reshape(backend.take(firsts, numbering.on_device("cells")), (-1, 1, 1)) + steps
-        ends = backend.take(firsts, numbering.on_device("edges"))
+        firsts = dofmap.on_device("vertex_rank") * layout.vertex
+        own = xp.reshape(backend.take(firsts, dofmap.on_device("cells")), (-1, 1, 1)) + steps
+        ends = backend.take(firsts, dofmap.on_device("edges"))
         spokes = backend.empty((n_edges, 2, self.spoke_width), xp.int32)
-        along = backend.arange(numbering.first_edge, numbering.first_interior, dtype=xp.int32)
+        along = backend.arange(dofmap.first_edge, dofmap.first_interior, dtype=xp.int32)
         for end in (0, 1):
             spokes[:, end, : layout.vertex] = ends[:, 1 - end, None] + steps
             spokes[:, end, layout.vertex :] = xp.reshape(along, (n_edges, layout.edge))
         corners = backend.empty((n_corners, 1, 0), xp.int32)
         if self.corner_width:
-            entities, places = numbering.columns(
-                np.concatenate([*map(self.beyond_corner, range(3))])
-            )
-            far = backend.take_columns(numbering.starts, entities) + places
+            entities, places = dofmap.columns(np.concatenate([*map(self.beyond_corner, range(3))]))
+            far = backend.take_columns(dofmap.starts, entities) + places
             corners = xp.reshape(far, (n_corners, 1, self.corner_width))
         return own, xp.reshape(spokes, (2 * n_edges, 1, self.spoke_width)), corners

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bbgpu.constraints.dofmap import DofMap
 from bbgpu.constraints.null_space import NullSpace
-from bbgpu.constraints.numbering import Numbering
 from bbgpu_backends import HOST, Array, Sparse
 
 from .assembly import Assembler
@@ -24,16 +24,16 @@ def reduced_matrix(
     result has sorted indices that belong to a cache.
     """
     backend = elements.backend
-    topology = test.numbering.topology
-    layout = test.numbering.layout
+    topology = test.dofmap.topology
+    layout = test.dofmap.layout
     if test is not trial:
         broken = backend.block_diagonal(elements.blocks)
         right = backend.product(broken, trial.broken(backend))
         return backend.product(backend.adjoint(test.broken(backend)), right)
     if elements.shape[0] < layout.size:
         layout = layout._replace(interior=0)
-    numbering = Numbering.of(topology, layout, backend)
-    assembler = Assembler.of(numbering)
+    dofmap = DofMap.of(topology, layout, backend)
+    assembler = Assembler.of(dofmap)
     key = (layout, backend, order is None)
     chosen = slice(None) if order is None else order
     if not test.is_selection:
@@ -48,7 +48,7 @@ def reduced_matrix(
 
     def plan() -> tuple[Array, ...]:
         """Where each piece comes from. Later matrices are one gather."""
-        coarse = Numbering.of(topology, layout.in_blocks(block), HOST)
+        coarse = DofMap.of(topology, layout.in_blocks(block), HOST)
         pattern = Assembler.of(coarse).pattern
         columns = HOST.empty(pattern.nnz, pattern.index_type)
         starts = pattern.pointers()

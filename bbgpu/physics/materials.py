@@ -17,7 +17,7 @@ from bbgpu.core.types import Selection
 from bbgpu.forms import Form, form
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.mesh.geometry import Points
-from bbgpu.spaces import Element, Operand
+from bbgpu.spaces import Operand, SpaceData
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 
@@ -41,7 +41,7 @@ class Part:
 
     def form(
         self,
-        operands: tuple[Element | Operand, Element | Operand],
+        operands: tuple[SpaceData | Operand, SpaceData | Operand],
         region: np.ndarray,
         block: Block,
         frame: Frame,
@@ -295,7 +295,7 @@ def _inverted_batch(value: object, n: int) -> Batch:
 
 
 def materials(
-    space: Element, permittivity: Coefficient, wavelengths: np.ndarray, inverted: bool = False
+    space: SpaceData, permittivity: Coefficient, wavelengths: np.ndarray, inverted: bool = False
 ) -> list[Material]:
     """`wavelengths` has one for each sample. If `inverted`, they are as in `media.entries`."""
     mesh = space.mesh

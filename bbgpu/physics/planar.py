@@ -8,7 +8,7 @@ import numpy as np
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.types import Selection
 from bbgpu.forms import Form
-from bbgpu.spaces import H1, Element, Operand, grad
+from bbgpu.spaces import H1, Operand, SpaceData, grad
 
 from .frame import Frame
 from .materials import Material, materials, vacuum_on
@@ -37,7 +37,7 @@ class Planar:
     def form(
         self,
         media: list[Material],
-        operand: Element | Operand,
+        operand: SpaceData | Operand,
         block: Block,
         boundary: Selection | None = None,
     ) -> Form:

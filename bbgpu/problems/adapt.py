@@ -160,9 +160,7 @@ def adapt(
                 error, shares = _of_modes(cast(ModeResults, low), result, tol)
             else:
                 error, shares = _of_fields(_fields(low), fields)
-            steps.append(
-                Step(mesh.n_triangles, sum(u.space.numbering().size for u in fields), error)
-            )
+            steps.append(Step(mesh.n_triangles, sum(u.space.dofmap().size for u in fields), error))
             report(f"{mesh.n_triangles:,} triangles, error {error:.1e}")
             # Both may be zero only because the mesh leaves them no unknown.
             if error <= tol and (error or len(steps) > 2):

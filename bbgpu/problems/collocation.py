@@ -12,7 +12,7 @@ from bbgpu.core.spill import spilling
 from bbgpu.forms import Form, Load
 from bbgpu.forms.terms import Term
 from bbgpu.mesh.geometry import Points, dot, transposed
-from bbgpu.spaces import Conditions, Element, Field, Operand
+from bbgpu.spaces import Conditions, Field, Operand, SpaceData
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import Array
 
@@ -21,7 +21,7 @@ from .solve import solve
 
 @spilling
 def collocate(
-    terms: Sequence[tuple[Element | Operand, Coefficient]],
+    terms: Sequence[tuple[SpaceData | Operand, Coefficient]],
     f: Coefficient,
     bc: Conditions = None,
     *,

@@ -7,9 +7,9 @@ import numpy as np
 from bbgpu.core.spill import spilling
 from bbgpu.forms import mass, stiffness
 from bbgpu.solvers.eigen.gradients import Gradients, Projection
-from bbgpu.spaces import Complex, Conditions, Constraints, Element, Field, HCurl
+from bbgpu.spaces import Complex, Conditions, Constraints, Field, HCurl, SpaceData
 from bbgpu.spaces.conditions import homogeneous
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import SolverChain
 
@@ -25,7 +25,7 @@ class HodgeParts(NamedTuple):
 
 
 @spilling
-def harmonic_fields(V: Element, bc: Conditions = None) -> list[Field]:
+def harmonic_fields(V: SpaceData, bc: Conditions = None) -> list[Field]:
     """An orthonormal basis of the fields with neither curl nor divergence.
 
     Parameters
@@ -47,7 +47,7 @@ def harmonic_fields(V: Element, bc: Conditions = None) -> list[Field]:
     >>> len(bb.harmonic_fields(bb.HCurl(bb.torus(4), 1)))
     2
     """
-    if not isinstance(V, Element) or not V.has_vector_trace:
+    if not isinstance(V, SpaceData) or not V.has_vector_trace:
         raise ValueError(f"harmonic fields live in HCurl or HDiv, not in {V}")
     count = V.mesh.betti[1]
     conditions = homogeneous(bc)
@@ -91,14 +91,14 @@ def hodge(u: Field, bc: Conditions = None) -> HodgeParts:
     harmonic = u * 0
     for field in harmonic_fields(V, bc):
         harmonic = harmonic + field * np.asarray(M(u, field.conj())).item()
-    coordinates = Coordinates([Constraints(V, homogeneous(bc))])
-    gradients = Gradients(coordinates, bc)
+    dofs = FreeDofs([Constraints(V, homogeneous(bc))])
+    gradients = Gradients(dofs, bc)
     exact = u * 0
     if gradients.size:
-        weight = Operator(coordinates, {(0, 0): M.elements()}, True)
-        moments = coordinates.restrict({0: M(u).blocks[:, :, None]})
+        weight = Operator(dofs, {(0, 0): M.elements()}, True)
+        moments = dofs.restrict({0: M(u).blocks[:, :, None]})
         part = Projection(gradients, weight, SolverChain(backend)).of_load(moments)
-        exact = Field(V, coordinates.expand(part)[0][:, :, 0])
+        exact = Field(V, dofs.expand(part)[0][:, :, 0])
     rest = u - exact - harmonic
     return (
         HodgeParts(exact, rest, harmonic)

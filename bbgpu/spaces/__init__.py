@@ -5,8 +5,8 @@ from bbgpu.constraints.elimination import InconsistentDataError, RankWarning
 
 from .complexes import Complex
 from .conditions import Clamped, Conditions, Dirichlet
+from .data import SpaceData
 from .derivatives import curl, div, grad, hess, laplace, rot, sym_grad
-from .element import Element
 from .families import H1, L2, HCurl, HDiv, VectorSpline, powell_sabin_pressure
 from .field import Field, Report
 from .operand import Operand
@@ -22,7 +22,7 @@ __all__ = [
     "Conditions",
     "Constraints",
     "Dirichlet",
-    "Element",
+    "SpaceData",
     "Field",
     "HCurl",
     "HDiv",

@@ -18,8 +18,8 @@ from bbgpu.mesh.geometry import Flat
 from bbgpu_backends import HOST, Backend, Sparse, warn
 
 from .conditions import Clamped, Conditions, Dirichlet, as_conditions
+from .data import SpaceData
 from .derivatives import Derivative, curl, div, grad, rot
-from .element import Element
 from .families import H1, L2, HCurl, HDiv, powell_sabin_pressure
 from .operand import Operand
 from .reduction import Constraints
@@ -28,7 +28,7 @@ from .space import ROW_FORMS, Space
 ROUNDOFF = 1e-9  # of a row's size before cancellation
 
 
-def _broken(operand: Operand, into: Element) -> Sparse:
+def _broken(operand: Operand, into: SpaceData) -> Sparse:
     """D on the host, and on the points on which the rows of smooth spaces are built."""
     lines = (operand.space if operand.space.row_orders() else into).straightened()
     geometry = Flat(lines.points, into.mesh.cells) if lines.shift else None
@@ -37,7 +37,7 @@ def _broken(operand: Operand, into: Element) -> Sparse:
     return matrix
 
 
-def reduced_map(operand: Operand, source: NullSpace, into: Element, target: NullSpace) -> Sparse:
+def reduced_map(operand: Operand, source: NullSpace, into: SpaceData, target: NullSpace) -> Sparse:
     """The operand from coordinates to coordinates, on the host: D Z₀ = Z₁ (this)."""
     rows = _broken(operand, into)[target.determining]
     basis = source.broken(HOST)
@@ -48,7 +48,7 @@ def reduced_map(operand: Operand, source: NullSpace, into: Element, target: Null
     return result
 
 
-def free_constants(space: Element, rows: Rows, noise: float = NOISE) -> tuple[np.ndarray, Sparse]:
+def free_constants(space: SpaceData, rows: Rows, noise: float = NOISE) -> tuple[np.ndarray, Sparse]:
     """Independent locally constant functions that meet the rows, as broken columns; and before
     them, for each a coefficient on which it is one.
     """

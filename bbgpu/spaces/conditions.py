@@ -21,7 +21,7 @@ from bbgpu.mesh.geometry import Points, Vector, dot
 from bbgpu.mesh.straightening import Copies
 from bbgpu_backends import HOST, to_numpy
 
-from .element import Element
+from .data import SpaceData
 from .functionals import normal_derivative, trace_rows
 from .interpolation import fit_data, fit_on_edges, own_trace, trace_shapes
 
@@ -31,13 +31,13 @@ class Condition(ABC):
     has_data = True
 
     @abstractmethod
-    def rows(self, space: Element) -> Rows: ...
+    def rows(self, space: SpaceData) -> Rows: ...
 
     @property
     def batch(self) -> int | None:
         return None
 
-    def sample(self, index: int, space: Element) -> "Condition":
+    def sample(self, index: int, space: SpaceData) -> "Condition":
         """The condition for one sample of a batch."""
         return self
 
@@ -73,16 +73,16 @@ def conditions_batch(bc: Conditions) -> int | None:
     return batch_length(condition.batch for condition in as_conditions(bc))
 
 
-def require_trace(space: Element, condition: Condition) -> None:
+def require_trace(space: SpaceData, condition: Condition) -> None:
     if not space.has_trace:
         raise ValueError(f"{space} has no trace, so {type(condition).__name__} does not apply")
 
 
-def _edges(space: Element, on: Selection | None) -> Domain:
+def _edges(space: SpaceData, on: Selection | None) -> Domain:
     return Domain.of(space.mesh, boundary=True if on is None else on)
 
 
-def _value_rows(space: Element, value: Coefficient, domain: Domain) -> Rows:
+def _value_rows(space: SpaceData, value: Coefficient, domain: Domain) -> Rows:
     assert domain.edges is not None
     matrix = trace_rows(space, space.mesh.topology.sides[domain.edges, 0])
     edges = np.repeat(domain.edges, matrix.shape[0] // max(len(domain.edges), 1))
@@ -128,7 +128,7 @@ class Dirichlet(Condition):
     value: Coefficient | Sequence[Coefficient | None] = 0
     on: Selection | None = None
 
-    def rows(self, space: Element) -> Rows:
+    def rows(self, space: SpaceData) -> Rows:
         require_trace(space, self)
         rows = _value_rows(space, self._whole_value(), _edges(space, self.on))
         held = self._held(space, len(rows))
@@ -144,7 +144,7 @@ class Dirichlet(Condition):
         entries = tuple(0 if x is None else x for x in cast(Sequence, self.value))
         return 0 if all(as_number(x) == 0 for x in entries) else entries
 
-    def _held(self, space: Element, n_rows: int) -> np.ndarray:
+    def _held(self, space: SpaceData, n_rows: int) -> np.ndarray:
         """A mask of the rows for all components."""
         free = self._free()
         if not any(free):
@@ -165,7 +165,7 @@ class Dirichlet(Condition):
     def batch(self) -> int | None:
         return length_of(self.value)
 
-    def sample(self, index: int, space: Element) -> Condition:
+    def sample(self, index: int, space: SpaceData) -> Condition:
         value = sample_of(self.value, index, trace_shapes(space), space.mesh.n_triangles)
         return Dirichlet(cast(Coefficient, value), self.on)
 
@@ -176,7 +176,7 @@ class Dirichlet(Condition):
     def places(self) -> list[Selection | None]:
         return [self.on]
 
-    def values(self, space: Element, samples: np.ndarray) -> np.ndarray:
+    def values(self, space: SpaceData, samples: np.ndarray) -> np.ndarray:
         """Those of `rows`, as a column for each sample. The mesh holds all of them, or just one."""
         domain = _edges(space, self.on)
         shapes = trace_shapes(space)
@@ -232,7 +232,7 @@ class Clamped(Condition):
     def batch(self) -> int | None:
         return length_of((self.value, self.normal_derivative))
 
-    def sample(self, index: int, space: Element) -> Condition:
+    def sample(self, index: int, space: SpaceData) -> Condition:
         shapes = (space.shape, (*space.shape, 2))
         n = space.mesh.n_triangles
         value, slope = (
@@ -247,7 +247,7 @@ class Clamped(Condition):
     def places(self) -> list[Selection | None]:
         return [self.on]
 
-    def rows(self, space: Element) -> Rows:
+    def rows(self, space: SpaceData) -> Rows:
         if space.smoothness < 1:
             raise ValueError(f"Clamped needs a space with smoothness 1 or more, not {space}")
         mesh = space.mesh
@@ -275,7 +275,7 @@ class Clamped(Condition):
         return Rows.join([_value_rows(space, self.value, domain), slopes], space.n_broken)
 
 
-def _slope(space: Element, domain: Domain, patch: Patch, at: Points) -> Vector:
+def _slope(space: SpaceData, domain: Domain, patch: Patch, at: Points) -> Vector:
     assert patch.edge is not None
     value = patch.coefficient.values(at)
     if value.shape != (*space.shape, 2):

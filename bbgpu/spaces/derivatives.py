@@ -11,7 +11,7 @@ from bbgpu.bernstein import elements
 from bbgpu.calculus import piola
 from bbgpu.calculus.expressions import Expression
 
-from .element import Element
+from .data import SpaceData
 from .field import Field
 from .operand import Operand, as_operand
 
@@ -22,13 +22,13 @@ class Derivative(Protocol):
     @overload
     def __call__(self, u: Field) -> Field: ...
     @overload
-    def __call__(self, u: Element | Operand) -> Operand: ...
+    def __call__(self, u: SpaceData | Operand) -> Operand: ...
 
 
 def _derivative(rule: Callable[[Operand], Operand]) -> Derivative:
     """Extend a rule for operands to spaces and fields."""
 
-    def apply(u: Element | Operand | Field) -> Operand | Field:
+    def apply(u: SpaceData | Operand | Field) -> Operand | Field:
         if isinstance(u, Expression):
             raise TypeError(
                 f"an expression has no {rule.__name__}: write the chain rule, or project it first. "

@@ -10,7 +10,7 @@ from bbgpu.calculus.integration import Patch
 from bbgpu.mesh.geometry import Points, Vector, dot
 from bbgpu_backends import Array, Backend, get_backend, to_numpy
 
-from .element import Element
+from .data import SpaceData
 from .operand import Operand, as_operand
 
 
@@ -69,7 +69,7 @@ class Field(Arithmetic):
     steps: tuple[Step, ...] = ()  # if it came from `adapt`
 
     def __init__(
-        self, space: Element | Operand, coefficients: Array, report: Report | None = None
+        self, space: SpaceData | Operand, coefficients: Array, report: Report | None = None
     ) -> None:
         self.operand = as_operand(space)
         self.operand.require_orientation()

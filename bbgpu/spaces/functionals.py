@@ -9,10 +9,10 @@ from bbgpu.bernstein import EDGES
 from bbgpu.constraints.rows import Rows, rows_from
 from bbgpu_backends import HOST, Sparse
 
-from .element import Element
+from .data import SpaceData
 
 
-def directional_coordinates(space: Element, sides: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def directional_coordinates(space: SpaceData, sides: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """(3, n): a vector's weights on the vertex opposite a side, and on the side's two ends."""
     triangles, local = np.divmod(sides, 3)
     corners = space.mesh.cells[triangles, np.vstack([local, EDGES[local].T])]
@@ -39,7 +39,7 @@ def _stencil(degree: int, order: int) -> np.ndarray:
 
 
 def blossom(
-    space: Element,
+    space: SpaceData,
     sides: np.ndarray,
     point: np.ndarray,
     order: int,
@@ -64,7 +64,7 @@ def blossom(
 
 
 def normal_derivative(
-    space: Element,
+    space: SpaceData,
     sides: np.ndarray,
     normals: np.ndarray,
     order: int,
@@ -77,7 +77,7 @@ def normal_derivative(
     return blossom(space, sides, direction, order, factor * weights, reverse)
 
 
-def smoothness_rows(space: Element, form: str) -> Rows:
+def smoothness_rows(space: SpaceData, form: str) -> Rows:
     """The conditions that the numbering does not already enforce, order by order."""
     mesh = space.mesh
     topology = space.mesh.topology
@@ -103,7 +103,7 @@ def smoothness_rows(space: Element, form: str) -> Rows:
     return Rows.join(parts, space.n_broken)
 
 
-def trace_rows(space: Element, sides: np.ndarray, reverse: np.ndarray | bool = False) -> Sparse:
+def trace_rows(space: SpaceData, sides: np.ndarray, reverse: np.ndarray | bool = False) -> Sparse:
     """The space's own trace on each side: by side, then along the edge, then by component."""
     if not space.layout.rim:
         weights = space.smooth_components(0, *space.frames(sides))
@@ -115,7 +115,7 @@ def trace_rows(space: Element, sides: np.ndarray, reverse: np.ndarray | bool = F
     return rows_from(np.ones(1), columns[..., None], space.n_broken)
 
 
-def inner_rows(space: Element, form: str = "coefficient") -> Rows:
+def inner_rows(space: SpaceData, form: str = "coefficient") -> Rows:
     """All rows beyond continuity that do not depend on boundary conditions."""
     return space.cached(
         ("rows", form),
@@ -123,7 +123,7 @@ def inner_rows(space: Element, form: str = "coefficient") -> Rows:
     )
 
 
-def continuity_rows(space: Element) -> Rows:
+def continuity_rows(space: SpaceData) -> Rows:
     per_edge = space.layout.traces.shape[1]
     edges = np.repeat(np.arange(space.mesh.topology.n_interior_edges), per_edge)
-    return Rows(space.numbering(HOST).jumps(), edges=edges)
+    return Rows(space.dofmap(HOST).jumps(), edges=edges)

@@ -16,7 +16,7 @@ from bbgpu.mesh.geometry import Points, Vector, dot, is_zero, transposed
 from bbgpu.mesh.topology import EDGE_SENSE
 from bbgpu_backends import HOST, Array, Sparse, to_numpy
 
-from .element import Element
+from .data import SpaceData
 from .operand import Operand
 
 Trace = Callable[[Patch, Points], Vector]
@@ -29,7 +29,7 @@ class EdgeData(NamedTuple):
     magnitude: float
 
 
-def fit_on_edges(space: Element, cover: list[Patch], degree: int, trace: Trace) -> EdgeData:
+def fit_on_edges(space: SpaceData, cover: list[Patch], degree: int, trace: Trace) -> EdgeData:
     """Polynomials along the edges for a trace: through both ends, or else the L2 projection."""
     gauss, weights = bernstein.edge_rule(2 * degree + 6)
     root = np.sqrt(weights)
@@ -45,7 +45,7 @@ def fit_on_edges(space: Element, cover: list[Patch], degree: int, trace: Trace) 
 
 
 def fit_data(
-    space: Element, data: Coefficient, shapes: Shapes, domain: Domain, degree: int, trace: Trace
+    space: SpaceData, data: Coefficient, shapes: Shapes, domain: Domain, degree: int, trace: Trace
 ) -> EdgeData:
     """The same for a condition's data, which on an interior line must have one value."""
     fitted, *sides = (
@@ -57,11 +57,11 @@ def fit_data(
     return fitted
 
 
-def trace_shapes(space: Element) -> Shapes:
+def trace_shapes(space: SpaceData) -> Shapes:
     return (space.shape, ()) if space.has_vector_trace else (space.shape,)
 
 
-def own_trace(space: Element, domain: Domain, what: str, patch: Patch, at: Points) -> Vector:
+def own_trace(space: SpaceData, domain: Domain, what: str, patch: Patch, at: Points) -> Vector:
     """What `functionals.trace_rows` give for the patch's coefficient."""
     mesh = space.mesh
     edge = patch.edge
@@ -88,11 +88,11 @@ def _may_jump(f: object) -> bool:
     return isinstance(f, Mapping | Evaluable) or is_array(f)
 
 
-def _rim(space: Element, f: Coefficient) -> Array:
+def _rim(space: SpaceData, f: Coefficient) -> Array:
     """The coefficients on vertices and edges. Where f jumps, the triangles' values are averaged."""
     mesh = space.mesh
     layout = space.layout
-    numbering = space.numbering(HOST)
+    dofmap = space.dofmap(HOST)
     places = []
     values = []
     for side in range(1 + _may_jump(f)):
@@ -103,20 +103,20 @@ def _rim(space: Element, f: Coefficient) -> Array:
         triangles, local = np.divmod(fitted.sides, 3)
         # A boundary edge has only one side.
         new = slice(mesh.topology.n_interior_edges if side else None)
-        places.append(numbering.unknowns[triangles[:, None], layout.traces[local]][new].ravel())
+        places.append(dofmap.unknowns[triangles[:, None], layout.traces[local]][new].ravel())
         values.append(fitted.coefficients[new].ravel())
-    sums = HOST.selection(np.concatenate(places), numbering.first_interior).T
+    sums = HOST.selection(np.concatenate(places), dofmap.first_interior).T
     shared = sums @ np.concatenate(values) / sums.sum(axis=1)
-    return space.backend.asarray(shared[numbering.unknowns[:, : layout.rim]])
+    return space.backend.asarray(shared[dofmap.unknowns[:, : layout.rim]])
 
 
-def _whole_value(space: Element, domain: Domain, patch: Patch, at: Points) -> Vector:
+def _whole_value(space: SpaceData, domain: Domain, patch: Patch, at: Points) -> Vector:
     if space.has_vector_trace:  # unlike a boundary value, it cannot be just a component
         conformed(patch.coefficient.values(patch.sample()), space.shape, "the function")
     return own_trace(space, domain, "the function", patch, at)
 
 
-def interpolate(space: Element, f: Coefficient) -> Array:
+def interpolate(space: SpaceData, f: Coefficient) -> Array:
     """The coefficients of `Space.interpolate`."""
     if not space.is_numbered:
         raise ValueError(f"local interpolation cannot meet the constraints of {space}; use project")

@@ -13,21 +13,21 @@ from bbgpu.calculus import piola
 from bbgpu.mesh.geometry import Geometry, Matrix, Points
 from bbgpu_backends import Array, Backend, Sparse
 
-from .element import Element, require_one_mesh
+from .data import SpaceData, require_one_mesh
 
 
 @dataclass(frozen=True)
 class Operand:
     """Reference polynomials, and the mapping that makes physical values of `shape` from them."""
 
-    space: Element
+    space: SpaceData
     derivatives: tuple[str, ...]
     functions: Polynomials
     mapping: piola.Mapping
     shape: tuple[int, ...]
 
     @staticmethod
-    def of(space: Element) -> "Operand":
+    def of(space: SpaceData) -> "Operand":
         return Operand(space, (), space.functions, space.mapping, space.shape)
 
     def __repr__(self) -> str:
@@ -64,7 +64,7 @@ class Operand:
     def has_vector_trace(self) -> bool:
         return not self.derivatives and self.mapping in (piola.COVARIANT, piola.CONTRAVARIANT)
 
-    def broken(self, into: Element | None = None) -> Sparse:
+    def broken(self, into: SpaceData | None = None) -> Sparse:
         """D: the block diagonal matrix to the broken coefficients of `into`.
 
         By default that is the next space of the de Rham sequence, or for smooth and vector-valued
@@ -123,8 +123,8 @@ class Operand:
         return xp.reshape(xp.reshape(change, (n, -1)) @ table, (n, *size))
 
 
-def as_operand(x: Element | Operand) -> Operand:
-    if isinstance(x, Element):
+def as_operand(x: SpaceData | Operand) -> Operand:
+    if isinstance(x, SpaceData):
         return Operand.of(x)
     if not isinstance(x, Operand):
         raise TypeError(f"expected a space or a derivative of one, not {type(x).__name__}")

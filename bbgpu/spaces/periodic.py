@@ -14,7 +14,7 @@ from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
 
 from .conditions import Condition, require_trace
-from .element import Element
+from .data import SpaceData
 from .functionals import normal_derivative, trace_rows
 
 
@@ -58,7 +58,7 @@ class Periodic(Condition):
     def batch(self) -> int | None:
         return len(self.phases) if self.phases.ndim else None
 
-    def sample(self, index: int, space: Element) -> Condition:
+    def sample(self, index: int, space: SpaceData) -> Condition:
         return replace(self, phase=self.phases[index]) if self.batch else self
 
     def places(self) -> list[Selection | None]:
@@ -69,7 +69,7 @@ class Periodic(Condition):
         ends = mesh.edges[target]
         return (Copies(mesh.edges[source], np.where(reverse[:, None], ends[:, ::-1], ends), turn),)
 
-    def rows(self, space: Element) -> Rows:
+    def rows(self, space: SpaceData) -> Rows:
         require_trace(space, self)
         phase = self.phases
         if phase.ndim or not np.isfinite(phase):

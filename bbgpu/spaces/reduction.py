@@ -17,7 +17,7 @@ from bbgpu.mesh.topology import components
 from bbgpu_backends import HOST, warn
 
 from .conditions import Conditions, as_conditions
-from .element import Element
+from .data import SpaceData
 from .functionals import continuity_rows, inner_rows
 
 
@@ -27,7 +27,7 @@ class Constraints(Cached):
     Elimination is a step of its own, as the augmented iteration needs only the rows.
     """
 
-    def __init__(self, space: Element, bc: Conditions = None) -> None:
+    def __init__(self, space: SpaceData, bc: Conditions = None) -> None:
         self.space = space
         self.bc = as_conditions(bc)
         self.ruled = space  # on whose points the rows are built
@@ -107,7 +107,7 @@ class Constraints(Cached):
         return self.cached("exact", lambda: own.imposed(self.exact))
 
     def _own(self) -> Reduction:
-        start = Reduction.of_everything(self.space.numbering(HOST), *_pivoting(self.space))
+        start = Reduction.of_everything(self.space.dofmap(HOST), *_pivoting(self.space))
         reduction = start.imposed(_with_magnitude(self.inner[~self.is_long]))
         independent = np.zeros(len(self.is_long), bool)
         independent[~self.is_long] = reduction.independent
@@ -192,21 +192,21 @@ def _with_magnitude(rows: Rows) -> Rows:
     return Rows(rows.matrix, rows.values, magnitude=abs(rows.values).max(initial=0))
 
 
-def _pivoting(space: Element) -> tuple[np.ndarray, float]:
+def _pivoting(space: SpaceData) -> tuple[np.ndarray, float]:
     """Each unknown's distance from a vertex, and the relative noise in the rows.
 
     Keeping the near ones free keeps Z local. Far from the origin, even double precision bends
     straight lines.
     """
     mesh = space.mesh
-    numbering = space.numbering(HOST)
-    rings = np.zeros(numbering.size, np.int8)
+    dofmap = space.dofmap(HOST)
+    rings = np.zeros(dofmap.size, np.int8)
     if not space.row_orders():
         return rings, NOISE
     exponents = bernstein.indices(space.degree)
     # On a Powell-Sabin mesh only the macro vertices, which come first, carry a basis.
     nearest = exponents[:, 0] if mesh.macro else exponents.max(axis=1)
-    rings[numbering.unknowns] = np.repeat(space.degree - nearest, space.components)
+    rings[dofmap.unknowns] = np.repeat(space.degree - nearest, space.components)
     ends = mesh.points[mesh.edges]
     offsets = abs(ends).max(axis=(1, 2)) / np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     return rings, max(NOISE, 8 * np.finfo(float).eps * offsets.max())

@@ -18,7 +18,7 @@ from bbgpu.mesh import Mesh
 from bbgpu_backends import Array, Backend, Sparse, get_backend, to_numpy
 
 from .conditions import Conditions
-from .element import Element
+from .data import SpaceData
 from .field import Field
 from .interpolation import interpolate, point_rows
 from .operand import Operand
@@ -39,7 +39,7 @@ def _former_name(name: str) -> property:
     return property(lambda self: getattr(self, name), lambda self, x: setattr(self, name, x))
 
 
-class Space(Element):
+class Space(SpaceData):
     """The kernel of a sparse matrix C on broken coefficients."""
 
     _functions = _former_name("functions")
@@ -52,8 +52,8 @@ class Space(Element):
             elif callable(vars(cls).get(name)):  # for super() in such a subclass
                 setattr(cls, f"_{name}", vars(cls)[name])
 
-    _row_orders = Element.row_orders
-    _smooth_components = Element.smooth_components
+    _row_orders = SpaceData.row_orders
+    _smooth_components = SpaceData.smooth_components
 
     def __init__(
         self, mesh: Mesh, degree: int, lowest: int, backend: str | Backend, dtype: DTypeLike
@@ -76,7 +76,7 @@ class Space(Element):
     @property
     def dim(self) -> int:
         """The dimension, without boundary conditions."""
-        return self.numbering().size if self.is_numbered else Constraints(self).null_space().size
+        return self.dofmap().size if self.is_numbered else Constraints(self).null_space().size
 
     def constraints(
         self, bc: Conditions = None, *, form: str = "coefficient"
@@ -88,7 +88,7 @@ class Space(Element):
         """
         check_choice(form, ROW_FORMS, "form")
         backend = self.backend
-        matrix = self.numbering().jumps()
+        matrix = self.dofmap().jumps()
         values = backend.zeros(matrix.shape[0])
         if bc is None and self.is_numbered:
             return matrix, values

@@ -31,15 +31,15 @@ class Layout(NamedTuple):
     @staticmethod
     def of(operator: Operator, n_vectors: int) -> "Layout":
         """For matrices like this one, each of which needs room for so many vectors."""
-        coordinates = operator.coordinates
+        dofs = operator.dofs
         backend = operator.backend
         kernels = operator.kernels
-        fronts = Fronts.of(coordinates)
+        fronts = Fronts.of(dofs)
         item = 8 * (1 + operator.is_complex)
         if not fronts.local.is_local or not operator.size:
             return Layout(0, False, 0)
         if kernels is None:
-            levels = fronts.levels(coordinates)
+            levels = fronts.levels(dofs)
             each = item * (levels.entries + 4 * levels.largest + n_vectors * operator.size)
             return Layout(max(1, backend.room() // each), False, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)

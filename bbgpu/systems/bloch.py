@@ -11,26 +11,26 @@ import numpy as np
 
 from bbgpu.constraints.null_space import NullSpace
 from bbgpu.core.batch import Chunk
-from bbgpu.spaces import Constraints, Element, Periodic
+from bbgpu.spaces import Constraints, Periodic, SpaceData
 from bbgpu.spaces.conditions import Condition
 from bbgpu_backends import Array
 
-from .coordinates import Coordinates
+from .dofs import FreeDofs
 
 STEP = 0.2  # of the phases, from which the slopes are read
 
 
 class Bloch:
-    """`coordinates` are those at phase zero; or None if the samples' are not all like them."""
+    """`dofs` are those at phase zero; or None if the samples' are not all like them."""
 
     def __init__(
-        self, spaces: Sequence[Element], conditions: Sequence[list[Condition]], n_samples: int
+        self, spaces: Sequence[SpaceData], conditions: Sequence[list[Condition]], n_samples: int
     ) -> None:
         self.spaces = spaces
         self.conditions = conditions
         self.periodic = [c for bc in conditions for c in bc if isinstance(c, Periodic)]
         self.phases = np.stack([np.broadcast_to(c.phases, n_samples) for c in self.periodic], 1)
-        self.coordinates: Coordinates | None = None
+        self.dofs: FreeDofs | None = None
         if not all(V.is_numbered for V in spaces) or not np.isrealobj(self.phases):
             return
         if not np.isfinite(self.phases).all():
@@ -40,19 +40,19 @@ class Bloch:
         directions = directions[sizes > 1e-13 * sizes[0]]
         base = self._constraints(0 * self.phases[0])
         self.amounts = self.phases @ directions.T
-        coordinates = Coordinates(base)
+        dofs = FreeDofs(base)
         self.slopes = {
-            i: np.zeros((null_space.numbering.size, len(directions)))
-            for i, null_space in enumerate(coordinates.null_spaces)
+            i: np.zeros((null_space.dofmap.size, len(directions)))
+            for i, null_space in enumerate(dofs.null_spaces)
             if not null_space.is_selection
         }
         for d, direction in enumerate(directions):
             others = [c.eliminate().null_space for c in self._constraints(STEP * direction)]
-            if [x.size for x in others] != [x.size for x in coordinates.null_spaces]:
+            if [x.size for x in others] != [x.size for x in dofs.null_spaces]:
                 return
             for i, slopes in self.slopes.items():
-                slopes[:, d] = _angles(coordinates.null_spaces[i], others[i]) / STEP
-        self.coordinates = coordinates if self.slopes else None
+                slopes[:, d] = _angles(dofs.null_spaces[i], others[i]) / STEP
+        self.dofs = dofs if self.slopes else None
 
     def _constraints(self, phases: np.ndarray) -> list[Constraints]:
         each = iter(phases.tolist())
@@ -67,16 +67,16 @@ class Bloch:
             for V, bc in zip(self.spaces, self.conditions, strict=True)
         ]
 
-    def at(self, chunk: Chunk) -> Coordinates:
-        assert self.coordinates is not None
-        backend = self.coordinates.backend
-        turns = {}
+    def at(self, chunk: Chunk) -> FreeDofs:
+        assert self.dofs is not None
+        backend = self.dofs.backend
+        phase_factors = {}
         amounts = backend.asarray(self.amounts[chunk.samples].T.copy())
         for i, slopes in self.slopes.items():
-            kinds, which = self.coordinates.cached(("slopes", i), partial(self._sent, slopes))
+            kinds, which = self.dofs.cached(("slopes", i), partial(self._sent, slopes))
             factors = backend.xp.exp(1j * backend.cast(kinds @ amounts, backend.xp.complex128))
-            turns[i] = backend.take(factors, which)
-        return self.coordinates.turned(turns)
+            phase_factors[i] = backend.take(factors, which)
+        return self.dofs.with_phases(phase_factors)
 
     def _sent(self, slopes: np.ndarray) -> tuple[Array, Array]:
         """Zero and the few other slopes, and which of them each row has."""

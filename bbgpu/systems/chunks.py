@@ -8,46 +8,44 @@ from bbgpu.core.batch import Chunk
 from bbgpu.forms import Load
 from bbgpu.forms.algebra import weights_at
 from bbgpu.mesh import MeshBatch
-from bbgpu.spaces import Constraints, Dirichlet, Element
+from bbgpu.spaces import Constraints, Dirichlet, SpaceData
 from bbgpu.spaces.conditions import Condition
 from bbgpu_backends import HOST, Array
 
-from .coordinates import Coordinates
+from .dofs import FreeDofs
 from .system import System
 
 
 class ReducedLoads:
     """Zᴴ f. The terms that only weights change are restricted once."""
 
-    def __init__(self, loads: dict[int, Load], coordinates: Coordinates) -> None:
+    def __init__(self, loads: dict[int, Load], dofs: FreeDofs) -> None:
         self.loads = loads
-        self.coordinates = coordinates
-        self.backend = coordinates.backend
+        self.dofs = dofs
+        self.backend = dofs.backend
         fixed = [(i, *term) for i, load in loads.items() for term in load.fixed_terms()]
         self.weights = [weight for _, weight, _ in fixed]
-        columns = [coordinates.restrict({i: vector[:, :, None]}) for i, _, vector in fixed]
-        self.columns = self.backend.joined(
-            columns or [self.backend.zeros((coordinates.size, 0))], 1
-        )
+        columns = [dofs.restrict({i: vector[:, :, None]}) for i, _, vector in fixed]
+        self.columns = self.backend.joined(columns or [self.backend.zeros((dofs.size, 0))], 1)
 
-    def at(self, chunk: Chunk, coordinates: Coordinates, transposed: bool = False) -> Array:
-        """A column for each sample: Zᴴ f, or Zᵀ f. `coordinates` may have the chunk's phases."""
-        transposed = transposed and not coordinates.is_real
+    def at(self, chunk: Chunk, dofs: FreeDofs, transposed: bool = False) -> Array:
+        """A column for each sample: Zᴴ f, or Zᵀ f. `dofs` may have the chunk's phases."""
+        transposed = transposed and not dofs.is_real
         key = tuple((i, id(load)) for i, load in self.loads.items()), transposed
         known = chunk.cached("loads", dict)  # a load is often an output too
         if key not in known:
-            known[key] = self._at(chunk, coordinates, transposed)
+            known[key] = self._at(chunk, dofs, transposed)
         return known[key]
 
-    def _at(self, chunk: Chunk, coordinates: Coordinates, transposed: bool) -> Array:
+    def _at(self, chunk: Chunk, dofs: FreeDofs, transposed: bool) -> Array:
         backend = self.backend
-        anew = transposed or bool(coordinates.turns)
+        anew = transposed or bool(dofs.phase_factors)
         local = {
             i: backend.conj(x) if transposed else x
             for i, load in self.loads.items()
             if (x := load.local(chunk, anew)) is not None
         }
-        rest = coordinates.restrict(local) if local else None
+        rest = dofs.restrict(local) if local else None
         if rest is not None and (anew or not self.weights):
             return backend.conj(rest) if transposed else rest
         weights = np.reshape([weights_at(w, chunk.samples) for w in self.weights], (-1, len(chunk)))
@@ -60,7 +58,7 @@ class BoundaryValues:
     """Lifts of Dirichlet data on a continuous space, where each row fixes one coordinate."""
 
     def __init__(
-        self, space: Element, conditions: list[Condition], constraints: Constraints
+        self, space: SpaceData, conditions: list[Condition], constraints: Constraints
     ) -> None:
         self.space = space
         self.data = [c for c in conditions if isinstance(c, Dirichlet)]
@@ -90,7 +88,7 @@ class BoundaryValues:
         )
 
     @staticmethod
-    def can_lift(space: Element, conditions: list[Condition]) -> bool:
+    def can_lift(space: SpaceData, conditions: list[Condition]) -> bool:
         return space.is_numbered and all(
             isinstance(c, Dirichlet) or not c.has_data for c in conditions
         )

@@ -8,7 +8,7 @@ from bbgpu.forms.algebra import Weight
 from bbgpu.forms.terms import ElementMatrices
 from bbgpu_backends import Array, to_numpy
 
-from .coordinates import Coordinates, lifts
+from .dofs import FreeDofs, lifts
 from .operator import Operator
 from .parts import combined
 from .sizes import Sizes
@@ -18,13 +18,13 @@ from .system import System
 class Family(Cached):
     """Weights are host arrays (samples, terms)."""
 
-    def __init__(self, system: System, coordinates: Coordinates, n_samples: int) -> None:
+    def __init__(self, system: System, dofs: FreeDofs, n_samples: int) -> None:
         self.system = system
         self.backend = system.backend
         self.n_samples = n_samples
-        self.coordinates = coordinates
+        self.dofs = dofs
         self.repeats = min(n_samples, 8)  # about the work of a basis
-        self.size = self.coordinates.size
+        self.size = self.dofs.size
         self._group_operators()
         self._collect_loads()
 
@@ -34,7 +34,7 @@ class Family(Cached):
     def _group_operators(self) -> None:
         """Terms whose weights differ by a real factor are one operator."""
         constant = np.ones(self.n_samples)
-        groups: list[tuple[Array, dict]] = [(constant, {})] if self.coordinates.n_border else []
+        groups: list[tuple[Array, dict]] = [(constant, {})] if self.dofs.n_border else []
         for place, form in self.system.grid.forms.items():
             for weight, term in form.fixed_terms():
                 weights = self._spread(weight)
@@ -49,7 +49,7 @@ class Family(Cached):
         self.weights = np.stack([weights for weights, _ in groups], axis=1)
         self.operators = [
             Operator(
-                self.coordinates,
+                self.dofs,
                 {place: ElementMatrices(self.backend, terms) for place, terms in members.items()},
                 self.system.grid.symmetric,
                 bordered=weights is constant,
@@ -60,10 +60,10 @@ class Family(Cached):
 
     def _collect_loads(self) -> None:
         backend = self.backend
-        coordinates = self.coordinates
+        dofs = self.dofs
         data = self.system.structure
         terms = [
-            (self._spread(weight), coordinates.restrict({i: vector[:, :, None]}))
+            (self._spread(weight), dofs.restrict({i: vector[:, :, None]}))
             for i, load in self.system.loads.items()
             for weight, vector in load.fixed_terms()
         ]
@@ -71,8 +71,8 @@ class Family(Cached):
             terms += [
                 (-w, a.lifted(data)) for w, a in zip(self.weights.T, self.operators, strict=True)
             ]
-        if coordinates.n_border or not terms:
-            terms.append((self._spread(1), coordinates.border_load(data)))
+        if dofs.n_border or not terms:
+            terms.append((self._spread(1), dofs.border_load(data)))
         # Real columns, so that a real matrix can keep a real basis.
         terms += [(1j * w, backend.real(-1j * f)) for w, f in terms if backend.is_complex(f)]
         self.load_weights = np.stack([weights for weights, _ in terms], axis=1)
@@ -84,7 +84,7 @@ class Family(Cached):
         parts = combined(
             *zip(numbers, (operator.parts for operator in self.operators), strict=True)
         )
-        return Operator(self.coordinates, parts, self.system.grid.symmetric, repeats=self.repeats)
+        return Operator(self.dofs, parts, self.system.grid.symmetric, repeats=self.repeats)
 
     def typical_sizes(self) -> Sizes:
         """Those of the matrix for the median of each weight's modulus."""
@@ -116,7 +116,7 @@ class Family(Cached):
             for weight, vector in load.fixed_terms():
                 local = vector[:, :, None]
                 weights.append(self._spread(weight))
-                columns.append(backend.conj(self.coordinates.restrict({i: backend.conj(local)})))
+                columns.append(backend.conj(self.dofs.restrict({i: backend.conj(local)})))
                 offsets.append(to_numpy(xp.sum(local * lifted[i]))[()] if i in lifted else 0.0)
         rows = backend.joined([column.mT for column in columns])
         return np.stack(weights, axis=1), rows, np.array(offsets)

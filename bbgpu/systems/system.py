@@ -10,9 +10,9 @@ from bbgpu.calculus.coefficients import as_number
 from bbgpu.core.batch import Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.forms import Form, Load
-from bbgpu.spaces import Conditions, Constraints, Element, Field, Report
+from bbgpu.spaces import Conditions, Constraints, Field, Report, SpaceData
 from bbgpu.spaces.conditions import as_conditions, conditions_batch
-from bbgpu.spaces.element import contrasted, require_one_mesh
+from bbgpu.spaces.data import contrasted, require_one_mesh
 
 from .parts import Local, Parts
 
@@ -33,7 +33,7 @@ def _is_given(entry: object) -> bool:
 class Grid:
     """One form, or a nested list of them."""
 
-    def __init__(self, a: Forms, spaces: list[Element] | None = None) -> None:
+    def __init__(self, a: Forms, spaces: list[SpaceData] | None = None) -> None:
         self.mixed = not isinstance(a, Form)
         rows = [[a]] if isinstance(a, Form) else a
         if (

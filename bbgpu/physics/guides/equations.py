@@ -20,7 +20,7 @@ import numpy as np
 from bbgpu.bernstein.elements import orthogonal
 from bbgpu.forms import Form, form, mass
 from bbgpu.solvers.direct.multifrontal import Multifrontal
-from bbgpu.spaces import H1, L2, Element, HCurl, Operand, curl, grad
+from bbgpu.spaces import H1, L2, HCurl, Operand, SpaceData, curl, grad
 from bbgpu.systems.factors import refine
 from bbgpu_backends import Array
 
@@ -91,7 +91,7 @@ class Equations:
 
     def _pairs(
         self, sign: int, share: int
-    ) -> dict[Place, tuple[Element | Operand, Element | Operand, int]]:
+    ) -> dict[Place, tuple[SpaceData | Operand, SpaceData | Operand, int]]:
         """The trial, test and sign of each block, for the first unknown + share × grad φ."""
         V = self.section.V
         slope = grad(self.section.W)
@@ -109,7 +109,7 @@ class Equations:
         material: Material,
         block: Block,
         power: int,
-        pairs: dict[Place, tuple[Element | Operand, Element | Operand, int]],
+        pairs: dict[Place, tuple[SpaceData | Operand, SpaceData | Operand, int]],
         is_mass: bool,
         unit: np.ndarray | int = 1,
     ) -> None:
@@ -127,7 +127,7 @@ class Equations:
                 self.terms.append(Term(forms, is_mass, bend * unit, weights))
 
     def _add_sheet(
-        self, sheet: Sheet, space: Element, place: Place, block: Block, power: int
+        self, sheet: Sheet, space: SpaceData, place: Place, block: Block, power: int
     ) -> None:
         for curvature, bend in self._bends[power]:
             medium = Medium(

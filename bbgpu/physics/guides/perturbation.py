@@ -67,15 +67,15 @@ class Eigenpair:
         square = -self.value / self.k**2
         square -= (self._slope() / self.k**2 + 2 * square / self.k) * (k - self.k)
         shift = complex(-k * k * square * (1 + OFFSET))
-        coordinates = guide.coordinates_of(self.sample)
+        dofs = guide.dofs_of(self.sample)
         symmetric = K.symmetric and M.symmetric
         parts = combined((1, K.parts()), (-(shift if shift.imag else shift.real), M.parts()))
-        operator = Operator(coordinates, parts, symmetric)
+        operator = Operator(dofs, parts, symmetric)
         solve: Callable[[Array], Array] = partial(refined, Multifrontal(operator))
         if not guide.section.is_mixed:
             solve = Direct(allow_singular=True).invert(operator, guide.chain)
-        mass = Operator(coordinates, M.parts(), symmetric, bordered=False)
-        x = solve(coordinates.restrict(apply_parts(mass.parts, self.local)))
+        mass = Operator(dofs, M.parts(), symmetric, bordered=False)
+        x = solve(dofs.restrict(apply_parts(mass.parts, self.local)))
         value = shift
         weights = operator.sizes.right**-2
         for _ in range(MOST_STEPS):

@@ -104,7 +104,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             result = self._sorted_out(guide, [found], count)[0]
             if result is not None:
                 return result._replace(sample=sample)
-        if self.k > (n_modes := guide.coordinates_of(index).null_spaces[0].size):
+        if self.k > (n_modes := guide.dofs_of(index).null_spaces[0].size):
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
         survey = partial(Survey, guide, Chunk(np.array([index])), min(count, n_modes))
         with one_blas_thread(), np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from bbgpu.core.types import Name
 from bbgpu.forms import mass
 from bbgpu.spaces import Dirichlet
 from bbgpu.systems.chunks import sound_meshes
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import HOST, Array, Sparse, to_numpy
@@ -51,17 +51,17 @@ class Device(Cached):
         absorber = 1j * self.absorption * mass(space, boundary=edges)
         self.form = stiffness - self.wavenumbers**2 * inertia - absorber
         self.system = System.of(self.form, None, Dirichlet(on=fixed))
-        coordinates = self.coordinates
-        self.ports = [Port(name, count, waves, coordinates) for name, count in counts.items()]
+        dofs = self.dofs
+        self.ports = [Port(name, count, waves, dofs) for name, count in counts.items()]
 
     @property
-    def coordinates(self) -> Coordinates:
-        return self.cached("coordinates", lambda: Coordinates(self.system.structure))
+    def dofs(self) -> FreeDofs:
+        return self.cached("coordinates", lambda: FreeDofs(self.system.structure))
 
     def operator(self, chunk: Chunk) -> Operator:
         grid = self.system.grid
         return Operator(
-            self.coordinates, grid.parts(chunk), grid.symmetric, repeats=4 * len(self.wavenumbers)
+            self.dofs, grid.parts(chunk), grid.symmetric, repeats=4 * len(self.wavenumbers)
         )
 
     def traces(self, columns: Array) -> Array:
@@ -74,7 +74,7 @@ class Device(Cached):
     def _selection(self) -> tuple[Sparse, Sparse]:
         def compute() -> tuple[Sparse, Sparse]:
             unknowns = np.concatenate([x.unknowns for x in self.ports])
-            matrix = HOST.selection(unknowns, self.coordinates.size)
+            matrix = HOST.selection(unknowns, self.dofs.size)
             return self.backend.sparse(matrix), self.backend.sparse(matrix.T.tocsr())
 
         return self.cached("selection", compute)

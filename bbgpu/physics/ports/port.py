@@ -21,7 +21,7 @@ from bbgpu.forms.terms import Term
 from bbgpu.mesh import MeshBatch, MeshError
 from bbgpu.mesh.straightening import rounding
 from bbgpu.spaces import grad
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu_backends import HOST, to_numpy
 
 from ..planar import Planar
@@ -41,7 +41,7 @@ class PortModes(NamedTuple):
 
 
 class Port(Cached):
-    def __init__(self, name: Name, count: int, waves: Planar, coordinates: Coordinates) -> None:
+    def __init__(self, name: Name, count: int, waves: Planar, dofs: FreeDofs) -> None:
         space = waves.space
         self.name = name
         self.count = count
@@ -49,18 +49,18 @@ class Port(Cached):
         self.backend = space.backend
         mesh = space.first.mesh
         triangles, local = np.divmod(mesh.topology.sides[self.edges, 0], 3)
-        numbering = space.numbering(HOST)
-        null_space = coordinates.null_spaces[0]
-        numbers = np.full(numbering.size, -1)
+        dofmap = space.dofmap(HOST)
+        null_space = dofs.null_spaces[0]
+        numbers = np.full(dofmap.size, -1)
         numbers[null_space.free] = np.arange(null_space.size)
         self.triangles = np.unique(triangles)
         traces = space.layout.traces[local]
-        on_edges = numbers[numbering.unknowns[triangles[:, None], traces]]
+        on_edges = numbers[dofmap.unknowns[triangles[:, None], traces]]
         self.unknowns = np.unique(on_edges[on_edges >= 0])
         # The place of each local function among the port's, or one beyond the last.
         places = np.full(null_space.size + 1, len(self.unknowns))
         places[self.unknowns] = np.arange(len(self.unknowns))
-        self.table = places[numbers[numbering.unknowns[self.triangles]]]
+        self.table = places[numbers[dofmap.unknowns[self.triangles]]]
         self.on_edges = places[on_edges]
         self._place(waves)
         if count > len(self.unknowns):

@@ -69,13 +69,13 @@ class Snapshots(Growth[Outcome]):
         self.vectors_each = together.inputs
         device = self.device
         layout = together.layout
-        costs = Costs.of(device.coordinates, layout, True)
+        costs = Costs.of(device.dofs, layout, True)
         costs = replace(
             costs, solving=0.1 * STEPS * together.inputs * costs.factors, vectors=together.inputs
         )
         spread = Spread(glances([device.form], []), len(device.wavenumbers))
         super().__init__(device.backend, layout, spread, costs, is_forced)
-        self.projection = Projection(device.coordinates)
+        self.projection = Projection(device.dofs)
 
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
@@ -215,7 +215,7 @@ class PortStudy(Study[list[Field]]):
         device = self.device
         # The power of a mode is β u N u / 2k, over Z₀ for E_z and times it for H_z.
         size = (2 * device.wavenumbers[sample] * IMPEDANCE ** (1 - 2 * self.is_magnetic)) ** 0.5
-        local = device.coordinates.expand(found.x * complex(-2j * size))[0]
+        local = device.dofs.expand(found.x * complex(-2j * size))[0]
         return [
             Field(device.space.sample(sample), local[:, :, j], report)
             for j in range(local.shape[2])

@@ -2,41 +2,37 @@
 
 from collections.abc import Callable
 
+from bbgpu.constraints.dofmap import DofMap
 from bbgpu.constraints.expansion import Expansion
-from bbgpu.constraints.numbering import Numbering
 from bbgpu.forms.terms import ElementMatrices
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array
 
 from .schur import Eliminated, schur_step
 
 
-def can_condense(coordinates: Coordinates) -> bool:
-    return (
-        len(coordinates.spaces) == 1
-        and not coordinates.n_border
-        and coordinates.null_spaces[0].leaves_interiors_free
-    )
+def can_condense(dofs: FreeDofs) -> bool:
+    return len(dofs.spaces) == 1 and not dofs.n_border and dofs.null_spaces[0].leaves_interiors_free
 
 
 class Condensation:
     """The skeleton is the vertices' and edges' coordinates, in nested dissection order."""
 
-    def __init__(self, coordinates: Coordinates, interiors: Eliminated | None) -> None:
-        self.coordinates = coordinates
-        self.backend = coordinates.backend
+    def __init__(self, dofs: FreeDofs, interiors: Eliminated | None) -> None:
+        self.dofs = dofs
+        self.backend = dofs.backend
         self.interiors = interiors
-        self.null_space = coordinates.null_spaces[0]
-        layout = coordinates.spaces[0].layout
-        topology = self.null_space.numbering.topology
-        self.numbering = Numbering.of(topology, layout._replace(interior=0), self.backend)
+        self.null_space = dofs.null_spaces[0]
+        layout = dofs.spaces[0].layout
+        topology = self.null_space.dofmap.topology
+        self.dofmap = DofMap.of(topology, layout._replace(interior=0), self.backend)
         self.size = self.null_space.n_shared
-        self.order = coordinates.order(shared_only=True)
-        self.forth, self.back = coordinates.permutation(shared_only=True)
+        self.order = dofs.order(shared_only=True)
+        self.forth, self.back = dofs.permutation(shared_only=True)
         self.expansion = self.null_space.cached(
             ("skeleton", self.backend),
-            lambda: Expansion(self.null_space, self.numbering, self.order),
+            lambda: Expansion(self.null_space, self.dofmap, self.order),
         )
 
     def solve(
@@ -67,10 +63,10 @@ def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
     backend = operator.backend
     xp = operator.backend.xp
     elements = operator.parts[0, 0]
-    layout = operator.coordinates.spaces[0].layout
+    layout = operator.dofs.spaces[0].layout
     n = elements.n_triangles
     if not layout.interior:
-        return Condensation(operator.coordinates, None), elements
+        return Condensation(operator.dofs, None), elements
     i = layout.interior
     k = layout.rim
     blocks = elements.in_chunks()
@@ -91,5 +87,5 @@ def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
 
     if not all(backend.run_all(eliminate, backend.chunks(n, 24 * layout.size**2))):
         return None
-    condensation = Condensation(operator.coordinates, Eliminated(inverse, extension, condensed))
+    condensation = Condensation(operator.dofs, Eliminated(inverse, extension, condensed))
     return condensation, ElementMatrices.of_blocks(backend, schur, elements.symmetric)

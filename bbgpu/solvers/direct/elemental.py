@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbgpu.forms.terms import MOST_FACTORS
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import joint_blocks
 from bbgpu_backends import Array, Backend, to_numpy
@@ -14,39 +14,39 @@ from bbgpu_backends.tree import Elemental
 REGULARIZATION = 1e-8
 
 
-class LocalCoordinates:
+class ElementDofs:
     """For each triangle, the coordinates that live on it, and on some triangles their Z."""
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.size = coordinates.size
-        self.n_border = coordinates.n_border
-        n = coordinates.mesh.n_triangles
-        self.k = sum(space.layout.size for space in coordinates.spaces)
+    def __init__(self, dofs: FreeDofs) -> None:
+        self.size = dofs.size
+        self.n_border = dofs.n_border
+        n = dofs.mesh.n_triangles
+        self.k = sum(space.layout.size for space in dofs.spaces)
         self.changed = np.zeros(0, int)
         self.bases = np.zeros((0, self.k, self.k))
-        if all(null_space.is_selection for null_space in coordinates.null_spaces):
-            self.table = self._selected(coordinates)
+        if all(null_space.is_selection for null_space in dofs.null_spaces):
+            self.table = self._selected(dofs)
         else:
-            self.table = self._combined(coordinates, n)
+            self.table = self._combined(dofs, n)
         self.border = np.zeros((n, 0, self.table.shape[1]))
         if self.n_border:
-            self._add_border(coordinates)
+            self._add_border(dofs)
 
-    def _selected(self, coordinates: Coordinates) -> np.ndarray:
+    def _selected(self, dofs: FreeDofs) -> np.ndarray:
         tables = []
-        for null_space, start in zip(coordinates.null_spaces, coordinates.offsets, strict=False):
-            numbers = np.full(null_space.numbering.size, self.size, np.int32)
+        for null_space, start in zip(dofs.null_spaces, dofs.offsets, strict=False):
+            numbers = np.full(null_space.dofmap.size, self.size, np.int32)
             numbers[null_space.free] = start + np.arange(null_space.size)
-            tables.append(numbers[null_space.numbering.unknowns])
+            tables.append(numbers[null_space.dofmap.unknowns])
         return np.hstack(tables)
 
-    def _combined(self, coordinates: Coordinates, n: int) -> np.ndarray:
+    def _combined(self, dofs: FreeDofs, n: int) -> np.ndarray:
         pieces = []
         first = 0
-        for null_space, start in zip(coordinates.null_spaces, coordinates.offsets, strict=False):
-            z = null_space.basis[null_space.numbering.unknowns.ravel()].tocoo()
-            k = null_space.numbering.layout.size
-            is_copy = null_space.free[z.col] != null_space.numbering.unknowns.ravel()[z.row]
+        for null_space, start in zip(dofs.null_spaces, dofs.offsets, strict=False):
+            z = null_space.basis[null_space.dofmap.unknowns.ravel()].tocoo()
+            k = null_space.dofmap.layout.size
+            is_copy = null_space.free[z.col] != null_space.dofmap.unknowns.ravel()[z.row]
             pieces.append((z.row // k, first + z.row % k, start + z.col, z.data, is_copy))
             first += k
         triangles, local, columns, values, is_copy = map(np.concatenate, zip(*pieces, strict=True))
@@ -68,13 +68,13 @@ class LocalCoordinates:
             ] = values[moved]
         return table
 
-    def _add_border(self, coordinates: Coordinates) -> None:
+    def _add_border(self, dofs: FreeDofs) -> None:
         """Each multiplier lives on all triangles, and each of its entries on one of them."""
-        start = coordinates.offsets[-1]
+        start = dofs.offsets[-1]
         shape = self.table.shape
         owners = np.empty(self.size + 1, int)
         owners[self.table.ravel()] = np.arange(self.table.size)
-        rows = to_numpy(coordinates.border)[start:][:, :start].toarray()
+        rows = to_numpy(dofs.border)[start:][:, :start].toarray()
         entries = np.zeros((self.table.size, self.n_border), rows.dtype)
         entries[owners[:start]] = rows.T
         self.border = entries.reshape(*shape, -1).mT
@@ -91,7 +91,7 @@ class LocalCoordinates:
 
 def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
     xp = backend.xp
-    widths = [space.layout.size for space in operator.coordinates.spaces]
+    widths = [space.layout.size for space in operator.dofs.spaces]
     starts = np.cumsum([0, *widths]).tolist()
     earlier = list[slice]()
     for i in sorted(range(len(widths)), key=lambda i: ((i, i) not in operator.parts, -widths[i])):
@@ -123,7 +123,7 @@ def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
 
 def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     """Factors and a reference for all spaces together, unless some block needs more care."""
-    spaces = operator.coordinates.spaces
+    spaces = operator.dofs.spaces
     parts = operator.parts
     if any(elements.n_factors > MOST_FACTORS for elements in parts.values()):
         return None
@@ -146,10 +146,10 @@ def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     return operator.backend.joined(factors), np.concatenate(references)
 
 
-def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool) -> Elemental:
+def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> Elemental:
     backend = operator.backend
     xp = operator.backend.xp
-    coordinates = operator.coordinates
+    dofs = operator.dofs
     first = next(iter(operator.parts.values()))
     n, width = local.table.shape
     dtype = xp.complex128 if operator.is_complex else xp.float64
@@ -166,11 +166,11 @@ def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool
         block_of[local.changed] = np.arange(len(local.changed))
         some = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
         blocks = some.mT @ backend.asarray(small.reshape(len(small), -1))
-        blocks = _turned(coordinates, xp.reshape(blocks, (-1, samples, k, k)), changed)
+        blocks = _with_phases(dofs, xp.reshape(blocks, (-1, samples, k, k)), changed)
         blocks = _changed(backend, blocks, local.bases)
     else:
         block_of = np.arange(n)
-        sizes = dict(enumerate(V.layout.size for V in coordinates.spaces))
+        sizes = dict(enumerate(V.layout.size for V in dofs.spaces))
         blocks = backend.cast(joint_blocks(backend, operator.parts, sizes), dtype)
         blocks = xp.reshape(_regularized(backend, blocks, operator), (n, samples, k, k))
         if len(local.changed):
@@ -178,7 +178,7 @@ def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool
             if len(local.changed) < n:
                 bases = np.tile(np.eye(*bases.shape[1:], dtype=bases.dtype), (n, 1, 1))
                 bases[local.changed] = local.bases
-            blocks = _changed(backend, _turned(coordinates, blocks, backend.arange(n)), bases)
+            blocks = _changed(backend, _with_phases(dofs, blocks, backend.arange(n)), bases)
         if local.n_border:
             blocks = _bordered(backend, blocks, backend.asarray(local.border, dtype))
     is_real = not any(elements.is_complex for elements in operator.parts.values())
@@ -187,11 +187,11 @@ def elemental(operator: Operator, local: LocalCoordinates, may_be_factored: bool
     return Elemental(factors, reference, blocks, block_of, operator.symmetric, hermitian)
 
 
-def _turned(coordinates: Coordinates, blocks: Array, triangles: Array) -> Array:
-    if not coordinates.turns:
+def _with_phases(dofs: FreeDofs, blocks: Array, triangles: Array) -> Array:
+    if not dofs.phase_factors:
         return blocks
-    turns = coordinates.local_turns(triangles).mT
-    return coordinates.backend.conj(turns)[..., :, None] * blocks * turns[..., None, :]
+    phase_factors = dofs.local_phase_factors(triangles).mT
+    return dofs.backend.conj(phase_factors)[..., :, None] * blocks * phase_factors[..., None, :]
 
 
 def _changed(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:

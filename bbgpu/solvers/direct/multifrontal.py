@@ -10,7 +10,7 @@ import numpy as np
 
 from bbgpu.core.caching import Cached
 from bbgpu.mesh.ordering import leaf_codes
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array, Origin, SolverFailure
 from bbgpu_backends.errors import describe
@@ -18,7 +18,7 @@ from bbgpu_backends.tree import Tree
 
 from .condensation import can_condense
 from .dissection import plan_tree
-from .elemental import LocalCoordinates, elemental
+from .elemental import ElementDofs, elemental
 from .levels import LevelFactors, Levels
 
 if TYPE_CHECKING:
@@ -31,17 +31,17 @@ LEAF_UNKNOWNS = 48  # local ones, of the triangles that a compiled leaf adds up
 class Fronts(Cached):
     """The plan, which depends only on the coordinates."""
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.local = LocalCoordinates(coordinates)
-        self.codes = leaf_codes(coordinates.mesh)
-        self.has_interiors = can_condense(coordinates) and coordinates.spaces[0].layout.interior > 0
-        self.size = coordinates.null_spaces[0].n_shared if self.has_interiors else coordinates.size
+    def __init__(self, dofs: FreeDofs) -> None:
+        self.local = ElementDofs(dofs)
+        self.codes = leaf_codes(dofs.mesh)
+        self.has_interiors = can_condense(dofs) and dofs.spaces[0].layout.interior > 0
+        self.size = dofs.null_spaces[0].n_shared if self.has_interiors else dofs.size
 
     @staticmethod
-    def of(coordinates: Coordinates) -> "Fronts":
-        alone = len(coordinates.spaces) == 1 and not coordinates.n_border
-        owner = coordinates.null_spaces[0] if alone else coordinates
-        return owner.cached("fronts", lambda: Fronts(coordinates))
+    def of(dofs: FreeDofs) -> "Fronts":
+        alone = len(dofs.spaces) == 1 and not dofs.n_border
+        owner = dofs.null_spaces[0] if alone else dofs
+        return owner.cached("fronts", lambda: Fronts(dofs))
 
     def tree(self, leaf_size: int, kernels: "Kernels | None") -> Tree:
         local = self.local
@@ -53,8 +53,8 @@ class Fronts(Cached):
             samples > 1, lambda: kernels.schedule(self.tree(leaf_size, kernels), samples)
         )
 
-    def levels(self, coordinates: Coordinates) -> Levels:
-        backend = coordinates.backend
+    def levels(self, dofs: FreeDofs) -> Levels:
+        backend = dofs.backend
         leaf_size = 1 if self.has_interiors else 2
         return self.cached(backend, lambda: Levels(self.tree(leaf_size, None), backend))
 
@@ -66,7 +66,7 @@ class Multifrontal:
 
     def __init__(self, operator: Operator, spare: "Multifrontal | None" = None) -> None:
         self.operator = operator
-        self.fronts = Fronts.of(operator.coordinates)
+        self.fronts = Fronts.of(operator.dofs)
         self.backend = operator.backend
         method = "condensed" if self.fronts.has_interiors else "nullspace"
         self.origin = Origin(method, "multifrontal", self.backend.device_name, self.fronts.size)
@@ -84,7 +84,7 @@ class Multifrontal:
         kernels = self.operator.kernels
         matrix = elemental(operator, self.fronts.local, may_be_factored=kernels is not None)
         if kernels is None:
-            return LevelFactors(self.fronts.levels(operator.coordinates), matrix)
+            return LevelFactors(self.fronts.levels(operator.dofs), matrix)
         spare = self._spare
         self._spare = None
         return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)

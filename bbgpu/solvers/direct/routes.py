@@ -6,7 +6,7 @@ from functools import partial
 
 from bbgpu.forms.restriction import reduced_matrix
 from bbgpu.spaces import Constraints
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factors import Factors, Inverse
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
@@ -29,7 +29,7 @@ STEPS = 8  # the factorizations that a loop in time, or Newton's, is taken to be
 
 
 @dataclass(frozen=True)
-class Direct(LinearSolver[Coordinates]):
+class Direct(LinearSolver[FreeDofs]):
     """Factorizes ZᴴAZ."""
 
     condense: bool = True
@@ -44,12 +44,12 @@ class Direct(LinearSolver[Coordinates]):
             for c in system.structure
         )
 
-    def plan(self, structure: Sequence[Constraints]) -> Coordinates:
-        return Coordinates(structure)
+    def plan(self, structure: Sequence[Constraints]) -> FreeDofs:
+        return FreeDofs(structure)
 
     def factorize(
         self,
-        plan: Coordinates,
+        plan: FreeDofs,
         system: System,
         chain: SolverChain,
         sample: int,
@@ -83,11 +83,11 @@ class Direct(LinearSolver[Coordinates]):
         yield from inverses
 
     def _sparse_routes(self, operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
-        coordinates = operator.coordinates
-        if (self.condense or not operator.size) and can_condense(coordinates):
+        dofs = operator.dofs
+        if (self.condense or not operator.size) and can_condense(dofs):
             # A block of an indefinite form can be singular while the whole is not.
             yield from _condensed(operator, chain)
-            if not coordinates.spaces[0].layout.interior:
+            if not dofs.spaces[0].layout.interior:
                 return
         yield from _whole(operator, chain)
 
@@ -98,9 +98,9 @@ def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
         if operator.backend is HOST:
             return False
         is_tuned = chain.suited(Structure(True, True))[0].is_tuned
-        if is_tuned and operator.coordinates.work < WORTH_COMPILING:
+        if is_tuned and operator.dofs.work < WORTH_COMPILING:
             return False
-    return operator.size > 0 and Fronts.of(operator.coordinates).local.is_local
+    return operator.size > 0 and Fronts.of(operator.dofs).local.is_local
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
     sizes = operator.sizes
     forth = back = backend.arange(operator.size)
     if ordered:
-        forth, back = operator.coordinates.permutation()
+        forth, back = operator.dofs.permutation()
     scales = backend.take(sizes.left, forth), backend.take(sizes.right, forth)
     structure = Structure(operator.symmetric, ordered, operator.is_semidefinite)
     for sparse in chain.inverses("nullspace", operator.matrix(ordered), scales, structure):

@@ -7,7 +7,7 @@ from bbgpu.forms.terms import ElementMatrices
 from bbgpu.spaces import H1, Conditions, Constraints, Dirichlet, HCurl, Operand, grad, rot
 from bbgpu.spaces.complexes import free_constants, reduced_map
 from bbgpu.spaces.conditions import homogeneous
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factors import ROUNDOFF
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Parts, combined
@@ -26,21 +26,19 @@ RIGID = 1e30  # a spring that holds a value
 class Gradients:
     """G maps potentials to the coordinates of an edge space. In H(div) they are rotated."""
 
-    def __init__(self, coordinates: Coordinates, bc: Conditions) -> None:
-        self.backend = coordinates.backend
-        space = coordinates.spaces[0]
+    def __init__(self, dofs: FreeDofs, bc: Conditions) -> None:
+        self.backend = dofs.backend
+        space = dofs.spaces[0]
         if space.own_rows:
             raise ValueError("gradients cannot be told apart in a space with its own constraints")
         if space.degree == MAX_DEGREE:
             raise ValueError(f"the potentials of {space} would be beyond the limit on the degree")
         self.scalars = scalars = H1(space.mesh, space.degree + 1, backend=self.backend)
         constraints = Constraints(scalars, homogeneous(bc))
-        self.potentials = Coordinates([constraints])
+        self.potentials = FreeDofs([constraints])
         operand = (grad if isinstance(space, HCurl) else rot)(scalars)
         self.local = operand.blocks(Operand.of(space), self.backend)[0, ...]
-        matrix = reduced_map(
-            operand, self.potentials.null_spaces[0], space, coordinates.null_spaces[0]
-        )
+        matrix = reduced_map(operand, self.potentials.null_spaces[0], space, dofs.null_spaces[0])
         self.matrix = self.backend.sparse(matrix)
         # Constants have no gradient. Holding one value on each floating piece removes them.
         self.pinned, constants = free_constants(scalars, constraints.rows(), NEARLY_CONSTANT)
@@ -82,29 +80,27 @@ class Gradients:
 
 def eigenspace(stiffness: Operator, mass: Operator) -> tuple[Gradients, complex] | None:
     """The gradients that form one infinite eigenspace, and its eigenvalue."""
-    coordinates = stiffness.coordinates
-    bc = stiffness.coordinates.constraints[0].bc
-    gradients = Gradients(coordinates, bc)
+    dofs = stiffness.dofs
+    bc = stiffness.dofs.constraints[0].bc
+    gradients = Gradients(dofs, bc)
     if gradients.size and (value := gradients.eigenvalue(stiffness, mass)) is not None:
         return gradients, value
     # With an impedance term, only those of potentials that vanish there are in the kernel.
-    inner = Gradients(coordinates, [bc, Dirichlet()])
+    inner = Gradients(dofs, [bc, Dirichlet()])
     if not inner.size or (value := inner.eigenvalue(stiffness, mass)) is None:
         return None
     walls = gradients.edges_acted_on(combined((1, stiffness.parts), (-value, mass.parts)))
-    more = Gradients(coordinates, [bc, Dirichlet(on=walls)])
+    more = Gradients(dofs, [bc, Dirichlet(on=walls)])
     return (inner if more.eigenvalue(stiffness, mass) is None else more), value
 
 
 def are_spread(stiffness: Operator, mass: Operator) -> bool:
     """Whether gradients that form no eigenspace feel only lower-order terms, and so fill a band."""
     terms = [(w, term) for w, term in stiffness.parts[0, 0].terms if term.derivatives >= 2]
-    gradients = Gradients(stiffness.coordinates, stiffness.coordinates.constraints[0].bc)
+    gradients = Gradients(stiffness.dofs, stiffness.dofs.constraints[0].bc)
     if not terms or not gradients.size:
         return False
-    leading = Operator(
-        stiffness.coordinates, {(0, 0): ElementMatrices(stiffness.backend, terms)}, False
-    )
+    leading = Operator(stiffness.dofs, {(0, 0): ElementMatrices(stiffness.backend, terms)}, False)
     return gradients.eigenvalue(leading, mass) is not None
 
 
@@ -116,7 +112,7 @@ def stiffening(stiffness: Operator, mass: Operator, gap: complex) -> list[tuple[
     backend = stiffness.backend
     bounds = stiffness.parts[0, 0].row_bounds()
     # The condition number of a Bernstein mass matrix is about 4 to the degree.
-    least = mass.parts[0, 0].row_bounds() / 4.0 ** stiffness.coordinates.spaces[0].degree
+    least = mass.parts[0, 0].row_bounds() / 4.0 ** stiffness.dofs.spaces[0].degree
     if bool(backend.xp.all(ROUNDOFF * bounds <= 0.01 * abs(gap) * least)):
         return []
     parts = {

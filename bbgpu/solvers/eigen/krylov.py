@@ -82,9 +82,9 @@ def _iterate(
 
     def extend(block: Array, top: int) -> tuple[Array, tuple[Array, Array]]:
         """Orthonormalize into basis[top:]. Gives the block's coordinates, and the new vectors."""
-        vectors, weighted, coordinates = orthonormalized(backend, block, basis[:top, :], weigh)
+        vectors, weighted, dofs = orthonormalized(backend, block, basis[:top, :], weigh)
         basis[top : top + width, :] = vectors.mT
-        return coordinates, (vectors, weighted)
+        return dofs, (vectors, weighted)
 
     start = backend.cast(backend.random((n, width)), dtype)
     recent = [extend(backend.cast(operator(start, weigh(start)), dtype), 0)[1]]

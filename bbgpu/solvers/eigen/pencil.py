@@ -5,7 +5,7 @@ import scipy.linalg
 
 from bbgpu.core.caching import Cached
 from bbgpu.systems import properties
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Parts, combined
 from bbgpu.systems.sizes import Sizes
@@ -17,25 +17,25 @@ from .pairs import Measure, Pairs
 class Pencil(Cached):
     def __init__(
         self,
-        coordinates: Coordinates,
+        dofs: FreeDofs,
         parts: tuple[Parts, Parts],
         symmetric: bool,
         sigma: complex | None,
         repeats: int = 1,
     ) -> None:
-        self.coordinates = coordinates
-        self.backend = coordinates.backend
+        self.dofs = dofs
+        self.backend = dofs.backend
         self.sigma = sigma
         stiffness, mass = parts
         self.repeats = repeats
-        self.stiffness = Operator(coordinates, stiffness, symmetric, repeats=repeats)
-        self.mass = Operator(coordinates, mass, symmetric, bordered=False, repeats=repeats)
+        self.stiffness = Operator(dofs, stiffness, symmetric, repeats=repeats)
+        self.mass = Operator(dofs, mass, symmetric, bordered=False, repeats=repeats)
         self.symmetric = symmetric
         self.has_semidefinite_mass = properties.is_semidefinite(mass)
         self.hermitian = self.has_semidefinite_mass and all(map(properties.is_hermitian, parts))
         self.diagonal = [place for place in mass if place in stiffness and place[0] == place[1]]
         self.unit = abs(sigma or 1.0)
-        space = coordinates.spaces[0]
+        space = dofs.spaces[0]
         for place in self.diagonal[:1]:
             blocks = stiffness[place], mass[place]
             self.unit = float(properties.spectral_units(*blocks, space.mesh, space.degree)[0])
@@ -47,7 +47,7 @@ class Pencil(Cached):
 
     def shifted(self, shift: complex, *more: tuple[complex, Parts]) -> Operator:
         parts = combined((1, self.stiffness.parts), (-shift, self.mass.parts), *more)
-        return Operator(self.coordinates, parts, self.symmetric, repeats=self.repeats)
+        return Operator(self.dofs, parts, self.symmetric, repeats=self.repeats)
 
     def measured(self, vectors: Array, values: Array) -> Pairs:
         """Normalized and in order, with their true residuals."""

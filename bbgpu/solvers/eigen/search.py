@@ -47,9 +47,9 @@ class Search:
         self.chain = chain
         self.method = method
         self.backend = pencil.backend
-        coordinates = pencil.coordinates
+        dofs = pencil.dofs
         stiffness = pencil.stiffness
-        on_edges = len(coordinates.spaces) == 1 and coordinates.spaces[0].has_vector_trace
+        on_edges = len(dofs.spaces) == 1 and dofs.spaces[0].has_vector_trace
         has_gradients = on_edges and stiffness.parts[0, 0].derivatives > 0
         self.gradients = eigenspace(stiffness, pencil.mass) if has_gradients else None
         if (
@@ -64,18 +64,16 @@ class Search:
                 "sigma near the modes that you want"
             )
         n_gradients = self.gradients[0].size if self.gradients else 0
-        self.n_modes = coordinates.size - 2 * coordinates.n_border - n_gradients
+        self.n_modes = dofs.size - 2 * dofs.n_border - n_gradients
         # A semidefinite M gives an inner product only if it reaches everything.
-        self.mass_is_full = properties.reaches_everything(
-            pencil.mass.parts, len(coordinates.spaces)
-        )
+        self.mass_is_full = properties.reaches_everything(pencil.mass.parts, len(dofs.spaces))
 
     def find(self, k: int, spare: int = 0, recycled: Factors | None = None) -> Found:
         """k pairs, and up to `spare` more if the space has them."""
         if k > self.n_modes:
             raise ValueError(f"k is {k}, but the space holds only {self.n_modes} modes")
         k = min(k + spare, self.n_modes)
-        n = self.pencil.coordinates.size
+        n = self.pencil.dofs.size
         needed = 8 * (1 + self.pencil.is_complex) * n * (5 * n if 4 * k + 64 >= n else 12 * k)
         too_many = TooManyModesError(
             f"k is {k}, and so many modes of {n:,} unknowns take about {needed / 1e9:.2g} GB, "
@@ -117,7 +115,7 @@ class _Run:
         self.k = k
         self.target, self.is_below = search.start()
         self.mass = self.pencil.mass
-        layout = self.pencil.coordinates.spaces[0].layout
+        layout = self.pencil.dofs.spaces[0].layout
         if len(self.mass.parts) > 1 or k == 1 or layout.size < LARGE_BLOCKS:
             self.mass = self.mass.assembled()
         self.projection = search.gradients and Projection(
@@ -165,9 +163,7 @@ class _Run:
                 "without sigma"
             )
         factors = Iteration(self._shifted(self.target), self.search.chain, ConjugateGradients())
-        start = self.backend.random(
-            (pencil.coordinates.size, min(k + 2 + k // 4, self.search.n_modes))
-        )
+        start = self.backend.random((pencil.dofs.size, min(k + 2 + k // 4, self.search.n_modes)))
         maps = pencil.stiffness.apply, self.mass.apply, factors.inverse.solve, self._project
         vectors, steps = lowest_pairs(self.backend, *maps, start, k, pencil.unit, pencil.sizes.left)
         return self._found(pencil.measured(vectors, np.zeros(k)), factors, None, steps)
@@ -207,15 +203,15 @@ class _Run:
             return factors, lambda b: self._project(factors(b))
         # The paper's constrained pencil. A load on the determining coefficients stands for Zᴴb.
         backend = self.backend
-        coordinates = shifted.coordinates
+        dofs = shifted.dofs
         saddle = Saddle(allow_singular=True)
-        if len(coordinates.spaces) > 1 or coordinates.n_border:
+        if len(dofs.spaces) > 1 or dofs.n_border:
             raise ValueError("method='saddle' takes one space without long constraint rows")
         factors = saddle.invert(
-            saddle.plan(coordinates.constraints), shifted.parts, shifted.symmetric, chain
+            saddle.plan(dofs.constraints), shifted.parts, shifted.symmetric, chain
         )
         pick = backend.sparse(
-            HOST.selection(coordinates.null_spaces[0].determining, factors.equations.size)
+            HOST.selection(dofs.null_spaces[0].determining, factors.equations.size)
         )
         return factors, lambda b: self._project(
             backend.apply(pick, factors(backend.apply(backend.adjoint(pick), b)))
@@ -245,7 +241,7 @@ class _Run:
         pencil = self.pencil
         mass = self.mass
         dtype = backend.xp.complex128 if pencil.is_complex else backend.xp.float64
-        n = pencil.coordinates.size
+        n = pencil.dofs.size
         with one_blas_thread():
             if pencil.hermitian and self.search.mass_is_full and not isinstance(shift, complex):
                 return dominant_pairs(backend, lambda _, b: solve(b), mass.apply, n, k, True, dtype)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bbgpu.spaces import Constraints
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factors import ROUNDOFF, Factors, Solution, relative
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
@@ -19,16 +19,16 @@ MAX_RESTARTS = 8
 
 
 @dataclass(frozen=True)
-class ConjugateGradients(LinearSolver[Coordinates]):
+class ConjugateGradients(LinearSolver[FreeDofs]):
     rtol: float = 1e-8
     max_iterations: int = 1000
 
-    def plan(self, structure: Sequence[Constraints]) -> Coordinates:
-        return Coordinates(structure)
+    def plan(self, structure: Sequence[Constraints]) -> FreeDofs:
+        return FreeDofs(structure)
 
     def factorize(
         self,
-        plan: Coordinates,
+        plan: FreeDofs,
         system: System,
         chain: SolverChain,
         sample: int,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from bbgpu.forms.restriction import reduced_matrix
-from bbgpu.spaces import H1, Constraints, Element, HCurl, HDiv, Operand
+from bbgpu.spaces import H1, Constraints, HCurl, HDiv, Operand, SpaceData
 from bbgpu.spaces.complexes import reduced_map
 from bbgpu.spaces.conditions import homogeneous
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.equations import MatrixEquations
 from bbgpu.systems.factors import Factors
 from bbgpu.systems.operator import Operator
@@ -26,7 +26,7 @@ from bbgpu_backends import (
 from ..direct.condensation import Condensation, can_condense, condense
 
 
-def _lowest_order(space: Element) -> Element:
+def _lowest_order(space: SpaceData) -> SpaceData:
     if not space.has_vector_trace:
         return H1(space.mesh, 1, components=space.components, backend=space.backend)
     family = HCurl if isinstance(space, HCurl) else HDiv
@@ -38,9 +38,9 @@ class Schwarz:
 
     def __init__(self, operator: Operator, chain: SolverChain) -> None:
         self.backend = operator.backend
-        coordinates = operator.coordinates
-        space = coordinates.spaces[0]
-        if not can_condense(coordinates) or not space.layout.rim or not space.is_numbered:
+        dofs = operator.dofs
+        space = dofs.spaces[0]
+        if not can_condense(dofs) or not space.layout.rim or not space.is_numbered:
             raise ValueError(
                 "this method is for one H1, H(curl) or H(div) space, without smoothness or own rows"
             )
@@ -70,9 +70,9 @@ class Schwarz:
 
     def _invert_coarse(self, operator: Operator, matrix: Sparse, chain: SolverChain) -> None:
         backend = self.backend
-        fine = operator.coordinates.constraints[0]
+        fine = operator.dofs.constraints[0]
         condensation = self.condensation
-        coarse = Coordinates([Constraints(_lowest_order(fine.space), homogeneous(fine.bc))])
+        coarse = FreeDofs([Constraints(_lowest_order(fine.space), homogeneous(fine.bc))])
         if not coarse.size:
             return
         operand = Operand.of(coarse.spaces[0])
@@ -91,8 +91,8 @@ class Schwarz:
     def _invert_patches(self, condensation: Condensation, matrix: Sparse) -> None:
         backend = self.backend
         xp = self.backend.xp
-        topology = condensation.numbering.topology
-        layout = condensation.numbering.layout
+        topology = condensation.dofmap.topology
+        layout = condensation.dofmap.layout
         # A vertex's patch is its own unknowns and those of its edges.
         own = np.repeat(np.arange(topology.n_vertices), layout.vertex)
         ends = [

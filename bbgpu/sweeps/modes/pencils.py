@@ -17,7 +17,7 @@ from bbgpu.spaces import Conditions, Constraints, Report
 from bbgpu.systems import properties
 from bbgpu.systems.bloch import Bloch
 from bbgpu.systems.chunks import BoundaryValues, sound_meshes
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factors import Factors
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Local, Parts, combined
@@ -70,18 +70,18 @@ class Pencils(Cached):
         system = self.system
         return system.constraints_of(sample) if system.data_varies else system.structure
 
-    def _coordinates(self, sample: int) -> Coordinates:
+    def _dofs(self, sample: int) -> FreeDofs:
         constraints = self.constraints(sample)
         if any(c.rows().values.any() for c in constraints):
             raise ValueError("an eigenproblem needs conditions whose data is zero")
-        return Coordinates(constraints)
+        return FreeDofs(constraints)
 
     # One sample
 
-    def coordinates_of(self, sample: int) -> Coordinates:
+    def dofs_of(self, sample: int) -> FreeDofs:
         if self.system.data_varies:
-            return self._coordinates(sample)
-        return self.cached("coordinates", lambda: self._coordinates(0))
+            return self._dofs(sample)
+        return self.cached("coordinates", lambda: self._dofs(0))
 
     def at(self, sample: int) -> Pencil:
         stiffness = self.stiffness
@@ -90,8 +90,8 @@ class Pencils(Cached):
         shift = None if sigma is None else (sigma[sample] if sigma.ndim else sigma).item()
         parts = (stiffness.parts(sample), mass.parts(sample))
         symmetric = stiffness.symmetric
-        coordinates = self.coordinates_of(sample)
-        return Pencil(coordinates, parts, symmetric and mass.symmetric, shift, self.batch or 1)
+        dofs = self.dofs_of(sample)
+        return Pencil(dofs, parts, symmetric and mass.symmetric, shift, self.batch or 1)
 
     def alone(self, sample: int, k: int, spare: int, method: str) -> tuple[Spectrum, Array]:
         """k modes, and up to `spare` more; and their coordinates."""
@@ -103,32 +103,32 @@ class Pencils(Cached):
             spare_factors["last"] = factors
         values, residuals, errors = map(np.asarray, (pairs.values, *pairs[2:]))
         is_bilinear = pencil.mass.symmetric and not pencil.hermitian
-        local = pencil.coordinates.expand(pairs.vectors)
+        local = pencil.dofs.expand(pairs.vectors)
         return Spectrum(
             sample, values, residuals, errors, local, report, is_bilinear
         ), pairs.vectors
 
     # Chunks
 
-    def shared(self) -> Coordinates | Bloch | None:
+    def shared(self) -> FreeDofs | Bloch | None:
         """What gives the coordinates of all samples, if there is such a thing."""
 
-        def compute() -> Coordinates | Bloch | None:
+        def compute() -> FreeDofs | Bloch | None:
             system = self.system
             if not system.data_varies:
-                return self.coordinates_of(0)
+                return self.dofs_of(0)
             if any(map(BoundaryValues.are_needed, system.conditions)):
                 return None
             if not system.rows_vary:
-                return Coordinates(system.structure)
+                return FreeDofs(system.structure)
             bloch = Bloch(system.spaces, system.conditions, self.batch or 1)
-            return bloch if bloch.coordinates else None
+            return bloch if bloch.dofs else None
 
         return self.cached("shared", compute)
 
 
 class ChunkPencil:
-    def __init__(self, pencils: Pencils, chunk: Chunk, own: Coordinates | None = None) -> None:
+    def __init__(self, pencils: Pencils, chunk: Chunk, own: FreeDofs | None = None) -> None:
         """A chunk of one sample may have its `own` coordinates."""
         self.pencils = pencils
         self.chunk = chunk
@@ -137,14 +137,14 @@ class ChunkPencil:
         system = pencils.system
         grids = pencils.stiffness, pencils.mass
         assert shared is not None
-        self.coordinates = shared.at(chunk) if isinstance(shared, Bloch) else shared
+        self.dofs = shared.at(chunk) if isinstance(shared, Bloch) else shared
         self.symmetric = all(grid.symmetric for grid in grids)
         self.stiffness, self.mass = (
             self._operator(grid.parts(chunk), bordered=grid is grids[0]) for grid in grids
         )
         self.ok = sound_meshes(system, chunk)
         sigma = pencils.sigma
-        space = self.coordinates.spaces[0]
+        space = self.dofs.spaces[0]
         self.sigmas = (
             None if sigma is None else np.broadcast_to(sigma, pencils.batch or 1)[chunk.samples]
         )
@@ -157,7 +157,7 @@ class ChunkPencil:
             self.units = properties.spectral_units(*blocks, space.mesh, space.degree)
 
     def _operator(self, parts: Parts, bordered: bool = True) -> Operator:
-        return Operator(self.coordinates, parts, self.symmetric, bordered, self.pencils.repeats)
+        return Operator(self.dofs, parts, self.symmetric, bordered, self.pencils.repeats)
 
     def collapsed(self) -> "ChunkPencil":
         """Itself, with blocks of many terms added up once, for use at many shifts."""
@@ -199,7 +199,7 @@ class ChunkPencil:
 
     def shifted(self, shifts: np.ndarray) -> Operator:
         backend = self.backend
-        n = self.coordinates.mesh.n_triangles
+        n = self.dofs.mesh.n_triangles
         factors = -shifts[None]
         mass = {
             place: ElementMatrices(

@@ -31,11 +31,11 @@ class Snapshots(Growth[Spectrum | Outcome]):
         self.verdict = together.verdict
         self.vectors_each = together.k
         layout = together.chunks
-        costs = Costs.of(together.coordinates, layout, together.is_complex)
+        costs = Costs.of(together.dofs, layout, together.is_complex)
         costs = costs.for_modes(together.k, self.verdict.first.hermitian)
         super().__init__(together.backend, layout, together.spread, costs, is_forced)
         self.is_given_up |= not layout.width or not (is_forced or self.verdict.first.is_countable)
-        plain = together.coordinates.replaced(turns={})
+        plain = together.dofs.replaced(phase_factors={})
         self.projections = Projection(plain), Projection(plain)
 
     def take(

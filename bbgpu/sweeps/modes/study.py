@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbgpu.spaces import Element
-from bbgpu.systems.coordinates import constraint_residual
+from bbgpu.spaces import SpaceData
+from bbgpu.systems.dofs import constraint_residual
 from bbgpu.systems.system import Fields
 
 from .. import fingerprint
@@ -227,7 +227,7 @@ class ModeStudy(Study[Solution]):
                 self.count = 2 * self.count + 2
                 return
 
-    def _space(self, sample: int) -> tuple[int, Element]:
+    def _space(self, sample: int) -> tuple[int, SpaceData]:
         """The unknown that tracking looks at, and its space."""
         pencils = self.problem(sample)[0]
         unknown = min((i for i, j in pencils.mass.forms if i == j), default=0)
@@ -250,7 +250,7 @@ class ModeStudy(Study[Solution]):
         is_last = self.count > 4 * self.k + 16 or is_mode.sum() < self.count
         return tracker.follow(spectrum, space, is_mode, self.count > self.k, is_last)
 
-    def _first(self, spectrum: Spectrum, tracker: Tracker, space: Element) -> Spectrum:
+    def _first(self, spectrum: Spectrum, tracker: Tracker, space: SpaceData) -> Spectrum:
         if len(spectrum.values) > self.k:
             spectrum = self.alone(spectrum.sample, self.k)
         spectrum = self.oriented(spectrum)

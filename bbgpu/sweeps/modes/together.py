@@ -62,7 +62,7 @@ class Together:
         capacity = self._capacity(SPARE)
         operator = first.pencil.shifted(first.targets)
         self.is_complex = operator.is_complex
-        self.coordinates = operator.coordinates
+        self.dofs = operator.dofs
         arrays = glances(pencils.forms, pencils.system.conditions)
         if pencils.sigma is not None and pencils.sigma.ndim:
             arrays.append(pencils.sigma[:, None])
@@ -112,7 +112,7 @@ class Together:
             )
         except Exception as error:
             return Outcome.failure(sample, error), None
-        if self.layout.width and vectors.shape[0] == self.coordinates.size:
+        if self.layout.width and vectors.shape[0] == self.dofs.size:
             scale = self.verdict.first.pencil.units[0]
             if self.verdict.n_gradients and (abs(spectrum.values) <= ZERO * scale).any():
                 self.has_harmonic_fields = True  # which only a count tells from gradients
@@ -171,7 +171,7 @@ class Together:
         backend = self.backend
         xp = self.backend.xp
         pencil = posed.pencil
-        n = self.coordinates.size
+        n = self.dofs.size
         is_lanczos = posed.hermitian and self.verdict.mass_is_full and np.isrealobj(shifts)
         scale = pencil.measure(posed.hermitian).sizes.right
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(shifts), axis=1)
@@ -193,20 +193,20 @@ class Together:
         with self._krylov(posed, shifts, width, self._capacity(extra)) as (krylov, origin):
             judge = partial(self._judge, posed, shifts, wanted, tolerance)
             earliest = max(wanted + 10, self.steps * (extra == self.extra))
-            inverses, coordinates, ok = krylov.converge(judge, earliest)
+            inverses, dofs, ok = krylov.converge(judge, earliest)
         values = shifts[:, None] + 1 / inverses
         if posed.is_countable and np.iscomplexobj(values):
             # Rounding can turn two copies of a real eigenvalue into a complex pair.
             ok &= (abs(values.imag) <= SAME * abs(values))[:, : self.k].all(axis=1)
             values = values.real
             if not self.backend.is_complex(krylov.basis):
-                coordinates = coordinates.real + coordinates.imag
+                dofs = dofs.real + dofs.imag
         if not posed.is_countable and wanted > width:
             gaps = abs(inverses[:, :, None] - inverses[:, None, :])
             copies = gaps <= SAME * abs(inverses[:, None])
             ok &= ((copies.sum(axis=2) < width) | copies[:, -1]).all(axis=1)
         report = verdict.report(origin, "shift-invert", krylov.done)
-        return verdict.judged(posed, values, krylov.vectors(coordinates), ok, report)
+        return verdict.judged(posed, values, krylov.vectors(dofs), ok, report)
 
     def _judge(
         self,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.forms import mass
-from bbgpu.spaces import Element, Field
+from bbgpu.spaces import Field, SpaceData
 from bbgpu.systems.parts import Local
 from bbgpu_backends import Array, Backend, to_numpy
 
@@ -22,7 +22,7 @@ class Reference(NamedTuple):
     """What the followed modes last looked like. A lost one is zero."""
 
     sample: int
-    space: Element
+    space: SpaceData
     columns: Array  # (n_triangles, k, modes)
 
 
@@ -63,13 +63,13 @@ class Tracker:
         self.unknown = unknown
         self.reference: Reference | None = None
 
-    def start(self, spectrum: Spectrum, space: Element) -> None:
+    def start(self, spectrum: Spectrum, space: SpaceData) -> None:
         columns = spectrum.local[self.unknown]
         xp = space.backend.xp
         known = xp.where(xp.isfinite(columns), columns, xp.zeros_like(columns))
         self.reference = Reference(spectrum.sample, space, known)
 
-    def _carried(self, space: Element) -> Array:
+    def _carried(self, space: SpaceData) -> Array:
         """The reference in this space. Moved meshes carry their coefficients along."""
         assert self.reference is not None
         _, old, columns = self.reference
@@ -83,7 +83,12 @@ class Tracker:
         return space.backend.joined(moved, axis=2)
 
     def follow(
-        self, spectrum: Spectrum, space: Element, is_mode: np.ndarray, is_wide: bool, is_last: bool
+        self,
+        spectrum: Spectrum,
+        space: SpaceData,
+        is_mode: np.ndarray,
+        is_wide: bool,
+        is_last: bool,
     ) -> Spectrum | None:
         """The followed modes among these; or None if more should be looked at, unless `is_last`."""
         from scipy.optimize import linear_sum_assignment

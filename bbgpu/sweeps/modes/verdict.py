@@ -54,10 +54,10 @@ class Verdict:
         self.n_gradients = search.gradients[0].size if search.gradients else 0
         self.can_batch = not search.gradients or abs(search.gradients[1]) <= 1e-9 * pencil.unit
         self.floor: int | None = None  # the negative pivots below the spectrum
-        coordinates = pencil.coordinates
+        dofs = pencil.dofs
         if pencils.from_below:
-            self.floor = sum(x.size for x in coordinates.null_spaces[1:])
-        elif self.is_below and len(coordinates.spaces) == 1 and not coordinates.n_border:
+            self.floor = sum(x.size for x in dofs.null_spaces[1:])
+        elif self.is_below and len(dofs.spaces) == 1 and not dofs.n_border:
             self.floor = 0
         self.first = self.posed(Chunk(np.array([sample])))
 
@@ -104,7 +104,7 @@ class Verdict:
         if posed.is_countable and ok.any():
             is_good &= (signs > 0) & np.isreal(values)
             ok &= self._are_complete(posed, np.where(ok[:, None], values.real, 1), is_good)
-        local = pencil.coordinates.expand(pairs.vectors)
+        local = pencil.dofs.expand(pairs.vectors)
         found = Found([], [], [])
         is_real = not (pencil.stiffness.is_complex or pencil.mass.is_complex)
         for i in np.unique(pencil.chunk.samples, return_index=True)[1].tolist():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 
 from ..chunking import Layout
 
@@ -30,22 +30,22 @@ class Costs:
     vectors: int = 1
 
     @staticmethod
-    def of(coordinates: Coordinates, layout: Layout, is_complex: bool) -> "Costs":
+    def of(dofs: FreeDofs, layout: Layout, is_complex: bool) -> "Costs":
         weight = 2.5 if is_complex else 1
-        broken = sum(V.n_broken for V in coordinates.spaces)
+        broken = sum(V.n_broken for V in dofs.spaces)
         factors = weight * ENTRY * layout.entries * (1 if layout.must_fill else ARRAY_PATH)
         residual = weight * (CALL + COEFFICIENT * broken)
-        return Costs(coordinates.size, factors, residual, FLOP * (4 if is_complex else 1))
+        return Costs(dofs.size, factors, residual, FLOP * (4 if is_complex else 1))
 
     @staticmethod
-    def guessed(coordinates: Coordinates, n_samples: int, is_complex: bool) -> "Costs":
+    def guessed(dofs: FreeDofs, n_samples: int, is_complex: bool) -> "Costs":
         """Without a plan, from the fill of a nested dissection."""
-        n = coordinates.mesh.n_triangles
-        shared = sum(null_space.n_shared for null_space in coordinates.null_spaces)
-        k = sum(V.layout.size for V in coordinates.spaces)
+        n = dofs.mesh.n_triangles
+        shared = sum(null_space.n_shared for null_space in dofs.null_spaces)
+        k = sum(V.layout.size for V in dofs.spaces)
         entries = shared**2 / n * (1.7 * np.log2(n + 1) + 4 * n / max(shared, 1)) + n * k * k / 2
-        is_compiled = coordinates.backend.kernels(n_samples * coordinates.work) is not None
-        return Costs.of(coordinates, Layout(1, is_compiled, int(entries)), is_complex)
+        is_compiled = dofs.backend.kernels(n_samples * dofs.work) is not None
+        return Costs.of(dofs, Layout(1, is_compiled, int(entries)), is_complex)
 
     def for_modes(self, k: int, hermitian: bool) -> "Costs":
         steps = 3 * k + 12

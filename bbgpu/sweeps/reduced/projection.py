@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.solvers.direct.multifrontal import Fronts
-from bbgpu.systems.coordinates import Coordinates
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array, Backend
 
@@ -35,9 +35,9 @@ class Slot(NamedTuple):
 def _slots(operator: Operator) -> Iterator[Slot]:
     backend = operator.backend
     xp = operator.backend.xp
-    coordinates = operator.coordinates
-    starts = np.cumsum([0] + [V.layout.size for V in coordinates.spaces]).tolist()
-    turned, others = _turned_triangles(coordinates) if coordinates.turns else (None, None)
+    dofs = operator.dofs
+    starts = np.cumsum([0] + [V.layout.size for V in dofs.spaces]).tolist()
+    turned, others = _turned_triangles(dofs) if dofs.phase_factors else (None, None)
     for (i, j), elements in operator.parts.items():
         shape = (-1, elements.samples, elements.shape[0] * elements.shape[1])
         if elements.dense:
@@ -52,8 +52,8 @@ def _slots(operator: Operator) -> Iterator[Slot]:
             if reference is not None:
                 flat = backend.asarray(reference.reshape(len(reference), -1).T.copy())
                 some = backend.matmul(flat, xp.reshape(some, (len(reference), -1)))
-            turns = xp.permute_dims(coordinates.local_turns(turned), (1, 0, 2))
-            rows, columns = (turns[starts[s] : starts[s + 1], ...] for s in (i, j))
+            phase_factors = xp.permute_dims(dofs.local_phase_factors(turned), (1, 0, 2))
+            rows, columns = (phase_factors[starts[s] : starts[s + 1], ...] for s in (i, j))
             both = xp.reshape(backend.conj(rows)[:, None, ...] * columns, (shape[2], -1, shape[1]))
             yield Slot((i, j), xp.reshape(some, both.shape) * both, None, turned)
             numbers = numbers * others
@@ -61,16 +61,16 @@ def _slots(operator: Operator) -> Iterator[Slot]:
             yield Slot((i, j), numbers[a:b, ...], None if reference is None else reference[a:b])
 
 
-def _turned_triangles(coordinates: Coordinates) -> tuple[Array, Array]:
+def _turned_triangles(dofs: FreeDofs) -> tuple[Array, Array]:
     """Those that feel the Bloch phases, and a column that is one on the others."""
 
     def compute() -> tuple[Array, Array]:
-        changed = Fronts.of(coordinates).local.changed
-        others = np.ones((coordinates.mesh.n_triangles, 1))
+        changed = Fronts.of(dofs).local.changed
+        others = np.ones((dofs.mesh.n_triangles, 1))
         others[changed] = 0
-        return coordinates.backend.asarray(changed), coordinates.backend.asarray(others)
+        return dofs.backend.asarray(changed), dofs.backend.asarray(others)
 
-    return coordinates.cached("turned triangles", compute)
+    return dofs.cached("turned triangles", compute)
 
 
 class _Directions:
@@ -125,9 +125,9 @@ class _Directions:
 
 
 class Projection:
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates = coordinates
-        self.backend = coordinates.backend
+    def __init__(self, dofs: FreeDofs) -> None:
+        self.dofs = dofs
+        self.backend = dofs.backend
         self.directions: list[_Directions] = []
 
     def learn(self, operator: Operator) -> None:
@@ -142,17 +142,17 @@ class Projection:
     def project(self, test: Array, trial: Array) -> None:
         """On new bases, given as columns."""
         backend = self.backend
-        coordinates = self.coordinates
+        dofs = self.dofs
         self.rank = trial.shape[1]
-        right = coordinates.expand(trial)
-        left = right if test is trial else coordinates.expand(test)
+        right = dofs.expand(trial)
+        left = right if test is trial else dofs.expand(test)
         used = [x for x in self.directions if x.span.rank]
         terms = [x.projected(left[x.slot.place[0]], right[x.slot.place[1]]) for x in used]
         self.terms = backend.joined(terms)
         self.readers = [backend.conj(x.span.rows) / x.scale.mT for x in self.directions]
         self.border = None
         if self.bordered:
-            self.border = backend.conj(test).mT @ backend.apply(coordinates.border, trial)
+            self.border = backend.conj(test).mT @ backend.apply(dofs.border, trial)
 
     def matrices(self, operators: list[Operator]) -> Array:
         """(samples, r, r), for the samples of some chunks."""

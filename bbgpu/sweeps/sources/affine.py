@@ -57,7 +57,7 @@ class Affine:
         pieces = self.space.pieces(samples)
         if not self.samples.outputs.functions:
             return pieces
-        each = 64 * sum(V.n_broken for V in self.family.coordinates.spaces)
+        each = 64 * sum(V.n_broken for V in self.family.dofs.spaces)
         step = max(4, self.backend.room() // each)
         return [x[i : i + step] for x in pieces for i in range(0, len(x), step)]
 
@@ -89,11 +89,11 @@ class Affine:
         )
         if not with_fields:
             return solved
-        coordinates = self.family.coordinates
+        dofs = self.family.dofs
         data = self.family.system.structure
         shaken = None
         if batch.doubts is not None:
             moves = backend.asarray(batch.doubts) * backend.xp.sign(backend.noise(batch.y.shape[1]))
-            shaken = coordinates.coefficients(self.space.expand(batch.y + moves), data)
-        local = coordinates.coefficients(self.space.expand(batch.y), data)
+            shaken = dofs.coefficients(self.space.expand(batch.y + moves), data)
+        local = dofs.coefficients(self.space.expand(batch.y), data)
         return solved._replace(coefficients=local, shaken=shaken)

@@ -38,7 +38,7 @@ class Ways:
         self.together: Together | None = None
         self.affine: Affine | None = None
         self.snapshots: Snapshots | None = None
-        self.has_chosen = method == "direct" or not (samples.are_alike and samples.coordinates.size)
+        self.has_chosen = method == "direct" or not (samples.are_alike and samples.dofs.size)
 
     def _together(self, first: int) -> Together:
         self.together = self.together or Together(self.samples, first)
@@ -49,10 +49,10 @@ class Ways:
         method = self.method
         self.has_chosen = True
         if self.is_affine:
-            is_small = samples.n_samples > 1 and samples.coordinates.size <= dense.LARGEST
+            is_small = samples.n_samples > 1 and samples.dofs.size <= dense.LARGEST
             if method == "auto" and not is_small and count < FEWEST_FOR_REDUCED:
                 return
-            family = Family(samples.system, samples.coordinates, samples.n_samples)
+            family = Family(samples.system, samples.dofs, samples.n_samples)
             if method == "dense" or (method == "auto" and is_small):
                 self.affine = Affine(samples, family, dense.DenseBatches(family))
                 return
@@ -72,9 +72,7 @@ class Ways:
         parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
         if parameters > 1:
             parameters = min(parameters, Spread(samples.glances(), samples.n_samples).dimension)
-        costs = Costs.guessed(
-            samples.coordinates, samples.n_samples, np.iscomplexobj(family.weights)
-        )
+        costs = Costs.guessed(samples.dofs, samples.n_samples, np.iscomplexobj(family.weights))
         return costs.affordable_rank(terms, max(parameters, 1), count)
 
     def solve(

@@ -60,12 +60,12 @@ def _carried(constraints: Constraints, local: Array, with_data: bool) -> Array:
     reduction = constraints.explicit()
     if not with_data and not len(constraints.exact) and space.is_numbered:
         return local
-    numbering = space.numbering(HOST)
+    dofmap = space.dofmap(HOST)
     null_space = reduction.null_space
     conforming = null_space.basis @ to_numpy(local).ravel()[null_space.determining]
     if with_data and reduction.lift is not None:
         conforming = conforming + reduction.lift
-    return space.backend.asarray(numbering.gather(conforming[:, None]))
+    return space.backend.asarray(dofmap.gather(conforming[:, None]))
 
 
 class Lagrangian(NamedTuple):

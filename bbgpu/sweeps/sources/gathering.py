@@ -17,7 +17,7 @@ from bbgpu.forms.terms import Term
 from bbgpu.forms.varying import Listed, Piece, Varying, numbers_of
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Report
-from bbgpu.systems.coordinates import lifts
+from bbgpu.systems.dofs import lifts
 from bbgpu.systems.parts import Local
 from bbgpu.systems.system import Fields, System
 
@@ -59,7 +59,7 @@ def _hash(*arrays: np.ndarray) -> bytes:
 
 
 def _of_null_space(null_space: NullSpace) -> bytes:
-    arrays = [np.asarray(null_space.numbering.unknowns), null_space.free]
+    arrays = [np.asarray(null_space.dofmap.unknowns), null_space.free]
     if not null_space.is_selection:
         arrays += [null_space.basis.data, null_space.basis.indices, null_space.basis.indptr]
     return _hash(*arrays)

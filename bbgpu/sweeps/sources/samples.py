@@ -11,7 +11,7 @@ from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Constraints, Report
 from bbgpu.systems.bloch import Bloch
 from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, sound_meshes
-from bbgpu.systems.coordinates import Coordinates, constraint_residual, lifts
+from bbgpu.systems.dofs import FreeDofs, constraint_residual, lifts
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import Local, apply_parts
 from bbgpu.systems.system import Fields, System
@@ -63,32 +63,32 @@ class Samples:
         self.share = min(OUTPUT_ERROR * rtol, 0.1)
         self.kept: dict[int, tuple[Local, Report]] = {}
         self.bloch: Bloch | None = None
-        coordinates = self._shared_coordinates()
-        if coordinates is None:
+        dofs = self._shared_dofs()
+        if dofs is None:
             self.are_alike = False
             return
         self.are_alike = True
-        self.coordinates = coordinates
-        self.loads = ReducedLoads(system.loads, coordinates)
-        self.functionals = {name: ReducedLoads(x, coordinates) for name, x in outputs.loads.items()}
+        self.dofs = dofs
+        self.loads = ReducedLoads(system.loads, dofs)
+        self.functionals = {name: ReducedLoads(x, dofs) for name, x in outputs.loads.items()}
         self.boundary_values = {
             i: BoundaryValues(system.spaces[i], bc, system.structure[i])
             for i, bc in enumerate(system.conditions)
             if system.data_varies and BoundaryValues.are_needed(bc)
         }
 
-    def _shared_coordinates(self) -> Coordinates | None:
+    def _shared_dofs(self) -> FreeDofs | None:
         system = self.system
         pairs = zip(system.spaces, system.conditions, strict=True)
         needs = [(V, bc) for V, bc in pairs if system.data_varies and BoundaryValues.are_needed(bc)]
         if not (Direct().supports(system) and all(BoundaryValues.can_lift(*x) for x in needs)):
             return None
         if not system.rows_vary:
-            return Coordinates(system.structure)
+            return FreeDofs(system.structure)
         if needs or not all(V.is_numbered for V in system.spaces):
             return None
         self.bloch = Bloch(system.spaces, system.conditions, self.n_samples)
-        return self.bloch.coordinates
+        return self.bloch.dofs
 
     @property
     def is_affine(self) -> bool:
@@ -112,18 +112,18 @@ class Samples:
     def operator(self, chunk: Chunk | None) -> Operator:
         """Without a chunk, the one matrix that all samples have."""
         grid = self.system.grid
-        coordinates = self.bloch.at(chunk) if self.bloch and chunk else self.coordinates
-        return Operator(coordinates, grid.parts(chunk or 0), grid.symmetric, repeats=self.n_samples)
+        dofs = self.bloch.at(chunk) if self.bloch and chunk else self.dofs
+        return Operator(dofs, grid.parts(chunk or 0), grid.symmetric, repeats=self.n_samples)
 
     def posed(self, chunk: Chunk, operator: Operator | None = None) -> Posed:
         operator = operator or self.operator(chunk)
         lifted, ok = self.lifts(chunk)
-        coordinates = operator.coordinates
-        rhs = self.loads.at(chunk, coordinates)
+        dofs = operator.dofs
+        rhs = self.loads.at(chunk, dofs)
         if lifted:
-            rhs = rhs - coordinates.restrict(apply_parts(operator.parts, lifted))
-        if coordinates.n_border:
-            rhs = rhs + coordinates.border_load(self.system.structure)
+            rhs = rhs - dofs.restrict(apply_parts(operator.parts, lifted))
+        if dofs.n_border:
+            rhs = rhs + dofs.border_load(self.system.structure)
         return Posed(chunk, operator, rhs, lifted, ok)
 
     def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
@@ -142,7 +142,7 @@ class Samples:
     # Results
 
     def coefficients(self, posed: Posed, x: Array) -> Local:
-        local = posed.operator.coordinates.expand(x)
+        local = posed.operator.dofs.expand(x)
         lifted = posed.lifted
         return {i: c + lifted[i] if i in lifted else c for i, c in local.items()}
 
@@ -156,7 +156,7 @@ class Samples:
             for i, load in functional.loads.items()
             if i in posed.lifted and (local := load.local(chunk)) is not None
         )
-        rows = functional.at(chunk, posed.operator.coordinates, transposed=True)
+        rows = functional.at(chunk, posed.operator.dofs, transposed=True)
         return rows, sum(shares, np.zeros(len(chunk)))
 
     def outputs_of(self, sample: int) -> Outputs:

@@ -26,11 +26,11 @@ class Snapshots(Growth[Outcome]):
         samples = together.samples
         self.samples = samples
         layout = together.layout
-        costs = Costs.of(samples.coordinates, layout, together.is_complex)
+        costs = Costs.of(samples.dofs, layout, together.is_complex)
         spread = Spread(samples.glances(), samples.n_samples)
         super().__init__(together.backend, layout, spread, costs, is_forced)
         self.rtol = self.tolerance = samples.rtol
-        self.projection = Projection(samples.coordinates)
+        self.projection = Projection(samples.dofs)
         self.coarse = 0  # the rank before the last snapshots
         # Whether a direct solve gets the plain residual below rtol, which depends on the units.
         self.residual_counts = True

@@ -51,16 +51,16 @@ class Survey:
         self.chunk = chunk
         self.k = k
         self.spares = spares
-        own = None if len(chunk) > 1 else guide.coordinates_of(int(chunk.samples[0]))
+        own = None if len(chunk) > 1 else guide.dofs_of(int(chunk.samples[0]))
         self.pencil = pencil = ChunkPencil(guide, chunk, own).collapsed()
         self.backend = guide.backend
         self.squares = guide.wavenumbers[chunk.samples] ** 2
-        self.n_modes = pencil.coordinates.null_spaces[0].size
+        self.n_modes = pencil.dofs.null_spaces[0].size
         self.is_complex = self.has_complex_shifts(guide)
         # With loads that vanish on gradients, β = 0 is no eigenvalue of the inverse.
         parts = pencil.mass.parts
         rows = {(0, j): parts[0, j] for j in (0, 1) if (0, j) in parts}
-        self.load = Operator(pencil.coordinates, rows, False, False, guide.repeats)
+        self.load = Operator(pencil.dofs, rows, False, False, guide.repeats)
         if not guide.section.is_mixed:
             self.load = self.load.replaced(parts=rows | combined((-1, self._slopes(parts[0, 0]))))
         if len(chunk) == 1 and not self.load.is_compiled:
@@ -109,7 +109,7 @@ class Survey:
     def _visit(self, quests: list[Quest], width: int) -> None:
         backend = self.backend
         xp = self.backend.xp
-        n = self.pencil.coordinates.size
+        n = self.pencil.dofs.size
         shifts = np.array([x.shift for x in quests])
         operator = self.pencil.shifted(-self.squares * (shifts if self.is_complex else shifts.real))
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(quests), axis=1)
@@ -170,7 +170,7 @@ class Survey:
         found = [list[Mode]() for _ in quests]
         if not m:
             return found, np.zeros(squares.shape, bool)
-        traits = Traits(self.guide, self.chunk, pencil.coordinates.expand(krylov.vectors(weights)))
+        traits = Traits(self.guide, self.chunk, pencil.dofs.expand(krylov.vectors(weights)))
         mixtures = traits.mixtures(squares, pencil.mass.parts)
         is_wanted = self._are_physical(quests, traits, squares, mixtures)
         # Until it is resolved, a mode may be any mixture with a copy.
@@ -230,8 +230,8 @@ class Survey:
         """A mode that is missing is zero."""
         backend = self.backend
         guide = self.guide
-        coordinates = self.pencil.coordinates
-        modes = modes + [Mode(0, backend.zeros(coordinates.size), 0, 0)] * (self.k - len(modes))
+        dofs = self.pencil.dofs
+        modes = modes + [Mode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T
         limit = RESIDUAL if len(self.chunk) > 1 else ACCEPTED
@@ -242,8 +242,8 @@ class Survey:
             phases = backend.asarray(peak_phases(backend, vectors).conj())
             vectors = backend.real(vectors * phases)
             values = values.real
-        turns = {i: x[:, place : place + 1] for i, x in coordinates.turns.items()}
-        local = (coordinates.turned(turns) if turns else coordinates).expand(vectors)
+        phase_factors = {i: x[:, place : place + 1] for i, x in dofs.phase_factors.items()}
+        local = (dofs.with_phases(phase_factors) if phase_factors else dofs).expand(vectors)
         _, solver, device, size = self.origin
         report = Report(
             "survey", solver, device, 0, 0, self.steps, tuple(guide.chain.fallbacks), size

@@ -9,7 +9,7 @@ from bbgpu.mesh.topology import Topology
 from bbgpu_backends import Array, Backend, Sparse
 
 
-class Numbering(Cached):
+class DofMap(Cached):
     """Vertices in the order of their groups, then edges, then triangles."""
 
     def __init__(self, topology: Topology, layout: Layout, backend: Backend) -> None:
@@ -24,9 +24,9 @@ class Numbering(Cached):
             raise MeshError(f"{self.n_broken:,} broken coefficients are beyond the limit of 2^31")
 
     @staticmethod
-    def of(topology: Topology, layout: Layout, backend: Backend) -> "Numbering":
+    def of(topology: Topology, layout: Layout, backend: Backend) -> "DofMap":
         """Shared by all spaces with this layout on this topology, whatever their geometry."""
-        return topology.cached((layout, backend), lambda: Numbering(topology, layout, backend))
+        return topology.cached((layout, backend), lambda: DofMap(topology, layout, backend))
 
     def on_device(self, name: str) -> Array:
         """An array of the topology, sent over once."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from bbgpu.bernstein.elements import Layout, Polynomials
 from bbgpu.calculus import piola
-from bbgpu.constraints.numbering import Numbering
+from bbgpu.constraints.dofmap import DofMap
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.caching import Cached
 from bbgpu.mesh import Mesh, MeshBatch
@@ -14,7 +14,7 @@ from bbgpu.mesh.straightening import Copies, Straightened, straightened
 from bbgpu_backends import Backend
 
 
-class Element(Cached):
+class SpaceData(Cached):
     """A local basis on a mesh, its mapping, and what joins its triangles. It never changes.
 
     Continuity is built into a numbering of the unknowns, and further conditions are rows. Two
@@ -95,8 +95,8 @@ class Element(Cached):
             not self.row_orders() or self.degree >= 3 * r + 2 or (r == 1 and bool(self.mesh.macro))
         )
 
-    def numbering(self, backend: Backend | None = None) -> Numbering:
-        return Numbering.of(self.mesh.topology, self.layout, backend or self.backend)
+    def dofmap(self, backend: Backend | None = None) -> DofMap:
+        return DofMap.of(self.mesh.topology, self.layout, backend or self.backend)
 
     def straightened(self) -> Straightened:
         """The points on which rows are built."""
@@ -135,11 +135,11 @@ class Element(Cached):
         return hash(self.degree)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Element):
+        if not isinstance(other, SpaceData):
             return NotImplemented
         return len(self.own_rows) == len(other.own_rows) and self.lies_in(other)
 
-    def lies_in(self, other: "Element") -> bool:
+    def lies_in(self, other: "SpaceData") -> bool:
         """Whether it is the other space, or was made from that by `constrained`."""
         return self is other or (
             self.mesh is other.mesh
@@ -161,7 +161,7 @@ class Element(Cached):
         ]
 
 
-def contrasted(first: Element, second: Element) -> tuple[str, str]:
+def contrasted(first: SpaceData, second: SpaceData) -> tuple[str, str]:
     """Names for two spaces that are not equal, which show that they are not."""
     if repr(first) != repr(second):
         return repr(first), repr(second)
@@ -169,7 +169,7 @@ def contrasted(first: Element, second: Element) -> tuple[str, str]:
     return repr(first), f"the like {cause}"
 
 
-def require_one_mesh(first: Element, second: Element) -> None:
+def require_one_mesh(first: SpaceData, second: SpaceData) -> None:
     if first.mesh is not second.mesh:
         raise ValueError(
             "{} and {} are on different meshes. Each of named, moved and refined gives a new mesh: "

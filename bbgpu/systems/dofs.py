@@ -17,7 +17,7 @@ from bbgpu_backends import Array, Sparse, job_size
 from .parts import Local
 
 
-class Coordinates(Cached):
+class FreeDofs(Cached):
     """Vectors are columns (size, m)."""
 
     def __init__(self, constraints: Sequence[Constraints]) -> None:
@@ -33,27 +33,27 @@ class Coordinates(Cached):
         self.work = job_size(self.mesh.n_triangles, sum(V.layout.size for V in self.spaces))
         bases = [n.basis for n in self.null_spaces if not n.is_selection]
         self.is_real = all(matrix.dtype.kind != "c" for matrix in self.border_rows + bases)
-        self.turns: dict[int, Array] = {}
+        self.phase_factors: dict[int, Array] = {}
 
     @property
     def is_low_degree(self) -> bool:
         """Whether a sparse matrix multiplies faster than the triangles' blocks."""
         return sum(V.layout.size for V in self.spaces) <= 10
 
-    def turned(self, turns: dict[int, Array]) -> "Coordinates":
+    def with_phases(self, phase_factors: dict[int, Array]) -> "FreeDofs":
         """With phase factors (conforming unknowns, samples) on Z. It shares this one's plans."""
         cache = self.__dict__.setdefault("_cache", {})
-        return self.replaced(turns=turns, is_real=False, _cache=cache)
+        return self.replaced(phase_factors=phase_factors, is_real=False, _cache=cache)
 
-    def local_turns(self, triangles: Array) -> Array:
+    def local_phase_factors(self, triangles: Array) -> Array:
         """(triangles, local functions of all spaces, samples)."""
         backend = self.backend
-        samples = next(iter(self.turns.values())).shape[1]
-        tables = [backend.take(space.numbering().unknowns, triangles) for space in self.spaces]
+        samples = next(iter(self.phase_factors.values())).shape[1]
+        tables = [backend.take(space.dofmap().unknowns, triangles) for space in self.spaces]
         return backend.joined(
             [
-                backend.take(self.turns[i], table)
-                if i in self.turns
+                backend.take(self.phase_factors[i], table)
+                if i in self.phase_factors
                 else backend.zeros((*table.shape, samples)) + 1.0
                 for i, table in enumerate(tables)
             ],
@@ -78,11 +78,11 @@ class Coordinates(Cached):
 
     def expansion(self, i: int) -> Expansion:
         null_space = self.null_spaces[i]
-        numbering = self.spaces[i].numbering()
+        dofmap = self.spaces[i].dofmap()
         plain = null_space.cached(
-            ("expansion", self.backend), lambda: Expansion(null_space, numbering)
+            ("expansion", self.backend), lambda: Expansion(null_space, dofmap)
         )
-        return plain.turned(self.turns[i]) if i in self.turns else plain
+        return plain.with_phases(self.phase_factors[i]) if i in self.phase_factors else plain
 
     def expand(self, x: Array) -> Local:
         """Z x."""
@@ -146,7 +146,7 @@ def lifts(data: Sequence[Constraints]) -> Local:
 
 def _spread_lift(constraints: Constraints, lift: Array) -> Array:
     space = constraints.space
-    return space.numbering().gather(space.backend.asarray(lift[:, None]))
+    return space.dofmap().gather(space.backend.asarray(lift[:, None]))
 
 
 def _unit_rows(constraints: Constraints) -> tuple[Sparse, Array]:
