@@ -26,7 +26,7 @@ from .problems.sweep import sweep
 from .spaces import H1, Clamped, Constraints, Dirichlet, HCurl, grad, hess
 from .systems.coordinates import FreeDofs
 from .systems.equations import MatrixEquations
-from .systems.factors import Factors
+from .systems.factorization import Factors
 
 TOLERANCE = 1e-7
 REPORT_VERSION = 1

@@ -141,7 +141,7 @@ def flops(options):
     """The compiled factorization on one core, which includes forming the element matrices."""
     from bbgpu.core.batch import Chunk
     from bbgpu.solvers.direct.elemental import elemental
-    from bbgpu.solvers.direct.multifrontal import Fronts
+    from bbgpu.solvers.direct.multifrontal import SymbolicFactorization
     from bbgpu.spaces import Constraints
     from bbgpu.systems.dofs import FreeDofs
     from bbgpu.systems.operator import Operator
@@ -157,7 +157,7 @@ def flops(options):
         a = bb.stiffness(V, bb.batch(lognormal(lanes, V.mesh.n_triangles))) + bb.mass(V)
         dofs = FreeDofs([Constraints(V, [bb.Dirichlet()])])
         operator = Operator(dofs, {(0, 0): a.elements(Chunk(np.arange(lanes)))}, True)
-        fronts = Fronts.of(dofs)
+        fronts = SymbolicFactorization.of(dofs)
         schedule, matrix = fronts.schedule(kernels, lanes), elemental(operator, fronts.local, True)
         inner, kept = schedule.nodes[:, :2].T.astype(float)
         count = lanes * (inner**3 / 3 + inner**2 * kept + inner * kept**2).sum()

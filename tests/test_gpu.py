@@ -116,7 +116,7 @@ def test_what_had_to_leave_the_device_still_meets_what_stayed(device):
 
 def test_the_host_does_not_wait_for_the_levels_of_a_factorization(device):
     from bbgpu.core.batch import Chunk
-    from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
+    from bbgpu.solvers.direct.multifrontal import Multifrontal, SymbolicFactorization
     from bbgpu.spaces import Constraints
     from bbgpu.systems.dofs import FreeDofs
     from bbgpu.systems.operator import Operator
@@ -124,7 +124,7 @@ def test_the_host_does_not_wait_for_the_levels_of_a_factorization(device):
     a, _, bc = problem(shift=np.array([1, 2j, 3]), n=8)
     dofs = FreeDofs([Constraints(a.test, bc)])
     operator = Operator(dofs, {(0, 0): a.elements(Chunk(np.arange(3)))}, True)
-    assert len(Fronts.of(dofs).levels(dofs).groups) > 6
+    assert len(SymbolicFactorization.of(dofs).levels(dofs).groups) > 6
     rhs, inverse = operator.backend.random((operator.size, 3)), Multifrontal(operator)
     device.reset()
     x = inverse.solve(rhs)

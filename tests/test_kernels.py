@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bbgpu as bb
-from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
+from bbgpu.solvers.direct.multifrontal import Multifrontal, SymbolicFactorization
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
+from bbgpu.systems.equilibration import Equilibration
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.sizes import Sizes
 from bbgpu_backends import HOST
 from helpers import close, jiggled
 
@@ -71,7 +71,7 @@ def test_assembly_of_a_general_form_on_a_flat_surface(monkeypatch):
 @given(st.integers(1, 9), st.sampled_from(list(SPACES)), st.integers(1, 9))
 def test_plans(n, space, leaf_size):
     V = SPACES[space](jiggled(n + 1))
-    fronts = Fronts(FreeDofs([Constraints(V, [] if space == "L2" else [WALL])]))
+    fronts = SymbolicFactorization(FreeDofs([Constraints(V, [] if space == "L2" else [WALL])]))
     expected, found = fronts.tree(leaf_size, None), fronts.tree(leaf_size, KERNELS)
     for ours, theirs in zip(found[1:], expected[1:], strict=True):
         assert np.array_equal(ours, theirs)
@@ -102,7 +102,7 @@ def test_factors_and_products(path, monkeypatch, kind, columns):
     close(a.apply(x), dense @ x, 1e-13)
     close(inverse.solve(dense @ x), x, 1e-8)
     close(inverse.solve(dense.conj().T @ x, adjoint=True), x, 1e-8)
-    assert (a.sizes.bounds[0][:, 0] >= (1 - 1e-12) * abs(dense).sum(axis=1)).all()
+    assert (a.equilibration.bounds[0][:, 0] >= (1 - 1e-12) * abs(dense).sum(axis=1)).all()
 
 
 @given(st.sampled_from([0, 1j]), st.booleans(), st.integers(-100, 100), st.integers(0, 99))
@@ -115,7 +115,9 @@ def test_misfits(imaginary, wide, exponent, seed):
     left, right, bounds = random.lognormal(size=(3, 37, samples))
     with np.errstate(invalid="ignore"):
         expected, found = (
-            Sizes(HOST, left, right, [0, 37], [bounds], kernels).misfit(rhs, x, image.copy())
+            Equilibration(HOST, left, right, [0, 37], [bounds], kernels).residual_norms(
+                rhs, x, image.copy()
+            )
             for kernels in (None, KERNELS)
         )
     assert found.backward_errors[1:3].tolist() == [np.inf, 0]

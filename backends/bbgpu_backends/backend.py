@@ -164,7 +164,7 @@ class Backend:
         dtype = self.xp.result_type(*arrays)
         return self.xp.concat([self.cast(array, dtype) for array in arrays], axis=axis)
 
-    def nonzero(self, sizes: Array) -> Array:
+    def safe_divisor(self, sizes: Array) -> Array:
         """Sizes to divide by: one where they are zero."""
         return self.xp.where(sizes == 0, self.xp.ones_like(sizes), sizes)
 

@@ -29,7 +29,7 @@ class Tree(NamedTuple):
     places: np.ndarray  # (elements, k): where each local unknown stands in the leaf's, or -1
 
 
-class Elemental(NamedTuple):
+class ElementalMatrix(NamedTuple):
     """Element matrices on a tree's local unknowns, with the sample as their last axis.
 
     Element t is blocks[block_of[t]], or if that is -1, Σ_q factors[q, t] reference[q].

@@ -24,11 +24,11 @@ METRIC_ROWS = {SCALAR: slice(0, 1), DENSITY: slice(1, 2)} | dict.fromkeys(
 )
 
 
-def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.Pairs]:
+def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.ComponentPairs]:
     """The form with coefficient one on flat triangles. Every scalar coefficient only scales it."""
     space = test.space
 
-    def compute() -> tuple[Term, reference.Pairs]:
+    def compute() -> tuple[Term, reference.ComponentPairs]:
         (patch,) = Domain.of(space.mesh).patches(space.backend, 1, ((),))
         integrand = Integrand(trial, test, patch, Domain.of(space.mesh), reuse_geometry=False)
         return integrand.compiled_term() or integrand.term(None), integrand.pairs

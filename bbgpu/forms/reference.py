@@ -8,11 +8,11 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.bernstein.elements import Polynomials
 
-Pairs = tuple[tuple[int, int], ...]
+ComponentPairs = tuple[tuple[int, int], ...]
 
 
 def _by_pairs(
-    tensor: Callable[[int, int], np.ndarray], pairs: Pairs, symmetric: bool
+    tensor: Callable[[int, int], np.ndarray], pairs: ComponentPairs, symmetric: bool
 ) -> np.ndarray:
     """tensor(a, b) for each pair of components, with (b, a) added if it has the same factor."""
     parts = [
@@ -22,14 +22,18 @@ def _by_pairs(
 
 
 @lru_cache(maxsize=64)
-def exact(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> np.ndarray:
+def exact(
+    test: Polynomials, trial: Polynomials, pairs: ComponentPairs, symmetric: bool
+) -> np.ndarray:
     """For factors that are constant on a triangle."""
     mass = bernstein.mass(test.degree, trial.degree)
     return _by_pairs(lambda a, b: (test.table[a].T @ mass @ trial.table[b])[None], pairs, symmetric)
 
 
 @lru_cache(maxsize=16)
-def by_moments(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: bool) -> np.ndarray:
+def by_moments(
+    test: Polynomials, trial: Polynomials, pairs: ComponentPairs, symmetric: bool
+) -> np.ndarray:
     """For factors given by their integrals against the Bernstein basis of the product's degree."""
     positions, weights = bernstein.product(test.degree, trial.degree)
     products = (np.arange(positions.max() + 1)[:, None, None] == positions) * weights
@@ -39,7 +43,7 @@ def by_moments(test: Polynomials, trial: Polynomials, pairs: Pairs, symmetric: b
 def by_points(
     test: Polynomials,
     trial: Polynomials,
-    pairs: Pairs,
+    pairs: ComponentPairs,
     symmetric: bool,
     rule: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:

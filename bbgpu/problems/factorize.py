@@ -10,14 +10,14 @@ from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import SOLVERS, linear_solver
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Conditions, Constraints, Field
-from bbgpu.systems.parts import Local
-from bbgpu.systems.system import FormGrid, Forms, Loads, System, local_loads
+from bbgpu.systems.parts import LocalVectors
+from bbgpu.systems.system import Forms, Loads, NestedForms, System, local_loads
 from bbgpu_backends import SolverChain, one_blas_thread
 
 Solution = TypeVar("Solution", Field, tuple[Field, ...])
 
 
-class Factorization(Generic[Solution]):
+class FactorizedProblem(Generic[Solution]):
     """Call it with a load to solve. Every solution is refined and checked as in `solve`."""
 
     def __init__(self, system: System, method: str) -> None:
@@ -35,7 +35,7 @@ class Factorization(Generic[Solution]):
         """The solution for a load. `bc` gives new boundary values, in the same places."""
         data = self._system.structure if bc is None else self._new_data(bc)
         local, report = solve_loads(self._factors, self._local(f), data)
-        return cast(Solution, self._system.grid.fields(local, report))
+        return cast(Solution, self._system.block_form.fields(local, report))
 
     def T(self, g: Loads) -> Solution:
         """z with a(v, z) = g(v) for all v, and zero boundary values. Nothing is conjugated."""
@@ -43,11 +43,11 @@ class Factorization(Generic[Solution]):
         loads = {i: conj(load) for i, load in self._local(g).items()}
         local, report = solve_loads(self._factors, loads, self._system.structure, adjoint=True)
         return cast(
-            Solution, self._system.grid.fields({i: conj(c) for i, c in local.items()}, report)
+            Solution, self._system.block_form.fields({i: conj(c) for i, c in local.items()}, report)
         )
 
-    def _local(self, f: Loads) -> Local:
-        loads = self._system.grid.loads(f)
+    def _local(self, f: Loads) -> LocalVectors:
+        loads = self._system.block_form.loads(f)
         batch = batch_length(load.batch for load in loads.values())
         if batch:
             raise ValueError(
@@ -56,7 +56,7 @@ class Factorization(Generic[Solution]):
         return local_loads(loads)
 
     def _new_data(self, bc: Conditions) -> list[Constraints]:
-        data = self._system.grid.constraints(bc)
+        data = self._system.block_form.constraints(bc)
         for old, new in zip(self._system.structure, data, strict=True):
             if not (new.exact.has_matrix_of(old.exact) and new.data.has_matrix_of(old.data)):
                 raise ValueError(
@@ -67,13 +67,13 @@ class Factorization(Generic[Solution]):
 
 
 @overload
-def factorize(a: Form, bc: Conditions = ..., *, method: str = ...) -> Factorization[Field]: ...
+def factorize(a: Form, bc: Conditions = ..., *, method: str = ...) -> FactorizedProblem[Field]: ...
 @overload
 def factorize(
-    a: FormGrid, bc: Conditions = ..., *, method: str = ...
-) -> Factorization[tuple[Field, ...]]: ...
+    a: NestedForms, bc: Conditions = ..., *, method: str = ...
+) -> FactorizedProblem[tuple[Field, ...]]: ...
 @spilling
-def factorize(a: Forms, bc: Conditions = None, *, method: str = "auto") -> Factorization:
+def factorize(a: Forms, bc: Conditions = None, *, method: str = "auto") -> FactorizedProblem:
     """Factorize a problem once, to solve it for many loads, as in time steps.
 
     Parameters
@@ -108,4 +108,4 @@ def factorize(a: Forms, bc: Conditions = None, *, method: str = "auto") -> Facto
     0.500000
     """
     check_choice(method, SOLVERS)
-    return Factorization(System.of(a, None, bc), method)
+    return FactorizedProblem(System.of(a, None, bc), method)

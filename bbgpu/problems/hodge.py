@@ -6,7 +6,7 @@ import numpy as np
 
 from bbgpu.core.spill import spilling
 from bbgpu.forms import mass, stiffness
-from bbgpu.solvers.eigen.gradients import Gradients, Projection
+from bbgpu.solvers.eigen.gradients import GradientProjection, Gradients
 from bbgpu.spaces import Complex, Conditions, Constraints, Field, HCurl, SpaceData
 from bbgpu.spaces.conditions import homogeneous
 from bbgpu.systems.dofs import FreeDofs
@@ -97,7 +97,7 @@ def hodge(u: Field, bc: Conditions = None) -> HodgeParts:
     if gradients.size:
         weight = Operator(dofs, {(0, 0): M.elements()}, True)
         moments = dofs.restrict({0: M(u).blocks[:, :, None]})
-        part = Projection(gradients, weight, SolverChain(backend)).of_load(moments)
+        part = GradientProjection(gradients, weight, SolverChain(backend)).of_load(moments)
         exact = Field(V, dofs.expand(part)[0][:, :, 0])
     rest = u - exact - harmonic
     return (

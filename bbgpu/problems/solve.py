@@ -17,7 +17,7 @@ from bbgpu.solvers.direct.condition import condition_estimate
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.solvers.iterative.cg import ConjugateGradients
 from bbgpu.spaces import Conditions, Field, Space
-from bbgpu.systems.system import Fields, FormGrid, Forms, Loads, System, local_loads
+from bbgpu.systems.system import Fields, Forms, Loads, NestedForms, System, local_loads
 from bbgpu_backends import SolveError, SolverChain, one_blas_thread
 
 
@@ -36,7 +36,7 @@ def solve(
 ) -> Field: ...
 @overload
 def solve(
-    a: FormGrid,
+    a: NestedForms,
     f: Loads,
     bc: Conditions = ...,
     *,
@@ -112,7 +112,9 @@ def solve(
     match solver := linear_solver(method, system):
         case Augmented():
             observe = (
-                (lambda local: callback(system.grid.fields(local, None))) if callback else None
+                (lambda local: callback(system.block_form.fields(local, None)))
+                if callback
+                else None
             )
             solver = Augmented(epsilon, max_iterations, observe)
         case ConjugateGradients():
@@ -129,7 +131,7 @@ def solve(
         )
     if condition and factors.inverse.sparse:
         report = replace(report, condition=condition_estimate(factors.inverse.sparse))
-    return system.grid.fields(local, report)
+    return system.block_form.fields(local, report)
 
 
 @spilling

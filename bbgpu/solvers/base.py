@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 from bbgpu.spaces import Constraints, Report
 from bbgpu.systems.equations import FieldEquations
-from bbgpu.systems.factors import Factors
-from bbgpu.systems.parts import Local
+from bbgpu.systems.factorization import Factorization
+from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import System
 from bbgpu_backends import SolveError, SolverChain
 
@@ -30,19 +30,24 @@ class LinearSolver(ABC, Generic[Plan]):
 
     @abstractmethod
     def factorize(
-        self, plan: Plan, system: System, chain: SolverChain, sample: int, spare: Factors | None
-    ) -> Factors:
+        self,
+        plan: Plan,
+        system: System,
+        chain: SolverChain,
+        sample: int,
+        spare: Factorization | None,
+    ) -> Factorization:
         """`spare` are factors that are no longer needed, whose analysis may be used again."""
 
-    def factors(self, system: System, chain: SolverChain) -> Factors:
+    def factors(self, system: System, chain: SolverChain) -> Factorization:
         """Both steps, for a system that is not a batch."""
         system.require_single()
         return self.factorize(self.plan(system.structure), system, chain, 0, None)
 
 
 def solve_loads(
-    factors: Factors, loads: Local, data: Sequence[Constraints], adjoint: bool = False
-) -> tuple[Local, Report]:
+    factors: Factorization, loads: LocalVectors, data: Sequence[Constraints], adjoint: bool = False
+) -> tuple[LocalVectors, Report]:
     """Coefficients for loads and boundary data. The adjoint problem takes no data."""
     equations = factors.equations
     values = None if adjoint else data

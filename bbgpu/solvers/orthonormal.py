@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu_backends import Array, Backend, to_numpy
 
-Map = Callable[[Array], Array]
+LinearMap = Callable[[Array], Array]
 
 
 class Orthonormal(NamedTuple):
@@ -26,7 +26,7 @@ def whitening(gram: Array) -> tuple[Array, Array]:
 
 
 def orthonormalized(
-    backend: Backend, block: Array, basis: Array, weigh: Map | None = None, drop: float = 0.0
+    backend: Backend, block: Array, basis: Array, weigh: LinearMap | None = None, drop: float = 0.0
 ) -> Orthonormal:
     """The vectors of `basis` are its rows. Directions that shrink below `drop` are left out."""
     width = block.shape[1]

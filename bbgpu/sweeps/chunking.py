@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.direct.multifrontal import Fronts, Multifrontal
+from bbgpu.solvers.direct.multifrontal import Multifrontal, SymbolicFactorization
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Backend, FallbackError
 from bbgpu_backends.memory import is_short_of_device_memory
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
         dofs = operator.dofs
         backend = operator.backend
         kernels = operator.kernels
-        fronts = Fronts.of(dofs)
+        fronts = SymbolicFactorization.of(dofs)
         item = 8 * (1 + operator.is_complex)
         if not fronts.local.is_local or not operator.size:
             return Layout(0, False, 0)

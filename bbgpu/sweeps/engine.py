@@ -44,9 +44,9 @@ def run(
     try:
         with progress(len(table), "sweep", len(table) - len(pending)) as advance:
             for outcome in solve(pending, table):
-                misfit = table.misfit(outcome)
-                if misfit:
-                    outcome = Outcome.failure(int(outcome.samples[0]), misfit)
+                shape_error = table.shape_error(outcome)
+                if shape_error:
+                    outcome = Outcome.failure(int(outcome.samples[0]), shape_error)
                 if outcome.error is not None and not is_sound:
                     first_error = first_error or outcome
                     _require_some_hope(study, executor, outcome, pending)

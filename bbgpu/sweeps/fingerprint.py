@@ -170,7 +170,7 @@ def first_of_values(values: object) -> np.ndarray:
 def first_of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.ndarray:
     backend = system.backend
     digests = []
-    for form in system.grid.forms.values():
+    for form in system.block_form.forms.values():
         probe = _probe(form.trial.n_broken).reshape(-1, form.trial.layout.size, 1)
         for weight, term in form.fixed_terms():
             image = ElementMatrices(backend, [(1, term)]).apply(backend.asarray(probe))

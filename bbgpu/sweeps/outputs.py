@@ -8,8 +8,8 @@ from array_api_compat import array_namespace, device
 
 from bbgpu.forms import Load
 from bbgpu.spaces import Field
-from bbgpu.systems.parts import Local
-from bbgpu.systems.system import Fields, Grid, Loads
+from bbgpu.systems.parts import LocalVectors
+from bbgpu.systems.system import BlockForm, Fields, Loads
 from bbgpu_backends import Array, SolveError, to_numpy
 
 from .study import Outcome
@@ -33,11 +33,11 @@ def functions_among(outputs: Mapping[str, Output]) -> dict[str, Callable]:
 class Outputs:
     """A study's outputs, sorted into loads and functions. Values have a first axis of one."""
 
-    def __init__(self, outputs: dict[str, Output], grid: Grid) -> None:
+    def __init__(self, outputs: dict[str, Output], block_form: BlockForm) -> None:
         self.names = list(outputs)
         self.functions = functions_among(outputs)
         self.loads: dict[str, dict[int, Load]] = {
-            name: grid.loads(x, f"output {name!r}")  # type: ignore[arg-type]
+            name: block_form.loads(x, f"output {name!r}")  # type: ignore[arg-type]
             for name, x in outputs.items()
             if name not in self.functions
         }
@@ -87,7 +87,7 @@ def as_row(value: object, name: str) -> np.ndarray:
     return array.reshape(1) if array.size == 1 else array[None]
 
 
-def shaken(local: Local, share: float) -> Local:
+def shaken(local: LocalVectors, share: float) -> LocalVectors:
     """With noise of a share of their largest coefficient, to see what that does to an output."""
     if not share:
         return local

@@ -14,7 +14,7 @@ from bbgpu.mesh.ordering import dissection_order
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Sparse, job_size
 
-from .parts import Local
+from .parts import LocalVectors
 
 
 class FreeDofs(Cached):
@@ -84,19 +84,19 @@ class FreeDofs(Cached):
         )
         return plain.with_phases(self.phase_factors[i]) if i in self.phase_factors else plain
 
-    def expand(self, x: Array) -> Local:
+    def expand(self, x: Array) -> LocalVectors:
         """Z x."""
         return {
             i: self.expansion(i).gather(x[start:stop, :])
             for i, (start, stop) in enumerate(pairwise(self.offsets))
         }
 
-    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local:
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> LocalVectors:
         """Z x + lift."""
         lifted = lifts(data or [])
         return {i: c + lifted[i] if i in lifted else c for i, c in self.expand(x).items()}
 
-    def restrict(self, local: Local) -> Array:
+    def restrict(self, local: LocalVectors) -> Array:
         """Zᴴ b."""
         return self.stacked({i: self.expansion(i).scatter(b) for i, b in local.items()})
 
@@ -135,7 +135,7 @@ class FreeDofs(Cached):
         return self.cached(("permutation", shared_only), compute)
 
 
-def lifts(data: Sequence[Constraints]) -> Local:
+def lifts(data: Sequence[Constraints]) -> LocalVectors:
     """Coefficients that meet the boundary data, for the unknowns where that is not zero."""
     return {
         i: c.cached("lift", partial(_spread_lift, c, lift))
@@ -157,7 +157,7 @@ def _unit_rows(constraints: Constraints) -> tuple[Sparse, Array]:
     return backend.sparse(unit), backend.asarray(scale * rows.values)
 
 
-def constraint_residual(data: Sequence[Constraints], coefficients: Local) -> float:
+def constraint_residual(data: Sequence[Constraints], coefficients: LocalVectors) -> float:
     """‖Cc - g‖ / ‖c‖ over all raw rows beyond continuity, scaled to unit length."""
     backend = data[0].space.backend
     misses = sizes = 0.0

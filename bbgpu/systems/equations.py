@@ -7,8 +7,8 @@ from bbgpu.core.caching import Cached
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Backend, Sparse
 
-from .parts import Local
-from .sizes import Sizes, equilibrate
+from .equilibration import Equilibration, equilibrate
+from .parts import LocalVectors
 
 
 class Equations(Cached, ABC):
@@ -21,14 +21,14 @@ class Equations(Cached, ABC):
     def apply(self, x: Array) -> Array: ...
 
     @abstractmethod
-    def measure(self) -> Sizes: ...
+    def compute_equilibration(self) -> Equilibration: ...
 
     @abstractmethod
     def adjoint(self) -> "Equations": ...
 
     @property
-    def sizes(self) -> Sizes:
-        return self.cached("sizes", self.measure)
+    def equilibration(self) -> Equilibration:
+        return self.cached("equilibration", self.compute_equilibration)
 
     def noise(self) -> Array:
         return self.backend.noise(self.size)[:, None]
@@ -41,14 +41,14 @@ class FieldEquations(Equations):
     """Those whose unknowns stand for fields. `data` gives the boundary values, or None zeros."""
 
     @abstractmethod
-    def rhs(self, loads: Local, data: Sequence[Constraints] | None) -> Array: ...
+    def rhs(self, loads: LocalVectors, data: Sequence[Constraints] | None) -> Array: ...
 
     @abstractmethod
-    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local: ...
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> LocalVectors: ...
 
     @abstractmethod
     def constraint_residual(
-        self, x: Array, coefficients: Local, data: Sequence[Constraints]
+        self, x: Array, coefficients: LocalVectors, data: Sequence[Constraints]
     ) -> float:
         """Over all raw rows, also those that were discarded."""
 
@@ -64,13 +64,13 @@ class MatrixEquations(Equations):
     def apply(self, x: Array) -> Array:
         return self.backend.apply(self.matrix, x)
 
-    def measure(self) -> Sizes:
+    def compute_equilibration(self) -> Equilibration:
         backend = self.backend
         values = self.backend.parts(self.matrix)[0]
         factors = backend.take(self.balance[:, 0], backend.row_indices(self.matrix))
         scale = equilibrate(backend, backend.with_values(self.matrix, values * factors))
         bounds = backend.apply(backend.moduli(self.matrix), backend.xp.ones_like(scale))
-        return Sizes(backend, scale * self.balance, scale, [0, self.size], [bounds])
+        return Equilibration(backend, scale * self.balance, scale, [0, self.size], [bounds])
 
     def adjoint(self) -> Equations:
         return MatrixEquations(

@@ -13,8 +13,8 @@ from bbgpu_backends import Array, Sparse
 
 from .dofs import FreeDofs, constraint_residual, lifts
 from .equations import FieldEquations
-from .parts import Local, Parts, adjoint_parts, apply_parts
-from .sizes import Bounds, Sizes, balance, local_sizes
+from .equilibration import Bounds, Equilibration, balance, local_sizes
+from .parts import BlockMatrices, LocalVectors, adjoint_parts, apply_parts
 
 if TYPE_CHECKING:
     from bbgpu_backends.kernels.interface import Kernels
@@ -28,7 +28,7 @@ class Operator(FieldEquations):
     def __init__(
         self,
         dofs: FreeDofs,
-        parts: Parts,
+        parts: BlockMatrices,
         symmetric: bool,
         bordered: bool = True,
         repeats: int = 1,
@@ -137,7 +137,7 @@ class Operator(FieldEquations):
 
     # Loads and fields
 
-    def rhs(self, loads: Local, data: Sequence[Constraints] | None) -> Array:
+    def rhs(self, loads: LocalVectors, data: Sequence[Constraints] | None) -> Array:
         rhs = self.dofs.restrict(loads)
         if data and lifts(data):
             rhs = rhs - self.lifted(data)
@@ -147,15 +147,15 @@ class Operator(FieldEquations):
         """What the boundary data takes from the right-hand side."""
         return self.dofs.restrict(apply_parts(self.parts, lifts(data)))
 
-    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local:
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> LocalVectors:
         return self.dofs.coefficients(x, data)
 
     def constraint_residual(
-        self, x: Array, coefficients: Local, data: Sequence[Constraints]
+        self, x: Array, coefficients: LocalVectors, data: Sequence[Constraints]
     ) -> float:
         return constraint_residual(data, coefficients)
 
-    # Sizes
+    # Equilibration
 
     def noise(self) -> Array:
         return self.dofs.cached(("noise", self.size), super().noise)
@@ -181,13 +181,15 @@ class Operator(FieldEquations):
         """Relative residuals and backward errors, which take no equilibration."""
         bounds = self._compiled_bounds()
         if bounds is None:
-            sizes = self.sizes
+            equilibration = self.equilibration
         else:
-            sizes = Sizes(self.backend, bounds, bounds, self.offsets, [bounds], self.kernels)
-        misfit = sizes.misfit(rhs, x, self.apply(x))
-        return misfit.relative, misfit.backward_errors
+            equilibration = Equilibration(
+                self.backend, bounds, bounds, self.offsets, [bounds], self.kernels
+            )
+        norms = equilibration.residual_norms(rhs, x, self.apply(x))
+        return norms.relative, norms.backward_errors
 
-    def measure(self) -> Sizes:
+    def compute_equilibration(self) -> Equilibration:
         backend = self.backend
         dofs = self.dofs
         bounds = self._compiled_bounds()
@@ -195,14 +197,14 @@ class Operator(FieldEquations):
             scale = np.sqrt(bounds)
             scale[scale == 0] = 1
             np.reciprocal(scale, out=scale)
-            return Sizes(backend, scale, scale, self.offsets, [bounds], self.kernels)
+            return Equilibration(backend, scale, scale, self.offsets, [bounds], self.kernels)
         local = {place: elements.row_bounds() for place, elements in self.parts.items()}
         factors = balance(backend, local, len(dofs.spaces))
         pivots = {
             i: dofs.expansion(i).scatter_sizes(sizes, power=2)
             for i, sizes in local_sizes(backend, local, factors).items()
         }
-        right = backend.nonzero(dofs.stacked(pivots)) ** -0.5
+        right = backend.safe_divisor(dofs.stacked(pivots)) ** -0.5
         left = (
             right if self.symmetric or len(factors) == 1 else backend.xp.asarray(right, copy=True)
         )
@@ -215,13 +217,17 @@ class Operator(FieldEquations):
             sums = [backend.apply(moduli, scale)[start:, :] for scale in (left, right)]
             right[start:, :] = 1.0 / sums[0]
             left[start:, :] = 1.0 / sums[1]
-        return Sizes(backend, left, right, self.offsets, self.bounds(local, pivots), self.kernels)
+        return Equilibration(
+            backend, left, right, self.offsets, self.bounds(local, pivots), self.kernels
+        )
 
     @property
     def offsets(self) -> list[int]:
         return self.dofs.offsets + [self.size] * (self.dofs.n_border > 0)
 
-    def bounds(self, local: Bounds | None = None, pivots: Local | None = None) -> list[Array]:
+    def bounds(
+        self, local: Bounds | None = None, pivots: LocalVectors | None = None
+    ) -> list[Array]:
         """For each unknown, the sums of |A| over its columns, before any terms cancel."""
         backend = self.backend
         dofs = self.dofs

@@ -5,12 +5,14 @@ from typing import TypeAlias
 from bbgpu.forms.terms import ElementMatrices
 from bbgpu_backends import Array, Backend
 
-Parts: TypeAlias = dict[tuple[int, int], ElementMatrices]  # by (test, trial)
-Local: TypeAlias = dict[int, Array]  # (n_triangles, k, columns) by unknown; what is missing is zero
+BlockMatrices: TypeAlias = dict[tuple[int, int], ElementMatrices]  # by (test, trial)
+LocalVectors: TypeAlias = dict[
+    int, Array
+]  # (n_triangles, k, columns) by unknown; what is missing is zero
 
 
-def apply_parts(parts: Parts, local: Local) -> Local:
-    result: Local = {}
+def apply_parts(parts: BlockMatrices, local: LocalVectors) -> LocalVectors:
+    result: LocalVectors = {}
     for (i, j), elements in parts.items():
         if j in local:
             product = elements.apply(local[j])
@@ -18,11 +20,11 @@ def apply_parts(parts: Parts, local: Local) -> Local:
     return result
 
 
-def adjoint_parts(parts: Parts) -> Parts:
+def adjoint_parts(parts: BlockMatrices) -> BlockMatrices:
     return {(j, i): elements.adjoint() for (i, j), elements in parts.items()}
 
 
-def combined(*weighted: tuple[complex, Parts]) -> Parts:
+def combined(*weighted: tuple[complex, BlockMatrices]) -> BlockMatrices:
     """Σ weight × parts."""
     terms: dict[tuple[int, int], list] = {}
     for weight, parts in weighted:
@@ -33,8 +35,8 @@ def combined(*weighted: tuple[complex, Parts]) -> Parts:
     return {place: ElementMatrices(backend, summands, samples) for place, summands in terms.items()}
 
 
-def joint_blocks(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array:
-    """Each triangle's matrix on some unknowns together, which have `sizes` functions there."""
+def joint_blocks(backend: Backend, parts: BlockMatrices, sizes: dict[int, int]) -> Array:
+    """Each triangle's matrix on some unknowns together, which have `equilibration` functions there."""
     parts = {(i, j): e for (i, j), e in parts.items() if i in sizes and j in sizes}
     if len(sizes) == 1:
         return next(iter(parts.values())).blocks

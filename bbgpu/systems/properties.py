@@ -6,10 +6,10 @@ from bbgpu.forms.terms import ElementMatrices
 from bbgpu.mesh import Mesh
 from bbgpu_backends import Array, Backend, to_numpy
 
-from .parts import Parts, apply_parts, combined, joint_blocks
+from .parts import BlockMatrices, apply_parts, combined, joint_blocks
 
 
-def is_hermitian(parts: Parts) -> bool:
+def is_hermitian(parts: BlockMatrices) -> bool:
     """Real and imaginary parts are judged apart, so that a very small loss still counts."""
     first = next(iter(parts.values()))
     backend = first.backend
@@ -29,22 +29,22 @@ def is_hermitian(parts: Parts) -> bool:
     return True
 
 
-def _hermitian_part(backend: Backend, parts: Parts, sizes: dict[int, int]) -> Array:
+def _hermitian_part(backend: Backend, parts: BlockMatrices, sizes: dict[int, int]) -> Array:
     blocks = joint_blocks(backend, parts, sizes)
     return (blocks + backend.conj(blocks).mT) / 2
 
 
-def _sizes(parts: Parts) -> dict[int, int]:
+def _sizes(parts: BlockMatrices) -> dict[int, int]:
     sizes = {slot: k for place, e in parts.items() for slot, k in zip(place, e.shape, strict=True)}
     return dict(sorted(sizes.items()))
 
 
-def _extremes(parts: Parts) -> tuple[Array, Array]:
+def _extremes(parts: BlockMatrices) -> tuple[Array, Array]:
     """Each triangle's lowest and highest eigenvalue of the Hermitian part, at unit diagonal."""
     backend = next(iter(parts.values())).backend
     xp = backend.xp
     blocks = _hermitian_part(backend, parts, _sizes(parts))
-    roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(blocks))))
+    roots = xp.sqrt(backend.safe_divisor(xp.abs(xp.linalg.diagonal(blocks))))
 
     def spectrum(chunk: slice) -> Array:
         return xp.linalg.eigvalsh(
@@ -55,7 +55,7 @@ def _extremes(parts: Parts) -> tuple[Array, Array]:
     return to_numpy(values[:, 0]), to_numpy(values[:, -1])
 
 
-def is_semidefinite(parts: Parts) -> bool:
+def is_semidefinite(parts: BlockMatrices) -> bool:
     """Of the Hermitian part, on every triangle."""
     diagonal = [e for (i, j), e in parts.items() if i == j]
     if len(diagonal) == len(parts) and all(e.has_semidefinite_terms for e in diagonal):
@@ -66,7 +66,7 @@ def is_semidefinite(parts: Parts) -> bool:
     return bool((lowest >= -1e-13 * highest).all())
 
 
-def reaches_everything(parts: Parts, n_unknowns: int) -> bool:
+def reaches_everything(parts: BlockMatrices, n_unknowns: int) -> bool:
     """Whether a mass gives every local function some weight, unlike one on a boundary or region."""
     for i in range(n_unknowns):
         if (i, i) not in parts:
@@ -78,7 +78,7 @@ def reaches_everything(parts: Parts, n_unknowns: int) -> bool:
     return True
 
 
-def lower_bound(stiffness: Parts, mass: Parts) -> float | None:
+def lower_bound(stiffness: BlockMatrices, mass: BlockMatrices) -> float | None:
     """No eigenvalue is below the lowest one of a single triangle. M must be semidefinite.
 
     Unknowns without mass must be multipliers, which only raise the eigenvalues.
@@ -114,8 +114,8 @@ def spectral_units(
         shares = mesh.areas / (np.ptp(mesh.points, axis=0) ** 2).sum() / max(degree, 1) ** 2
         return backend.asarray(shares[:, None] ** power)
 
-    ratios = top / backend.nonzero(bottom) * mesh.cached((backend, degree, power), shrinking)
+    ratios = top / backend.safe_divisor(bottom) * mesh.cached((backend, degree, power), shrinking)
     ratios = xp.where((top > 0) & (bottom > 0), ratios, xp.full_like(ratios, xp.inf))
-    overall = xp.sum(top, axis=0) / backend.nonzero(xp.sum(bottom, axis=0))
-    least, overall = to_numpy(xp.stack([xp.min(ratios, axis=0), backend.nonzero(overall)]))
+    overall = xp.sum(top, axis=0) / backend.safe_divisor(xp.sum(bottom, axis=0))
+    least, overall = to_numpy(xp.stack([xp.min(ratios, axis=0), backend.safe_divisor(overall)]))
     return np.where(np.isinf(least), overall, least)

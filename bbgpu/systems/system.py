@@ -14,12 +14,12 @@ from bbgpu.spaces import Conditions, Constraints, Field, Report, SpaceData
 from bbgpu.spaces.conditions import as_conditions, conditions_batch
 from bbgpu.spaces.data import contrasted, require_one_mesh
 
-from .parts import Local, Parts
+from .parts import BlockMatrices, LocalVectors
 
-FormGrid: TypeAlias = Sequence[Sequence[Form | int | None]]
+NestedForms: TypeAlias = Sequence[Sequence[Form | int | None]]
 """The forms of a mixed problem: row i has test space i, and column j trial space j."""
 
-Forms: TypeAlias = Form | FormGrid
+Forms: TypeAlias = Form | NestedForms
 Loads: TypeAlias = Load | int | Sequence[Load | int | None] | None
 """A load, or for a mixed problem one for each unknown. None and 0 are no load."""
 
@@ -30,7 +30,7 @@ def _is_given(entry: object) -> bool:
     return entry is not None and as_number(entry) != 0
 
 
-class Grid:
+class BlockForm:
     """One form, or a nested list of them."""
 
     def __init__(self, a: Forms, spaces: list[SpaceData] | None = None) -> None:
@@ -90,14 +90,14 @@ class Grid:
     def is_affine(self) -> bool:
         return all(form.is_affine for form in self.forms.values())
 
-    def sample(self, index: int) -> "Grid":
+    def sample(self, index: int) -> "BlockForm":
         other = copy.copy(self)
         other.forms = {place: form.sample(index) for place, form in self.forms.items()}
         other.spaces = [space.sample(index) for space in self.spaces]
         other.batch = None
         return other
 
-    def parts(self, samples: int | Chunk = 0) -> Parts:
+    def parts(self, samples: int | Chunk = 0) -> BlockMatrices:
         if isinstance(samples, Chunk):
             return {place: form.elements(samples) for place, form in self.forms.items()}
         return {place: form.sample(samples).elements() for place, form in self.forms.items()}
@@ -128,7 +128,7 @@ class Grid:
                 raise ValueError(f"the form is on {form_space}, but the {what} on {load_space}")
         return loads
 
-    def fields(self, local: Local, report: Report | None, sample: int = 0) -> Fields:
+    def fields(self, local: LocalVectors, report: Report | None, sample: int = 0) -> Fields:
         fields = tuple(
             Field(V.sample(sample), local[i][:, :, 0], report) for i, V in enumerate(self.spaces)
         )
@@ -138,16 +138,18 @@ class Grid:
 class System:
     """Forms, loads and conditions, for one sample or for a batch."""
 
-    def __init__(self, grid: Grid, loads: dict[int, Load], conditions: list[Conditions]) -> None:
-        self.grid = grid
-        self.spaces = grid.spaces
-        self.backend = grid.backend
+    def __init__(
+        self, block_form: BlockForm, loads: dict[int, Load], conditions: list[Conditions]
+    ) -> None:
+        self.block_form = block_form
+        self.spaces = block_form.spaces
+        self.backend = block_form.backend
         self.loads = loads
-        self.mesh = grid.spaces[0].mesh
+        self.mesh = block_form.spaces[0].mesh
         self.conditions = [as_conditions(bc) for bc in conditions]
         every = [condition for bc in self.conditions for condition in bc]
         lengths = [load.batch for load in loads.values()] + [conditions_batch(every)]
-        self.batch = batch_length([grid.batch, self.mesh.batch, *lengths])
+        self.batch = batch_length([block_form.batch, self.mesh.batch, *lengths])
         for condition in every if self.mesh.batch else ():
             for place in condition.places():
                 self.mesh.select_edges(place)  # which must be the same edges in all samples
@@ -166,19 +168,19 @@ class System:
 
     @staticmethod
     def of(a: Forms, f: Loads, bc: Conditions) -> "System":
-        grid = Grid(a)
-        return System(grid, grid.loads(f), grid.conditions(bc))
+        block_form = BlockForm(a)
+        return System(block_form, block_form.loads(f), block_form.conditions(bc))
 
     @property
     def is_affine(self) -> bool:
         loads_are = all(load.is_affine for load in self.loads.values())
-        return self.grid.is_affine and loads_are and not self.data_varies
+        return self.block_form.is_affine and loads_are and not self.data_varies
 
     def sample(self, index: int) -> "System":
-        grid = self.grid.sample(index)
+        block_form = self.block_form.sample(index)
         loads = {i: f.sample(index) for i, f in self.loads.items()}
-        pairs = zip(self.conditions, grid.spaces, strict=True)
-        return System(grid, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
+        pairs = zip(self.conditions, block_form.spaces, strict=True)
+        return System(block_form, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 
     def constraints_of(self, index: int) -> list[Constraints]:
         """Of one sample, without making its forms."""
@@ -190,5 +192,5 @@ class System:
             raise ValueError(f"this is a batch of {self.batch} problems: use sweep")
 
 
-def local_loads(loads: dict[int, Load], sample: int = 0) -> Local:
+def local_loads(loads: dict[int, Load], sample: int = 0) -> LocalVectors:
     return {i: load.sample(sample).blocks[:, :, None] for i, load in loads.items()}

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .. import threads
-from ..tree import Elemental, Tree
+from ..tree import ElementalMatrix, Tree
 from ..types import Array
 from . import fronts
 from .cells import BLOCK
@@ -92,7 +92,7 @@ class CompiledFactors:
     work: np.ndarray
 
     def __init__(
-        self, schedule: Schedule, matrix: Elemental, spare: "CompiledFactors | None"
+        self, schedule: Schedule, matrix: ElementalMatrix, spare: "CompiledFactors | None"
     ) -> None:
         """`spare` gives up its memory, which need then not be mapped anew."""
         self.schedule = schedule

@@ -1,6 +1,6 @@
 """What `Backend.kernels` offers. Each has a twin on the array API, against which it is tested."""
 
-from . import misfits, planning, products, rows, storage
+from . import planning, products, residuals, rows, storage
 from .factors import CompiledFactors, Schedule
 
 
@@ -12,7 +12,7 @@ class Kernels:
     schedule = Schedule
     factorize = CompiledFactors
     product = staticmethod(products.product)
-    misfit = staticmethod(misfits.misfit)
+    residual_norms = staticmethod(residuals.residual_norms)
     metric = staticmethod(rows.metric)
     slab_values = staticmethod(rows.slab_values)
     slab_indices = staticmethod(rows.slab_indices)

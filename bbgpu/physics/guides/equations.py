@@ -21,7 +21,7 @@ from bbgpu.bernstein.elements import orthogonal
 from bbgpu.forms import Form, form, mass
 from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.spaces import H1, L2, HCurl, Operand, SpaceData, curl, grad
-from bbgpu.systems.factors import refine
+from bbgpu.systems.factorization import refine
 from bbgpu_backends import Array
 
 from ..frame import Frame
@@ -30,11 +30,11 @@ from ..media import Block, Medium
 from ..walls import Sheet
 
 Place: TypeAlias = tuple[int, int]
-Grid: TypeAlias = list[list[Form | None]]
+FormRows: TypeAlias = list[list[Form | None]]
 Weigh: TypeAlias = Callable[[np.ndarray], np.ndarray | complex]
 
 
-class Term(NamedTuple):
+class PencilTerm(NamedTuple):
     forms: dict[Place, Form]
     is_mass: bool  # it belongs to M
     factors: np.ndarray  # for each sample, as of a bend
@@ -62,10 +62,10 @@ def refined(inverse: Multifrontal, loads: Array) -> Array:
     return refine(inverse.operator, inverse, loads, 0)[0]
 
 
-class Equations:
+class MaxwellPencil:
     def __init__(self, section: CrossSection) -> None:
         self.section = section
-        self.terms = list[Term]()
+        self.terms = list[PencilTerm]()
         V = section.V
         W = section.W
         frame = section.frame
@@ -77,7 +77,7 @@ class Equations:
             coupling = form(curl(V), curls)
             unit = section.wavenumbers**2  # as large as the rest
             forms = {(2, 0): coupling, (0, 2): coupling.T, (1, 1): 0 * mass(W)}
-            self.terms.append(Term(forms, False, unit, None))
+            self.terms.append(PencilTerm(forms, False, unit, None))
             self._add(vacuum, "axis", -1, {(2, 2): (curls, curls, -1)}, False, unit**2)
         else:
             self._add(vacuum, "inverse axis", 1, {(0, 0): (curl(V), curl(V), 1)}, False)
@@ -124,7 +124,7 @@ class Equations:
                     elif (own := part.form((trial, test), material.region, *setting)) is not None:
                         forms[i, j] = sign * own
                 weights = part.weights if part.weights.size else None
-                self.terms.append(Term(forms, is_mass, bend * unit, weights))
+                self.terms.append(PencilTerm(forms, is_mass, bend * unit, weights))
 
     def _add_sheet(
         self, sheet: Sheet, space: SpaceData, place: Place, block: Block, power: int
@@ -134,9 +134,11 @@ class Equations:
                 space.mesh, space.backend, 1, block, self.section.frame, curvature, power
             )
             forms = {place: -mass(space, medium, boundary=sheet.edges)}
-            self.terms.append(Term(forms, bool(place[0]), bend, sheet.weights, True))
+            self.terms.append(PencilTerm(forms, bool(place[0]), bend, sheet.weights, True))
 
-    def grids(self, weigh: Weigh, constant: int = 1, sample: int | None = None) -> list[Grid]:
+    def block_forms(
+        self, weigh: Weigh, constant: int = 1, sample: int | None = None
+    ) -> list[FormRows]:
         """K and M, with weigh(weights) in place of k² ε. With a `sample`, they are no batch."""
         size = 2 + self.section.is_mixed
         found = dict[tuple[bool, Place], list[Form]]()

@@ -8,13 +8,13 @@ from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.mesh import Mesh
 from bbgpu.spaces import H1, HCurl, Operand, Periodic, grad
 from bbgpu.sweeps.modes.pencils import Pencils
-from bbgpu.systems.parts import Local
+from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend
 
 from ..frame import Frame, Layers, bounding_boxes
 from ..materials import Range, materials
 from ..walls import Walls
-from .equations import CrossSection, Equations
+from .equations import CrossSection, MaxwellPencil
 from .search.outlook import CONDUCTING, heights
 
 # The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
@@ -61,12 +61,12 @@ class Guide(Pencils):
         self.section = CrossSection(
             V, W, media, sheets, frame, self.wavenumbers, curvatures, is_mixed
         )
-        self.equations = Equations(self.section)
+        self.equations = MaxwellPencil(self.section)
         conditions = options.walls.conditions(mesh)
         self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
         self.target = None if options.n_guess is None else complex(options.n_guess) ** 2
         shifts = self.top if self.target is None else np.real_if_close(self.target, 1)
-        K, M = self.equations.grids(lambda weights: self.wavenumbers**2 * weights[0])
+        K, M = self.equations.block_forms(lambda weights: self.wavenumbers**2 * weights[0])
         bc = [conditions, conditions, None][: len(K)]
         super().__init__(K, M, bc, -(self.wavenumbers**2) * shifts)
         has_phase = any(isinstance(x, Periodic) and np.sin(x.phases).any() for x in conditions)
@@ -93,10 +93,10 @@ class Guide(Pencils):
         is_slow = np.exp(np.log(squares).mean()) < TYPICAL or squares.min() < THINNEST
         return bool(is_slow or (np.max(moduli, axis=0) > CONTRAST * np.min(sizes, axis=0)).any())
 
-    def stronger(self, factor: float) -> Equations:
+    def stronger(self, factor: float) -> MaxwellPencil:
         """With a PML that stretches so many times more."""
         frame = replace(self.section.frame, strength=factor * self.section.frame.strength)
-        return Equations(replace(self.section, frame=frame))
+        return MaxwellPencil(replace(self.section, frame=frame))
 
     @property
     def gradient(self) -> Array:
@@ -106,7 +106,7 @@ class Guide(Pencils):
         backend = self.backend
         return self.cached("grad", lambda: grad(W).blocks(Operand.of(V), backend)[0, ...] * 1)
 
-    def transverse(self, local: Local) -> tuple[Array, Array]:
+    def transverse(self, local: LocalVectors) -> tuple[Array, Array]:
         """The coefficients of E_t and of w."""
         slope = self.backend.matmul(self.gradient, local[1])
         return (

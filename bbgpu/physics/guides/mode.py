@@ -96,7 +96,7 @@ class WaveguideMode:
         density = xp.sum(squares, axis=0) / xp.sum(squares)
         offsets = offsets - xp.sum(offsets * density, axis=(1, 2), keepdims=True)
         widths = xp.sqrt(xp.sum(offsets**2 * density, axis=(1, 2), keepdims=True))
-        steps = xp.clip(offsets / backend.nonzero(widths), -4.0, 4.0)
+        steps = xp.clip(offsets / backend.safe_divisor(widths), -4.0, 4.0)
         lean = xp.exp(LEAN[0] * steps[0, ...] + LEAN[1] * steps[1, ...]) * sizes
         moments, shares = (to_numpy(xp.sum(x, axis=(1, 2))) for x in (values * lean, squares))
         return np.sign(moments[int(shares[0] < 0.96 * shares[1])]).item() or 1

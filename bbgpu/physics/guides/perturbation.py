@@ -11,8 +11,8 @@ from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Field
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Local, apply_parts, combined
-from bbgpu.systems.system import Grid
+from bbgpu.systems.parts import LocalVectors, apply_parts, combined
+from bbgpu.systems.system import BlockForm
 from bbgpu_backends import Array
 
 from .equations import Weigh, refined
@@ -28,7 +28,7 @@ class Eigenpair:
     guide: Guide
     sample: int
     value: complex  # -β²
-    local: Local
+    local: LocalVectors
 
     @property
     def k(self) -> float:
@@ -40,22 +40,25 @@ class Eigenpair:
         weights = (x.weights for x in self.guide.equations.terms if x.weights is not None)
         return all(np.isfinite(x[:, self.sample]).all() for x in weights)
 
-    def _grids(self, weigh: Weigh, constant: int = 1) -> list[Grid]:
+    def _block_forms(self, weigh: Weigh, constant: int = 1) -> list[BlockForm]:
         spaces = [V.sample(self.sample) for V in self.guide.stiffness.spaces]
-        return [Grid(x, spaces) for x in self.guide.equations.grids(weigh, constant, self.sample)]
+        return [
+            BlockForm(x, spaces)
+            for x in self.guide.equations.block_forms(weigh, constant, self.sample)
+        ]
 
     def _slope(self) -> complex:
         """d(value)/dk to first order. It takes the mode, or its conjugate, for its own adjoint."""
         backend = self.guide.backend
         k = self.k
 
-        def quadratic(grid: Grid) -> complex:
+        def quadratic(block_form: BlockForm) -> complex:
             turn = (lambda x: x) if self.guide.is_symmetric else backend.conj
-            images = apply_parts(grid.parts(), self.local)
+            images = apply_parts(block_form.parts(), self.local)
             return sum(complex(backend.xp.sum(turn(self.local[i]) * x)) for i, x in images.items())
 
-        dK, dM = self._grids(lambda weights: k * (2 * weights[0] - weights[1]), 0)
-        norm = quadratic(self._grids(lambda weights: k * k * weights[0])[1])
+        dK, dM = self._block_forms(lambda weights: k * (2 * weights[0] - weights[1]), 0)
+        norm = quadratic(self._block_forms(lambda weights: k * k * weights[0])[1])
         return (quadratic(dK) - self.value * quadratic(dM)) / norm
 
     def _index_at(self, step: float) -> complex:
@@ -63,7 +66,7 @@ class Eigenpair:
         guide = self.guide
         backend = self.guide.backend
         k = self.k / (1 + step)
-        K, M = self._grids(lambda w: k * k * (w[0] + step * w[1] + step**2 / 2 * w[2]))
+        K, M = self._block_forms(lambda w: k * k * (w[0] + step * w[1] + step**2 / 2 * w[2]))
         square = -self.value / self.k**2
         square -= (self._slope() / self.k**2 + 2 * square / self.k) * (k - self.k)
         shift = complex(-k * k * square * (1 + OFFSET))
@@ -77,7 +80,7 @@ class Eigenpair:
         mass = Operator(dofs, M.parts(), symmetric, bordered=False)
         x = solve(dofs.restrict(apply_parts(mass.parts, self.local)))
         value = shift
-        weights = operator.sizes.right**-2
+        weights = operator.equilibration.right**-2
         for _ in range(MOST_STEPS):
             y = solve(mass.apply(x))
             last = value

@@ -8,8 +8,8 @@ import scipy.linalg
 from bbgpu.core.batch import Chunk
 from bbgpu.forms import Form, mass
 from bbgpu.sweeps.modes.tracking import copies_among
-from bbgpu.systems.parts import Local, Parts, apply_parts
-from bbgpu.systems.system import Grid
+from bbgpu.systems.parts import BlockMatrices, LocalVectors, apply_parts
+from bbgpu.systems.system import BlockForm
 from bbgpu_backends import Array, to_numpy
 
 from ..frame import Frame
@@ -50,7 +50,7 @@ def _forms(guide: Guide) -> dict[str, Form]:
 class Traits:
     """Column c of the coefficients belongs to sample c modulo their number."""
 
-    def __init__(self, guide: Guide, chunk: Chunk, local: Local) -> None:
+    def __init__(self, guide: Guide, chunk: Chunk, local: LocalVectors) -> None:
         self.guide = guide
         self.chunk = chunk
         self.local = local
@@ -73,7 +73,7 @@ class Traits:
             self.backend.matmul((self.backend.conj(left) if conjugate else left).mT, right)
         )
 
-    def _of_parts(self, parts: Parts, conjugate: bool) -> np.ndarray:
+    def _of_parts(self, parts: BlockMatrices, conjugate: bool) -> np.ndarray:
         images = apply_parts(parts, self.local)
         return np.sum([self._gram(self.local[i], x, conjugate) for i, x in images.items()], axis=0)
 
@@ -81,7 +81,7 @@ class Traits:
         gram = self._gram(self.E, self._image(name), True)
         return np.asarray(np.einsum("sij,sik,skj->sj", mixtures.conj(), gram, mixtures).real)
 
-    def mixtures(self, values: np.ndarray, power: Parts) -> np.ndarray:
+    def mixtures(self, values: np.ndarray, power: BlockMatrices) -> np.ndarray:
         """(samples, m, m): makes copies orthogonal in M, and puts the most like TE first."""
         mixtures = np.tile(np.eye(values.shape[1], dtype=complex), (len(values), 1, 1))
         groups = [copies_among(x, x, COPIES) for x in np.nan_to_num(values)]
@@ -128,14 +128,18 @@ class Traits:
         *means, crowding = (to_numpy(xp.sum(shares * x, axis=0)).T for x in factors)
         return [*means, 1 / crowding]
 
-    def sensitivities(self, values: np.ndarray, pencil: tuple[Parts, Parts]) -> np.ndarray:
+    def sensitivities(
+        self, values: np.ndarray, pencil: tuple[BlockMatrices, BlockMatrices]
+    ) -> np.ndarray:
         """d(value) / d log(the PML's strength). The pencil must be symmetric."""
         guide = self.guide
         squares = self.guide.wavenumbers**2
 
-        def nudged() -> list[Grid]:
-            grids = guide.stronger(1 + NUDGE).grids(lambda weights: squares * weights[0])
-            return [Grid(x, guide.stiffness.spaces) for x in grids]
+        def nudged() -> list[BlockForm]:
+            block_forms = guide.stronger(1 + NUDGE).block_forms(
+                lambda weights: squares * weights[0]
+            )
+            return [BlockForm(x, guide.stiffness.spaces) for x in block_forms]
 
         others = self.chunk.cached(
             "nudged", lambda: [x.parts(self.chunk) for x in guide.cached("nudged", nudged)]

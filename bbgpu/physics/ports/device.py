@@ -59,9 +59,12 @@ class Device(Cached):
         return self.cached("coordinates", lambda: FreeDofs(self.system.structure))
 
     def operator(self, chunk: Chunk) -> Operator:
-        grid = self.system.grid
+        block_form = self.system.block_form
         return Operator(
-            self.dofs, grid.parts(chunk), grid.symmetric, repeats=4 * len(self.wavenumbers)
+            self.dofs,
+            block_form.parts(chunk),
+            block_form.symmetric,
+            repeats=4 * len(self.wavenumbers),
         )
 
     def traces(self, columns: Array) -> Array:
@@ -149,10 +152,10 @@ class Posed:
         traces = self._traces(x)
         samples = len(self.chunk)
         image = self.operator.apply(x) + self._columns(self.correction @ traces)
-        misfit = self.operator.sizes.misfit(self._columns(self.loads), x, image)
+        norms = self.operator.equilibration.residual_norms(self._columns(self.loads), x, image)
         residuals, errors = (
             np.where(self.ok, np.reshape(e, (-1, samples)).max(axis=0), np.nan)
-            for e in (misfit.scaled, misfit.backward_errors)
+            for e in (norms.scaled, norms.backward_errors)
         )
         s = -2j * self.loads.mT @ traces - np.eye(traces.shape[2])
         is_cut_off = np.isnan(self.n_eff)

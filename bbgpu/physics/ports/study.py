@@ -13,7 +13,7 @@ from bbgpu.sweeps.chunking import Layout, Spares, attempt, in_rounds
 from bbgpu.sweeps.outputs import shaken
 from bbgpu.sweeps.reduced.costs import Costs
 from bbgpu.sweeps.reduced.growth import NOISE, Growth
-from bbgpu.sweeps.reduced.projection import Projection
+from bbgpu.sweeps.reduced.projection import GalerkinProjection
 from bbgpu.sweeps.reduced.span import SolutionSpan
 from bbgpu.sweeps.reduced.spread import Spread, glances
 from bbgpu.sweeps.seal import Seal
@@ -75,7 +75,7 @@ class Snapshots(Growth[Outcome]):
         )
         spread = Spread(glances([device.form], []), len(device.wavenumbers))
         super().__init__(device.backend, layout, spread, costs, is_forced)
-        self.projection = Projection(device.dofs)
+        self.projection = GalerkinProjection(device.dofs)
 
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
@@ -88,7 +88,7 @@ class Snapshots(Growth[Outcome]):
             own = good[:, None] + len(posed.chunk) * np.arange(self.vectors_each)
             columns.append(backend.take_columns(found.x, backend.asarray(own.ravel())))
             solved.append(some[good])
-            self.span = self.span or SolutionSpan(posed.operator.sizes, 0, NOISE)
+            self.span = self.span or SolutionSpan(posed.operator.equilibration, 0, NOISE)
             is_wanted = np.isin(posed.chunk.samples, wanted)
             yield _outcome(
                 some,

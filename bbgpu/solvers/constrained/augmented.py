@@ -10,8 +10,14 @@ import scipy.sparse
 from bbgpu.mesh.ordering import dissection_order
 from bbgpu.spaces import Constraints
 from bbgpu.systems.equations import MatrixEquations
-from bbgpu.systems.factors import LARGEST_ERROR, Factors, SingularError, Solution, relative
-from bbgpu.systems.parts import Local
+from bbgpu.systems.factorization import (
+    LARGEST_ERROR,
+    Factorization,
+    SingularError,
+    Solution,
+    relative,
+)
+from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import System
 from bbgpu_backends import HOST, Array, SolveError, SolverChain, Sparse, Structure
 
@@ -27,7 +33,7 @@ PENALTIES = (1e6, 1e3, 1.0)
 class Augmented(LinearSolver[BrokenRows]):
     epsilon: float | None = None
     max_iterations: int = 1000
-    callback: Callable[[Local], None] | None = None
+    callback: Callable[[LocalVectors], None] | None = None
 
     def plan(self, structure: Sequence[Constraints]) -> BrokenRows:
         return BrokenRows(structure, independent=False)
@@ -38,19 +44,19 @@ class Augmented(LinearSolver[BrokenRows]):
         system: System,
         chain: SolverChain,
         sample: int,
-        spare: Factors | None,
-    ) -> Factors:
-        broken = BrokenMatrix(plan, system.grid.parts(sample), system.grid.symmetric)
+        spare: Factorization | None,
+    ) -> Factorization:
+        broken = BrokenMatrix(plan, system.block_form.parts(sample), system.block_form.symmetric)
         if self.epsilon is not None:
-            return Iteration(
+            return AugmentedIteration(
                 Bordered(broken, _paper_weights(plan) / self.epsilon**0.5), chain, self
             )
         for penalty in PENALTIES[:-1]:
             with suppress(SingularError):
-                return Iteration(
+                return AugmentedIteration(
                     Bordered(broken, broken.natural_weights() * penalty**0.5), chain, self
                 )
-        return Iteration(Bordered(broken, broken.natural_weights()), chain, self)
+        return AugmentedIteration(Bordered(broken, broken.natural_weights()), chain, self)
 
 
 def _paper_weights(plan: BrokenRows) -> Array:
@@ -75,7 +81,7 @@ def _order(plan: BrokenRows, rows: Sparse) -> Array:
     return dissection_order(mesh, supports.indices, supports.indptr)
 
 
-class Iteration(Factors):
+class AugmentedIteration(Factorization):
     """Corrects c and λ with the factors of E = A + CᴴC, where the rows of C hold the penalty."""
 
     equations: Bordered
@@ -103,15 +109,15 @@ class Iteration(Factors):
         structure = Structure(
             broken.symmetric, all((i, i) in broken.parts for i in range(len(plan.spaces)))
         )
-        scales = penalized.sizes.left, penalized.sizes.right
-        self.penalized = Factors(
+        scales = penalized.equilibration.left, penalized.equilibration.right
+        self.penalized = Factorization(
             penalized, chain.inverses("augmented", matrix, scales, structure), chain
         )
         self.embedding = backend.sparse(HOST.selection(order, len(order))[:, :n])
         self.options = options
         super().__init__(bordered, [self.penalized.probed().inverse], chain)
 
-    def probed(self) -> Factors:
+    def probed(self) -> Factorization:
         return self
 
     def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
@@ -133,14 +139,14 @@ class Iteration(Factors):
             residual = equations.residual(rhs, x)
             if self.options.callback:
                 self.options.callback(equations.coefficients(x * 1.0, None))
-            moved, reached = (equations.sizes.peaks(y)[:n_fields] for y in (step, x))
+            moved, reached = (equations.equilibration.peaks(y)[:n_fields] for y in (step, x))
             change = (moved / np.where(reached > 0, reached, 1)).max()
             if change <= 1e-13 or previous <= change <= 1e-8 or not reached.max() < 1e100:
                 break
             previous = change
         self.inverse = self.penalized.inverse
-        errors = equations.sizes.backward_errors(rhs, x, residual)
-        left = equations.sizes.left[:n, :]
+        errors = equations.equilibration.backward_errors(rhs, x, residual)
+        left = equations.equilibration.left[:n, :]
         f = rhs[:n, :]
         has_load = float(backend.norm(f)) > 0
         scaled = relative(equations, left * residual[:n, :], left * f).max() if has_load else 0.0

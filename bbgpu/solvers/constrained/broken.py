@@ -11,8 +11,8 @@ from bbgpu.constraints.rows import Rows, row_norms
 from bbgpu.spaces import Constraints
 from bbgpu.spaces.functionals import continuity_rows
 from bbgpu.systems.equations import FieldEquations
-from bbgpu.systems.parts import Local, Parts, adjoint_parts
-from bbgpu.systems.sizes import Sizes, balance, local_sizes
+from bbgpu.systems.equilibration import Equilibration, balance, local_sizes
+from bbgpu.systems.parts import BlockMatrices, LocalVectors, adjoint_parts
 from bbgpu_backends import Array, Sparse, to_numpy
 
 
@@ -48,7 +48,7 @@ def _independent(constraints: Constraints) -> Array:
 class BrokenMatrix:
     """A, with the scales that equilibrate it. They are on the host."""
 
-    def __init__(self, plan: BrokenRows, parts: Parts, symmetric: bool) -> None:
+    def __init__(self, plan: BrokenRows, parts: BlockMatrices, symmetric: bool) -> None:
         self.plan = plan
         self.parts = parts
         backend = plan.backend
@@ -105,7 +105,7 @@ class Bordered(FieldEquations):
             BrokenMatrix(self.plan, adjoint_parts(broken.parts), broken.symmetric), self.weights
         )
 
-    def measure(self) -> Sizes:
+    def compute_equilibration(self) -> Equilibration:
         backend = self.backend
         broken = self.broken
         plan = self.plan
@@ -125,9 +125,9 @@ class Bordered(FieldEquations):
             own = backend.zeros((self.size, 1))
             own[start:stop, :] = 1.0
             bounds.append(backend.apply(moduli, own))
-        return Sizes(backend, left, right, offsets, bounds)
+        return Equilibration(backend, left, right, offsets, bounds)
 
-    def rhs(self, loads: Local, data: Sequence[Constraints] | None) -> Array:
+    def rhs(self, loads: LocalVectors, data: Sequence[Constraints] | None) -> Array:
         backend = self.backend
         plan = self.plan
         parts = [
@@ -137,13 +137,13 @@ class Bordered(FieldEquations):
         values = self.weights * (plan.raw_values(data)[plan.kept] if data else 0)
         return backend.joined([*parts, backend.asarray(values[:, None])])
 
-    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> Local:
+    def coefficients(self, x: Array, data: Sequence[Constraints] | None) -> LocalVectors:
         n = self.plan.spaces[0].mesh.n_triangles
         spans = enumerate(pairwise(self.plan.offsets))
         return {i: self.backend.xp.reshape(x[a:b, :], (n, -1, x.shape[1])) for i, (a, b) in spans}
 
     def constraint_residual(
-        self, x: Array, coefficients: Local, data: Sequence[Constraints]
+        self, x: Array, coefficients: LocalVectors, data: Sequence[Constraints]
     ) -> float:
         backend = self.backend
         raw = self.plan.raw

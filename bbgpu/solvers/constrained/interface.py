@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from bbgpu.systems.factors import Inverse
+from bbgpu.systems.factorization import Inverse
 from bbgpu.systems.parts import joint_blocks
 from bbgpu_backends import (
     HOST,
@@ -57,7 +57,7 @@ def _invert_triangles(bordered: Bordered) -> LocalInverse:
     left = left * rows[:, :, None]
     right = backend.conj(right).mT * columns[:, :, None]
     soft = values <= SOFT * values[:, :1]
-    inverses = xp.where(soft, xp.zeros_like(values), 1.0 / backend.nonzero(values))
+    inverses = xp.where(soft, xp.zeros_like(values), 1.0 / backend.safe_divisor(values))
     chosen = np.flatnonzero(to_numpy(soft))
     product = backend.product
     ungroup, pick = (
@@ -127,10 +127,11 @@ class Interface(Saddle):
             )
             return
         matrix = backend.block([[grid[i][j] for j in slots] for i in slots])
-        sizes = bordered.sizes
+        equilibration = bordered.equilibration
         ones = backend.zeros((len(local.values), 1)) + 1.0
         left, right = (
-            backend.joined([x[bordered.n_broken :, :], ones]) for x in (sizes.left, sizes.right)
+            backend.joined([x[bordered.n_broken :, :], ones])
+            for x in (equilibration.left, equilibration.right)
         )
         for sparse in chain.inverses("interface", matrix, (left, right), Structure()):
             yield ThroughInterface(bordered, local, sparse, sparse.origin)

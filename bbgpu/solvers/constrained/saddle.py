@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from bbgpu.constraints.rows import row_norms
 from bbgpu.spaces import Constraints
-from bbgpu.systems.factors import Factors, Inverse
-from bbgpu.systems.parts import Parts
+from bbgpu.systems.factorization import Factorization, Inverse
+from bbgpu.systems.parts import BlockMatrices
 from bbgpu.systems.system import System
 from bbgpu_backends import SolverChain, Structure
 
@@ -27,19 +27,21 @@ class Saddle(LinearSolver[BrokenRows]):
         system: System,
         chain: SolverChain,
         sample: int,
-        spare: Factors | None,
-    ) -> Factors:
-        return self.invert(plan, system.grid.parts(sample), system.grid.symmetric, chain)
+        spare: Factorization | None,
+    ) -> Factorization:
+        return self.invert(
+            plan, system.block_form.parts(sample), system.block_form.symmetric, chain
+        )
 
     def invert(
-        self, plan: BrokenRows, parts: Parts, symmetric: bool, chain: SolverChain
-    ) -> Factors:
+        self, plan: BrokenRows, parts: BlockMatrices, symmetric: bool, chain: SolverChain
+    ) -> Factorization:
         broken = BrokenMatrix(plan, parts, symmetric)
         # Each multiplier gets the units of the coefficients in its row.
         bordered = Bordered(broken, broken.natural_weights() ** 2 * row_norms(plan.rows.matrix))
-        return Factors(bordered, self.inverses(bordered, chain), chain, self.allow_singular)
+        return Factorization(bordered, self.inverses(bordered, chain), chain, self.allow_singular)
 
     def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
-        scales = (bordered.sizes.left, bordered.sizes.right)
+        scales = (bordered.equilibration.left, bordered.equilibration.right)
         structure = Structure(bordered.broken.symmetric)
         return chain.inverses("saddle", bordered.matrix(), scales, structure)

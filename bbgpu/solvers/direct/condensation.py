@@ -9,7 +9,7 @@ from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array
 
-from .schur import Eliminated, schur_step
+from .schur import BlockFactors, schur_step
 
 
 def can_condense(dofs: FreeDofs) -> bool:
@@ -19,7 +19,7 @@ def can_condense(dofs: FreeDofs) -> bool:
 class Condensation:
     """The skeleton is the vertices' and edges' coordinates, in nested dissection order."""
 
-    def __init__(self, dofs: FreeDofs, interiors: Eliminated | None) -> None:
+    def __init__(self, dofs: FreeDofs, interiors: BlockFactors | None) -> None:
         self.dofs = dofs
         self.backend = dofs.backend
         self.interiors = interiors
@@ -29,7 +29,7 @@ class Condensation:
         self.dofmap = DofMap.of(topology, layout._replace(interior=0), self.backend)
         self.size = self.null_space.n_shared
         self.order = dofs.order(shared_only=True)
-        self.forth, self.back = dofs.permutation(shared_only=True)
+        self.permutation, self.inverse_permutation = dofs.permutation(shared_only=True)
         self.expansion = self.null_space.cached(
             ("skeleton", self.backend),
             lambda: Expansion(self.null_space, self.dofmap, self.order),
@@ -41,9 +41,9 @@ class Condensation:
         backend = self.backend
         xp = self.backend.xp
         m = rhs.shape[1]
-        reduced = backend.take(rhs, self.forth)
+        reduced = backend.take(rhs, self.permutation)
         if self.interiors is None:
-            return backend.take(solve_skeleton(reduced), self.back)
+            return backend.take(solve_skeleton(reduced), self.inverse_permutation)
         inverse, extension, condensed = (
             self.interiors.adjoint(backend) if adjoint else self.interiors
         )
@@ -55,7 +55,9 @@ class Condensation:
             reduced - self.expansion.scatter(backend.matmul(condensed, loads))
         )
         inside = inside - backend.matmul(extension, self.expansion.gather(skeleton))
-        return backend.joined([backend.take(skeleton, self.back), xp.reshape(inside, (-1, m))])
+        return backend.joined(
+            [backend.take(skeleton, self.inverse_permutation), xp.reshape(inside, (-1, m))]
+        )
 
 
 def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
@@ -87,5 +89,5 @@ def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
 
     if not all(backend.run_all(eliminate, backend.chunks(n, 24 * layout.size**2))):
         return None
-    condensation = Condensation(operator.dofs, Eliminated(inverse, extension, condensed))
+    condensation = Condensation(operator.dofs, BlockFactors(inverse, extension, condensed))
     return condensation, ElementMatrices.of_blocks(backend, schur, elements.symmetric)

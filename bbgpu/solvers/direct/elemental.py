@@ -7,7 +7,7 @@ from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import joint_blocks
 from bbgpu_backends import Array, Backend, to_numpy
-from bbgpu_backends.tree import Elemental
+from bbgpu_backends.tree import ElementalMatrix
 
 # A multiplier gets this share of its Schur complement as a diagonal, so that any order of pivots
 # works. Refinement then removes it.
@@ -99,7 +99,7 @@ def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
         schur = None
         for other in earlier:
             pivots = xp.linalg.diagonal(blocks[:, other, other])[:, None, :]
-            weights = backend.cast(pivots != 0, blocks.dtype) / backend.nonzero(pivots)
+            weights = backend.cast(pivots != 0, blocks.dtype) / backend.safe_divisor(pivots)
             part = xp.sum(blocks[:, own, other] * blocks[:, other, own].mT * weights, axis=2)
             schur = part if schur is None else schur + part
         if schur is not None:
@@ -146,7 +146,7 @@ def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     return operator.backend.joined(factors), np.concatenate(references)
 
 
-def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> Elemental:
+def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> ElementalMatrix:
     backend = operator.backend
     xp = operator.backend.xp
     dofs = operator.dofs
@@ -184,7 +184,7 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
     is_real = not any(elements.is_complex for elements in operator.parts.values())
     hermitian = operator.has_symmetric_parts and is_real and not operator.symmetric
     blocks = backend.cast(xp.permute_dims(blocks, (0, 2, 3, 1)), dtype)
-    return Elemental(factors, reference, blocks, block_of, operator.symmetric, hermitian)
+    return ElementalMatrix(factors, reference, blocks, block_of, operator.symmetric, hermitian)
 
 
 def _with_phases(dofs: FreeDofs, blocks: Array, triangles: Array) -> Array:

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu_backends import Array, Backend, to_numpy
-from bbgpu_backends.tree import Elemental, Tree
+from bbgpu_backends.tree import ElementalMatrix, Tree
 
-from .schur import Eliminated, schur_step
+from .schur import BlockFactors, schur_step
 
 PADDING = 1.25  # the fronts of a group differ in size by about this factor at most
 ABSENT = -(1 << 40)  # makes an index negative, and so the pool's zero
 
 
-class Source(NamedTuple):
+class Contribution(NamedTuple):
     """For each front of a group, one child or element to add."""
 
     rows: Array  # (fronts, n): its row for each of the front's, or `ABSENT`
@@ -28,13 +28,13 @@ class Source(NamedTuple):
     vectors: Array  # (fronts, n): and where its entry is in a pool of vectors
 
 
-class Group(NamedTuple):
+class FrontGroup(NamedTuple):
     """Fronts padded to one size."""
 
     is_leaf: bool
     inner: Array  # (fronts, i): one more than each unknown, or zero
     in_parent: Array  # (fronts, k): the kept unknowns in the pool of the fronts above
-    sources: list[Source]
+    sources: list[Contribution]
 
 
 def _padded(values: np.ndarray, starts: np.ndarray, nodes: np.ndarray, width: int) -> np.ndarray:
@@ -73,7 +73,9 @@ class Levels:
         self.groups = [[self._group(members) for members in level] for level in levels]
         downwards = [members for level in levels[::-1] for members in level]
         solved = np.concatenate([self._inner(members).ravel() for members in downwards])
-        self.back = backend.asarray(np.argsort(solved)[np.count_nonzero(solved < 0) :])
+        self.inverse_permutation = backend.asarray(
+            np.argsort(solved)[np.count_nonzero(solved < 0) :]
+        )
 
     def _grouped(self, nodes: np.ndarray) -> list[np.ndarray]:
         i = self.n_inner[nodes]
@@ -94,7 +96,7 @@ class Levels:
         """Places in the fronts of some nodes, once these are padded."""
         return slots + (slots >= self.n_inner[nodes, None]) * (self.i - self.n_inner)[nodes, None]
 
-    def _group(self, members: np.ndarray) -> Group:
+    def _group(self, members: np.ndarray) -> FrontGroup:
         tree = self.tree
         nodes = self.tree.nodes
         send = self.backend.asarray
@@ -120,7 +122,7 @@ class Levels:
         in_parent = np.where(
             slots < 0, 0, self.front[parents, None] + self._in_padding(slots, parents)
         )
-        return Group(is_leaf, send(self._inner(members) + 1), send(in_parent), sources)
+        return FrontGroup(is_leaf, send(self._inner(members) + 1), send(in_parent), sources)
 
     def _source(
         self,
@@ -129,16 +131,16 @@ class Levels:
         matrices: np.ndarray,
         widths: np.ndarray,
         vectors: np.ndarray,
-    ) -> Source:
+    ) -> Contribution:
         rows = np.full((len(members), (self.i + self.k)[members[0]] + 1), ABSENT)
         np.put_along_axis(rows, self._in_padding(slots, members), np.arange(slots.shape[1]), axis=1)
         rows = np.ascontiguousarray(rows[:, :-1])
         starts = matrices[:, None] + rows * widths[:, None], (vectors[:, None] + rows).clip(min=0)
-        return Source(*map(self.backend.asarray, (rows, *starts)))
+        return Contribution(*map(self.backend.asarray, (rows, *starts)))
 
 
 class LevelFactors:
-    def __init__(self, levels: Levels, matrix: Elemental) -> None:
+    def __init__(self, levels: Levels, matrix: ElementalMatrix) -> None:
         """All of the matrix must be given as blocks."""
         self.levels = levels
         self.backend = levels.backend
@@ -146,7 +148,7 @@ class LevelFactors:
         xp = self.backend.xp
         self.symmetric = matrix.symmetric
         below = elements = self._pool([xp.reshape(matrix.blocks, (-1, self.samples)).mT])
-        self.factors: list[list[Eliminated]] = []
+        self.factors: list[list[BlockFactors]] = []
         for groups in levels.groups:
             results = self.backend.run_all(partial(self._eliminate, elements, below), groups)
             self.factors.append([factors for factors, _ in results])
@@ -164,7 +166,9 @@ class LevelFactors:
             picked, (self.samples * indices.shape[0], *indices.shape[1:], *pool.shape[2:])
         )
 
-    def _eliminate(self, elements: Array, below: Array, group: Group) -> tuple[Eliminated, Array]:
+    def _eliminate(
+        self, elements: Array, below: Array, group: FrontGroup
+    ) -> tuple[BlockFactors, Array]:
         backend = self.backend
         xp = self.backend.xp
         i = group.inner.shape[1]
@@ -189,7 +193,7 @@ class LevelFactors:
         xp = self.backend.xp
         total = backend.zeros(self.samples)
         for inverse, _, _ in (x for level in self.factors for x in level if x.inverse.shape[1]):
-            roots = xp.sqrt(backend.nonzero(xp.abs(xp.linalg.diagonal(inverse))))
+            roots = xp.sqrt(backend.safe_divisor(xp.abs(xp.linalg.diagonal(inverse))))
             scaled = inverse / (roots[:, :, None] * roots[:, None, :])
             finite = xp.isfinite(scaled)
             values = xp.linalg.eigvalsh(xp.where(finite, scaled, xp.zeros_like(scaled)))
@@ -238,5 +242,5 @@ class LevelFactors:
                 fronts.append(flat(xp.concat([inner, kept], axis=1)))
             above = self._pool(fronts)
             insides = insides[: -len(level)]
-        x = backend.take_columns(xp.concat(solved, axis=1), self.levels.back)
+        x = backend.take_columns(xp.concat(solved, axis=1), self.levels.inverse_permutation)
         return xp.reshape(xp.permute_dims(x, (1, 2, 0)), rhs.shape)

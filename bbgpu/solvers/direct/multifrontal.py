@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 LEAF_UNKNOWNS = 48  # local ones, of the triangles that a compiled leaf adds up
 
 
-class Fronts(Cached):
+class SymbolicFactorization(Cached):
     """The plan, which depends only on the coordinates."""
 
     def __init__(self, dofs: FreeDofs) -> None:
@@ -38,10 +38,10 @@ class Fronts(Cached):
         self.size = dofs.null_spaces[0].n_shared if self.has_interiors else dofs.size
 
     @staticmethod
-    def of(dofs: FreeDofs) -> "Fronts":
+    def of(dofs: FreeDofs) -> "SymbolicFactorization":
         alone = len(dofs.spaces) == 1 and not dofs.n_border
         owner = dofs.null_spaces[0] if alone else dofs
-        return owner.cached("fronts", lambda: Fronts(dofs))
+        return owner.cached("fronts", lambda: SymbolicFactorization(dofs))
 
     def tree(self, leaf_size: int, kernels: "Kernels | None") -> Tree:
         local = self.local
@@ -66,7 +66,7 @@ class Multifrontal:
 
     def __init__(self, operator: Operator, spare: "Multifrontal | None" = None) -> None:
         self.operator = operator
-        self.fronts = Fronts.of(operator.dofs)
+        self.fronts = SymbolicFactorization.of(operator.dofs)
         self.backend = operator.backend
         method = "condensed" if self.fronts.has_interiors else "nullspace"
         self.origin = Origin(method, "multifrontal", self.backend.device_name, self.fronts.size)

@@ -7,7 +7,7 @@ from functools import partial
 from bbgpu.forms.restriction import reduced_matrix
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
-from bbgpu.systems.factors import Factors, Inverse
+from bbgpu.systems.factorization import Factorization, Inverse
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import (
@@ -22,7 +22,7 @@ from bbgpu_backends import (
 
 from ..base import LinearSolver
 from .condensation import Condensation, can_condense, condense
-from .multifrontal import Fronts, Multifrontal
+from .multifrontal import Multifrontal, SymbolicFactorization
 
 FEWEST_TO_FILL_IN = 2000  # broken coefficients; a smaller space may have any basis
 STEPS = 8  # the factorizations that a loop in time, or Newton's, is taken to be worth
@@ -53,21 +53,21 @@ class Direct(LinearSolver[FreeDofs]):
         system: System,
         chain: SolverChain,
         sample: int,
-        spare: Factors | None,
-    ) -> Factors:
-        parts = system.grid.parts(sample)
+        spare: Factorization | None,
+    ) -> Factorization:
+        parts = system.block_form.parts(sample)
         is_step = any(term.holds_field for part in parts.values() for _, term in part.terms)
         repeats = STEPS if is_step or self.is_kept else 1
-        operator = Operator(plan, parts, system.grid.symmetric, repeats=repeats)
+        operator = Operator(plan, parts, system.block_form.symmetric, repeats=repeats)
         if self.is_kept and operator.size and plan.is_low_degree:
             operator = operator.assembled()
         return self.invert(operator, chain, spare)
 
     def invert(
-        self, operator: Operator, chain: SolverChain, spare: Factors | None = None
-    ) -> Factors:
+        self, operator: Operator, chain: SolverChain, spare: Factorization | None = None
+    ) -> Factorization:
         routes = self._routes(operator, chain, spare.inverse if spare else None)
-        return Factors(operator, routes, chain, self.allow_singular)
+        return Factorization(operator, routes, chain, self.allow_singular)
 
     def _routes(
         self, operator: Operator, chain: SolverChain, spare: Inverse | None
@@ -100,7 +100,7 @@ def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
         is_tuned = chain.suited(Structure(True, True))[0].is_tuned
         if is_tuned and operator.dofs.work < WORTH_COMPILING:
             return False
-    return operator.size > 0 and Fronts.of(operator.dofs).local.is_local
+    return operator.size > 0 and SymbolicFactorization.of(operator.dofs).local.is_local
 
 
 @dataclass(frozen=True)
@@ -128,13 +128,13 @@ def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
         yield Condensed(condensation, None, Origin("condensed", "dense", backend.device_name, 0))
         return
     null_space = condensation.null_space
-    sizes = operator.sizes
+    equilibration = operator.equilibration
     inverses = chain.inverses(
         "nullspace" if condensation.interiors is None else "condensed",
         reduced_matrix(schur, null_space, null_space, order=condensation.order),
         (
-            backend.take(sizes.left, condensation.forth),
-            backend.take(sizes.right, condensation.forth),
+            backend.take(equilibration.left, condensation.permutation),
+            backend.take(equilibration.right, condensation.permutation),
         ),
         Structure(operator.symmetric, True, operator.is_semidefinite, null_space.block(True)),
     )
@@ -146,8 +146,8 @@ def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
 @dataclass(frozen=True)
 class Reordered:
     sparse: SparseInverse
-    forth: Array
-    back: Array
+    permutation: Array
+    inverse_permutation: Array
 
     @property
     def origin(self) -> Origin:
@@ -155,18 +155,23 @@ class Reordered:
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
         take = self.sparse.backend.take
-        return take(self.sparse.solve(take(rhs, self.forth), adjoint), self.back)
+        return take(
+            self.sparse.solve(take(rhs, self.permutation), adjoint), self.inverse_permutation
+        )
 
 
 def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
     """Without a diagonal the solver must pivot, and so choose the order itself."""
     backend = operator.backend
     ordered = operator.has_diagonal
-    sizes = operator.sizes
-    forth = back = backend.arange(operator.size)
+    equilibration = operator.equilibration
+    permutation = inverse_permutation = backend.arange(operator.size)
     if ordered:
-        forth, back = operator.dofs.permutation()
-    scales = backend.take(sizes.left, forth), backend.take(sizes.right, forth)
+        permutation, inverse_permutation = operator.dofs.permutation()
+    scales = (
+        backend.take(equilibration.left, permutation),
+        backend.take(equilibration.right, permutation),
+    )
     structure = Structure(operator.symmetric, ordered, operator.is_semidefinite)
     for sparse in chain.inverses("nullspace", operator.matrix(ordered), scales, structure):
-        yield Reordered(sparse, forth, back)
+        yield Reordered(sparse, permutation, inverse_permutation)

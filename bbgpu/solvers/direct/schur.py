@@ -7,15 +7,15 @@ import numpy as np
 from bbgpu_backends import Array, Backend
 
 
-class Eliminated(NamedTuple):
+class BlockFactors(NamedTuple):
     """Of the inner unknowns i, with those that are kept, k."""
 
     inverse: Array  # A_ii⁻¹
     extension: Array  # A_ii⁻¹ A_ik
     condensed: Array  # A_ki A_ii⁻¹
 
-    def adjoint(self, backend: Backend) -> "Eliminated":
-        return Eliminated(
+    def adjoint(self, backend: Backend) -> "BlockFactors":
+        return BlockFactors(
             *(backend.conj(x).mT for x in (self.inverse, self.condensed, self.extension))
         )
 
@@ -41,13 +41,13 @@ def _solve(backend: Backend, a: Array, b: Array) -> Array:
 
 def schur_step(
     backend: Backend, a: Array, inner: slice, kept: slice, symmetric: bool
-) -> tuple[Eliminated, Array]:
+) -> tuple[BlockFactors, Array]:
     """The factors and the Schur complement. A singular A_ii quietly gives NaN."""
     xp = backend.xp
     pivot = a[:, inner, inner]
     coupling = a[:, kept, inner]
     if not pivot.shape[1]:
-        return Eliminated(pivot, a[:, inner, kept], coupling), a
+        return BlockFactors(pivot, a[:, inner, kept], coupling), a
     units = xp.broadcast_to(backend.eye(pivot.shape[1], a.dtype), pivot.shape)
     # One stable solve: forming the extension from the inverse would swamp the mass term of a fine
     # H(curl) problem.
@@ -56,4 +56,4 @@ def schur_step(
     extension = solved[:, :, pivot.shape[1] :]
     with np.errstate(all="ignore"):
         condensed = extension.mT if symmetric else coupling @ inverse
-        return Eliminated(inverse, extension, condensed), a[:, kept, kept] - coupling @ extension
+        return BlockFactors(inverse, extension, condensed), a[:, kept, kept] - coupling @ extension

@@ -8,13 +8,13 @@ from bbgpu.spaces import H1, Conditions, Constraints, Dirichlet, HCurl, Operand,
 from bbgpu.spaces.complexes import free_constants, reduced_map
 from bbgpu.spaces.conditions import homogeneous
 from bbgpu.systems.dofs import FreeDofs
-from bbgpu.systems.factors import ROUNDOFF
+from bbgpu.systems.factorization import ROUNDOFF
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Parts, combined
+from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, SolverChain, to_numpy
 
 from ..direct.routes import Direct
-from ..iterative.cg import ConjugateGradients, Iteration
+from ..iterative.cg import CGIteration, ConjugateGradients
 
 # Under a Bloch phase below about 300 times the first, a constant is so nearly a potential that it
 # would spoil the solve, and is dealt with apart. Below the second, the phase counts as zero.
@@ -52,21 +52,21 @@ class Gradients:
         """c if K = cM on them, as for curl curl plus any multiple of M."""
         backend = self.backend
         xp = self.backend.xp
-        sizes = stiffness.sizes
+        equilibration = stiffness.equilibration
         probe = backend.apply(self.matrix, backend.random((self.potentials.size, 1)))
         image = stiffness.apply(probe)
         weighted = mass.apply(probe)
-        rows = sizes.left**2
-        along = xp.sum(backend.conj(weighted * rows) * image * rows) / backend.nonzero(
+        rows = equilibration.left**2
+        along = xp.sum(backend.conj(weighted * rows) * image * rows) / backend.safe_divisor(
             backend.norm(weighted * rows) ** 2
         )
         # Only a term of lower order can be small and still matter. Without one, leave room for the
         # rounding of high degrees.
         lower = any(term.derivatives < 2 for _, term in stiffness.parts[0, 0].terms)
-        error = sizes.backward_errors(along * weighted, probe, image - along * weighted)[0]
+        error = equilibration.backward_errors(along * weighted, probe, image - along * weighted)[0]
         return complex(along) if error <= (1e-13 if lower else 1e-7) else None
 
-    def edges_acted_on(self, parts: Parts) -> Array:
+    def edges_acted_on(self, parts: BlockMatrices) -> Array:
         """The boundary edges on which a form does not vanish on gradients."""
         elements = parts[0, 0]
         xp = self.backend.xp
@@ -104,7 +104,9 @@ def are_spread(stiffness: Operator, mass: Operator) -> bool:
     return gradients.eigenvalue(leading, mass) is not None
 
 
-def stiffening(stiffness: Operator, mass: Operator, gap: complex) -> list[tuple[complex, Parts]]:
+def stiffening(
+    stiffness: Operator, mass: Operator, gap: complex
+) -> list[tuple[complex, BlockMatrices]]:
     """A diagonal of the size of K's rounding, if that drowns a shift `gap` below the gradients.
 
     On tiny triangles or at high degree, K - shift M is otherwise singular in floating point.
@@ -121,7 +123,7 @@ def stiffening(stiffness: Operator, mass: Operator, gap: complex) -> list[tuple[
     return [(ROUNDOFF if gap.real >= 0 else -ROUNDOFF, parts)]
 
 
-class Projection:
+class GradientProjection:
     """Onto the gradients, orthogonal in M."""
 
     def __init__(
@@ -139,7 +141,7 @@ class Projection:
         parts = {(0, 0): ElementMatrices.of_blocks(backend, blocks, elements.symmetric)}
         laplacian = Operator(gradients.potentials, parts, elements.symmetric)
         self.factors = (
-            Iteration(laplacian, chain, ConjugateGradients(rtol=1e-10, max_iterations=200))
+            CGIteration(laplacian, chain, ConjugateGradients(rtol=1e-10, max_iterations=200))
             if iterative
             else Direct(allow_singular=True).invert(laplacian, chain)
         )

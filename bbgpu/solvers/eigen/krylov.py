@@ -11,7 +11,7 @@ import scipy.linalg
 
 from bbgpu_backends import Array, Backend, DType, SolveError, to_numpy
 
-from ..orthonormal import Map, orthonormalized, whitening
+from ..orthonormal import LinearMap, orthonormalized, whitening
 
 Operator = Callable[[Array, Array], Array]  # of x and weigh(x), which it may be able to use
 TOLERANCE = 1e-10
@@ -28,7 +28,13 @@ def _ritz(matrix: Array, hermitian: bool) -> tuple[Array, Array]:
 
 
 def dominant_pairs(
-    backend: Backend, operator: Operator, weigh: Map, n: int, k: int, hermitian: bool, dtype: DType
+    backend: Backend,
+    operator: Operator,
+    weigh: LinearMap,
+    n: int,
+    k: int,
+    hermitian: bool,
+    dtype: DType,
 ) -> tuple[Array, Array, int]:
     """k eigenvalues on the host, their vectors, and the number of solves.
 
@@ -52,7 +58,13 @@ def dominant_pairs(
 
 
 def _dense(
-    backend: Backend, operator: Operator, weigh: Map, n: int, k: int, hermitian: bool, dtype: DType
+    backend: Backend,
+    operator: Operator,
+    weigh: LinearMap,
+    n: int,
+    k: int,
+    hermitian: bool,
+    dtype: DType,
 ) -> tuple[Array, Array]:
     unit = backend.eye(n, dtype)
     weight = weigh(unit)
@@ -70,7 +82,7 @@ def _dense(
 def _iterate(
     backend: Backend,
     operator: Operator,
-    weigh: Map,
+    weigh: LinearMap,
     sizes: tuple[int, ...],
     hermitian: bool,
     dtype: DType,

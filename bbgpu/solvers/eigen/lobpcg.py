@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu_backends import Array, Backend, SolveError, to_numpy
 
-from ..orthonormal import Map, orthonormalized
+from ..orthonormal import LinearMap, orthonormalized
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 300
@@ -15,10 +15,10 @@ MAX_ITERATIONS = 300
 
 def lowest_pairs(
     backend: Backend,
-    stiffness: Map,
-    mass: Map,
-    precondition: Map,
-    project: Map,
+    stiffness: LinearMap,
+    mass: LinearMap,
+    precondition: LinearMap,
+    project: LinearMap,
     start: Array,
     k: int,
     unit: float,

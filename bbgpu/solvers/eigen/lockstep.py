@@ -10,7 +10,7 @@ import numpy as np
 
 from bbgpu_backends import Array, Backend, to_numpy
 
-from ..orthonormal import Map
+from ..orthonormal import LinearMap
 
 Judge = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From Ritz values and their relative residuals (samples, m): those wanted, and who has them."""
@@ -24,7 +24,7 @@ class Lockstep:
     def __init__(
         self,
         backend: Backend,
-        maps: tuple[Map, Map],
+        maps: tuple[LinearMap, LinearMap],
         start: Array,
         scale: Array,
         capacity: int,
@@ -78,7 +78,7 @@ class Lockstep:
                     self.projected[:, low:top, first + j] += shares[:, 0, :]
             image = self.mass(v[:, 0, :].mT).mT if self.hermitian else v[:, 0, :]
             length = xp.sqrt(xp.abs(backend.conj(v) @ image[:, :, None]))[:, 0, :]
-            self.basis[:, top, :] = v[:, 0, :] * (1.0 / backend.nonzero(length))
+            self.basis[:, top, :] = v[:, 0, :] * (1.0 / backend.safe_divisor(length))
             if self.hermitian:
                 self.weighted[:, top, :] = image * (1.0 / length)
             if first is not None:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bbgpu.systems.equilibration import Equilibration
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.sizes import Sizes
 from bbgpu_backends import Array, Backend, to_numpy
 
 COPIES = 1e-9  # relative distance of eigenvalues whose modes may be mixed
 
 
-class Pairs(NamedTuple):
+class Eigenpairs(NamedTuple):
     """With several samples, entry or column c belongs to sample c modulo their number."""
 
     values: Array  # on the host, ascending
@@ -34,7 +34,7 @@ def peak_phases(backend: Backend, columns: Array) -> np.ndarray:
 class Measure:
     stiffness: Operator
     mass: Operator
-    sizes: Sizes  # of K - λM among the eigenvalues that are sought
+    equilibration: Equilibration  # of K - λM among the eigenvalues that are sought
     units: np.ndarray  # for each sample, about the size of its lowest eigenvalues
     hermitian: bool
 
@@ -44,7 +44,7 @@ class Measure:
 
     def __call__(
         self, vectors: Array, values: np.ndarray, mixing: bool = True
-    ) -> tuple[Pairs, np.ndarray]:
+    ) -> tuple[Eigenpairs, np.ndarray]:
         """Normalized and with their true residuals; and the signs of their norms in M.
 
         Without `mixing`, copies are left as they are.
@@ -66,7 +66,7 @@ class Measure:
         else:  # M may vanish on a mode, such as a complex one
             change = (
                 np.eye(m)
-                / to_numpy(backend.norm(own / self.sizes.right.mT[:, :, None], 1))[:, None]
+                / to_numpy(backend.norm(own / self.equilibration.right.mT[:, :, None], 1))[:, None]
             )
         if not self.is_bilinear(vectors):
             change = change * peak_phases(backend, vectors).conj().reshape(m, samples).T[:, None, :]
@@ -82,11 +82,11 @@ class Measure:
         heights = abs(values) + np.tile(self.units, m)
         # The load and the image of an equation whose residual is K x - λ M x.
         loads = weighted * backend.asarray(heights)
-        misfit = self.sizes.misfit(
+        norms = self.equilibration.residual_norms(
             loads, vectors, weighted * backend.asarray(heights + values) - images
         )
         signs = np.sign(gram.diagonal(axis1=1, axis2=2).real).T.ravel()
-        return Pairs(values, vectors, misfit.scaled, misfit.backward_errors), signs
+        return Eigenpairs(values, vectors, norms.scaled, norms.backward_errors), signs
 
     def _normalization(
         self, vectors: Array, weighted: Array, gram: np.ndarray, values: np.ndarray
@@ -104,9 +104,9 @@ class Measure:
         copies = gaps <= COPIES * (abs(values) + self.units[:, None])[:, None, :]
         gram = np.nan_to_num(gram * copies / (roots[:, :, None] * roots[:, None, :]))
         if not is_bilinear:
-            sizes, axes = np.linalg.eigh(gram)
-            is_sound = sizes[:, 0] > 1e-6
-            inverse_roots = axes / np.sqrt(abs(sizes) + 1e-300)[:, None, :] @ axes.conj().mT
+            eigenvalues, axes = np.linalg.eigh(gram)
+            is_sound = eigenvalues[:, 0] > 1e-6
+            inverse_roots = axes / np.sqrt(abs(eigenvalues) + 1e-300)[:, None, :] @ axes.conj().mT
             return change @ np.where(is_sound[:, None, None], inverse_roots * copies, unit)
         for i in np.flatnonzero(np.linalg.cond(gram) < 1e6):
             # Older SciPy gives the root in extended precision.

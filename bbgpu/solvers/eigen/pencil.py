@@ -6,19 +6,19 @@ import scipy.linalg
 from bbgpu.core.caching import Cached
 from bbgpu.systems import properties
 from bbgpu.systems.dofs import FreeDofs
+from bbgpu.systems.equilibration import Equilibration
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Parts, combined
-from bbgpu.systems.sizes import Sizes
+from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, to_numpy
 
-from .pairs import Measure, Pairs
+from .pairs import Eigenpairs, Measure
 
 
 class Pencil(Cached):
     def __init__(
         self,
         dofs: FreeDofs,
-        parts: tuple[Parts, Parts],
+        parts: tuple[BlockMatrices, BlockMatrices],
         symmetric: bool,
         sigma: complex | None,
         repeats: int = 1,
@@ -41,21 +41,23 @@ class Pencil(Cached):
             self.unit = float(properties.spectral_units(*blocks, space.mesh, space.degree)[0])
 
     @property
-    def sizes(self) -> Sizes:
+    def equilibration(self) -> Equilibration:
         """Of K - λM among the eigenvalues that are sought."""
-        return self.cached("sizes", lambda: self.shifted(-abs(self.sigma or 0.0) - self.unit).sizes)
+        return self.cached(
+            "sizes", lambda: self.shifted(-abs(self.sigma or 0.0) - self.unit).equilibration
+        )
 
-    def shifted(self, shift: complex, *more: tuple[complex, Parts]) -> Operator:
+    def shifted(self, shift: complex, *more: tuple[complex, BlockMatrices]) -> Operator:
         parts = combined((1, self.stiffness.parts), (-shift, self.mass.parts), *more)
         return Operator(self.dofs, parts, self.symmetric, repeats=self.repeats)
 
-    def measured(self, vectors: Array, values: Array) -> Pairs:
+    def measured(self, vectors: Array, values: Array) -> Eigenpairs:
         """Normalized and in order, with their true residuals."""
         if np.iscomplexobj(values) and not values.imag.any() and not self.is_complex:
             vectors = self.backend.real(vectors)
             values = values.real
         units = np.array([self.unit])
-        measure = Measure(self.stiffness, self.mass, self.sizes, units, self.hermitian)
+        measure = Measure(self.stiffness, self.mass, self.equilibration, units, self.hermitian)
         pairs = measure(vectors, np.asarray(values))[0]
         return self.chosen(pairs, np.argsort(pairs.values, kind="stable"))
 
@@ -67,7 +69,7 @@ class Pencil(Cached):
         """Of this pencil projected on a small basis."""
         return (scipy.linalg.eigh if self.hermitian else scipy.linalg.eig)(stiffness, mass)
 
-    def within(self, basis: Array) -> Pairs:
+    def within(self, basis: Array) -> Eigenpairs:
         """The Ritz pairs in the span of some columns."""
         backend = self.backend
         forms = (self.stiffness, self.mass)
@@ -76,8 +78,8 @@ class Pencil(Cached):
         )
         return self.measured(backend.matmul(basis, backend.asarray(vectors)), values)
 
-    def chosen(self, pairs: Pairs, chosen: Array) -> Pairs:
+    def chosen(self, pairs: Eigenpairs, chosen: Array) -> Eigenpairs:
         vectors = self.backend.take_columns(pairs.vectors, self.backend.asarray(chosen))
-        return Pairs(
+        return Eigenpairs(
             pairs.values[chosen], vectors, pairs.residuals[chosen], pairs.backward_errors[chosen]
         )

@@ -7,19 +7,19 @@ import numpy as np
 
 from bbgpu.spaces import Report
 from bbgpu.systems import properties
-from bbgpu.systems.factors import Factors, SingularError
+from bbgpu.systems.factorization import Factorization, SingularError
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Array, SolveError, SolverChain, one_blas_thread
 from bbgpu_backends.memory import DeviceMemoryError
 
 from ..constrained.saddle import Saddle
 from ..direct.routes import Direct
-from ..iterative.cg import ConjugateGradients, Iteration
-from ..orthonormal import Map, orthonormalized
-from .gradients import Projection, are_spread, eigenspace, stiffening
+from ..iterative.cg import CGIteration, ConjugateGradients
+from ..orthonormal import LinearMap, orthonormalized
+from .gradients import GradientProjection, are_spread, eigenspace, stiffening
 from .krylov import dominant_pairs
 from .lobpcg import lowest_pairs
-from .pairs import Pairs
+from .pairs import Eigenpairs
 from .pencil import Pencil
 
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
@@ -35,13 +35,13 @@ class TooManyModesError(SolveError, MemoryError):
     """The vectors of the iteration do not fit in memory."""
 
 
-class Found(NamedTuple):
-    pairs: Pairs
+class EigenSolution(NamedTuple):
+    pairs: Eigenpairs
     report: Report  # but for the errors, which each mode has its own of
-    factors: Factors
+    factors: Factorization
 
 
-class Search:
+class Eigensolver:
     def __init__(self, pencil: Pencil, chain: SolverChain, method: str) -> None:
         self.pencil = pencil
         self.chain = chain
@@ -68,7 +68,7 @@ class Search:
         # A semidefinite M gives an inner product only if it reaches everything.
         self.mass_is_full = properties.reaches_everything(pencil.mass.parts, len(dofs.spaces))
 
-    def find(self, k: int, spare: int = 0, recycled: Factors | None = None) -> Found:
+    def find(self, k: int, spare: int = 0, recycled: Factorization | None = None) -> EigenSolution:
         """k pairs, and up to `spare` more if the space has them."""
         if k > self.n_modes:
             raise ValueError(f"k is {k}, but the space holds only {self.n_modes} modes")
@@ -83,7 +83,7 @@ class Search:
             raise too_many
         if needed > self.backend.memory():
             raise DeviceMemoryError(str(too_many))
-        run = _Run(self, k)
+        run = _SpectralTransform(self, k)
         try:
             return run.by_lobpcg() if self.method == "lobpcg" else run.by_shifts(recycled)
         except MemoryError:
@@ -107,8 +107,8 @@ class Search:
         )
 
 
-class _Run:
-    def __init__(self, search: Search, k: int) -> None:
+class _SpectralTransform:
+    def __init__(self, search: Eigensolver, k: int) -> None:
         self.search = search
         self.pencil = search.pencil
         self.backend = search.backend
@@ -118,7 +118,7 @@ class _Run:
         layout = self.pencil.dofs.spaces[0].layout
         if len(self.mass.parts) > 1 or k == 1 or layout.size < LARGE_BLOCKS:
             self.mass = self.mass.assembled()
-        self.projection = search.gradients and Projection(
+        self.projection = search.gradients and GradientProjection(
             search.gradients[0], self.mass, search.chain, iterative=search.method == "lobpcg"
         )
 
@@ -131,7 +131,9 @@ class _Run:
         more = stiffening(pencil.stiffness, pencil.mass, gradients[1] - shift) if gradients else []
         return pencil.shifted(shift, *more)
 
-    def _found(self, pairs: Pairs, factors: Factors, solve: Map | None, steps: int) -> Found:
+    def _found(
+        self, pairs: Eigenpairs, factors: Factorization, solve: LinearMap | None, steps: int
+    ) -> EigenSolution:
         """The k pairs nearest the target, corrected by `solve` if their residuals need it."""
         backend = self.backend
         pencil = self.pencil
@@ -144,7 +146,9 @@ class _Run:
                 if self.projection and self.projection.largest_share(kept.vectors) > 1e-3:
                     raise SolveError("rounding has let gradients back among the modes")
                 name = "shift-invert" if method == "auto" else method
-                return Found(kept, replace(factors.report(0, steps=steps), method=name), factors)
+                return EigenSolution(
+                    kept, replace(factors.report(0, steps=steps), method=name), factors
+                )
             if solve is None or step == MAX_CORRECTIONS:
                 break
             # Inverse iteration, in a form whose rounding is relative to the defect.
@@ -154,7 +158,7 @@ class _Run:
             )
         raise SolveError(f"an eigenpair has a relative residual of {kept.residuals.max():.1e}")
 
-    def by_lobpcg(self) -> Found:
+    def by_lobpcg(self) -> EigenSolution:
         pencil = self.pencil
         k = self.k
         if not (self.is_below and pencil.hermitian and self.search.mass_is_full):
@@ -162,13 +166,15 @@ class _Run:
                 "lobpcg finds the smallest eigenvalues of a Hermitian problem with a definite M, "
                 "without sigma"
             )
-        factors = Iteration(self._shifted(self.target), self.search.chain, ConjugateGradients())
+        factors = CGIteration(self._shifted(self.target), self.search.chain, ConjugateGradients())
         start = self.backend.random((pencil.dofs.size, min(k + 2 + k // 4, self.search.n_modes)))
         maps = pencil.stiffness.apply, self.mass.apply, factors.inverse.solve, self._project
-        vectors, steps = lowest_pairs(self.backend, *maps, start, k, pencil.unit, pencil.sizes.left)
+        vectors, steps = lowest_pairs(
+            self.backend, *maps, start, k, pencil.unit, pencil.equilibration.left
+        )
         return self._found(pencil.measured(vectors, np.zeros(k)), factors, None, steps)
 
-    def by_shifts(self, recycled: Factors | None) -> Found:
+    def by_shifts(self, recycled: Factorization | None) -> EigenSolution:
         shift = self.target
         unit = self.pencil.unit
         gradients = self.search.gradients
@@ -195,7 +201,9 @@ class _Run:
             "K - λM is singular for every λ that was tried: K and M share a null vector"
         )
 
-    def _inverse(self, shift: complex, recycled: Factors | None) -> tuple[Factors, Map]:
+    def _inverse(
+        self, shift: complex, recycled: Factorization | None
+    ) -> tuple[Factorization, LinearMap]:
         shifted = self._shifted(shift)
         chain = self.search.chain
         if self.search.method != "saddle":
@@ -217,7 +225,7 @@ class _Run:
             backend.apply(pick, factors(backend.apply(backend.adjoint(pick), b)))
         )
 
-    def _nearest(self, shift: complex, solve: Map) -> tuple[Array, Array, int]:
+    def _nearest(self, shift: complex, solve: LinearMap) -> tuple[Array, Array, int]:
         """Finite eigenvalues by their distance from the shift, enough to hold the wanted ones."""
         detour = 0.0 if self.is_below else abs(shift - self.target)
         wanted = self.k + 3 * (detour > 0)
@@ -236,7 +244,7 @@ class _Run:
                 return values, vectors[:, :finite], steps
             wanted *= 2
 
-    def _dominant(self, k: int, shift: complex, solve: Map) -> tuple[Array, Array, int]:
+    def _dominant(self, k: int, shift: complex, solve: LinearMap) -> tuple[Array, Array, int]:
         backend = self.backend
         pencil = self.pencil
         mass = self.mass
@@ -245,12 +253,12 @@ class _Run:
         with one_blas_thread():
             if pencil.hermitian and self.search.mass_is_full and not isinstance(shift, complex):
                 return dominant_pairs(backend, lambda _, b: solve(b), mass.apply, n, k, True, dtype)
-            alone = self.search.mass_is_full and len(pencil.sizes.bounds) == 1
-            weights = (pencil.mass.sizes if alone else pencil.sizes).right ** -2
+            alone = self.search.mass_is_full and len(pencil.equilibration.bounds) == 1
+            weights = (pencil.mass.equilibration if alone else pencil.equilibration).right ** -2
             maps = (lambda x, _: solve(mass.apply(x))), (lambda x: x * weights)
             return dominant_pairs(backend, *maps, n, k, False, dtype)
 
-    def _pairs(self, vectors: Array, values: Array) -> Pairs:
+    def _pairs(self, vectors: Array, values: Array) -> Eigenpairs:
         backend = self.backend
         pencil = self.pencil
         if not pencil.hermitian or (self.search.mass_is_full and not np.iscomplexobj(values)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
-from bbgpu.systems.factors import ROUNDOFF, Factors, Solution, relative
+from bbgpu.systems.factorization import ROUNDOFF, Factorization, Solution, relative
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import Array, SolveError, SolverChain
@@ -32,14 +32,16 @@ class ConjugateGradients(LinearSolver[FreeDofs]):
         system: System,
         chain: SolverChain,
         sample: int,
-        spare: Factors | None,
-    ) -> Factors:
-        return Iteration(
-            Operator(plan, system.grid.parts(sample), system.grid.symmetric), chain, self
+        spare: Factorization | None,
+    ) -> Factorization:
+        return CGIteration(
+            Operator(plan, system.block_form.parts(sample), system.block_form.symmetric),
+            chain,
+            self,
         )
 
 
-class Iteration(Factors):
+class CGIteration(Factorization):
     """Goes on until both the residual and the backward error are below rtol, or at roundoff."""
 
     inverse: Schwarz
@@ -48,7 +50,7 @@ class Iteration(Factors):
         super().__init__(operator, [Schwarz(operator, chain)], chain)
         self.options = options
 
-    def probed(self) -> Factors:
+    def probed(self) -> Factorization:
         return self
 
     def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
@@ -63,7 +65,7 @@ class Iteration(Factors):
         gain = np.full(rhs.shape[1], 0.9 * rtol)
         # The recurrence's residual can drift from the true one. If so, start again from the truth.
         for _ in range(MAX_RESTARTS):
-            run = _Run(
+            run = _SkeletonCG(
                 self.inverse,
                 backend.norm(residual, 0) * backend.asarray(gain),
                 self.options.max_iterations - iterations,
@@ -72,7 +74,7 @@ class Iteration(Factors):
             residual = equations.residual(rhs, x)
             iterations = iterations + run.iterations
             residuals = relative(equations, residual, rhs)
-            errors = equations.sizes.backward_errors(rhs, x, residual)
+            errors = equations.equilibration.backward_errors(rhs, x, residual)
             worst = np.where(errors <= ROUNDOFF, errors, np.maximum(errors, residuals))
             if (worst <= rtol).all():
                 return Solution(x, residuals, errors, iterations)
@@ -84,7 +86,7 @@ class Iteration(Factors):
         )
 
 
-class _Run:
+class _SkeletonCG:
     """Conjugate gradients on the skeleton, down to residuals of size `limits`."""
 
     def __init__(self, schwarz: Schwarz, limits: Array, max_iterations: int) -> None:
@@ -105,12 +107,12 @@ class _Run:
             preconditioned = self.schwarz.on_skeleton(residual)
             previous = energy
             energy = self._inner(residual, preconditioned)
-            direction = preconditioned + energy / backend.nonzero(previous) * direction
+            direction = preconditioned + energy / backend.safe_divisor(previous) * direction
             image = self.schwarz.apply_schur(direction)
             curvature = self._inner(direction, image)
             if not bool(xp.all((curvature >= 0) & (energy >= 0))):
                 raise SolveError("the form is not positive definite, which this method needs")
-            step = energy / backend.nonzero(curvature)
+            step = energy / backend.safe_divisor(curvature)
             x = x + step * direction
             residual = residual - step * image
         return x

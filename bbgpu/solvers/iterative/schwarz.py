@@ -8,7 +8,7 @@ from bbgpu.spaces.complexes import reduced_map
 from bbgpu.spaces.conditions import homogeneous
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.equations import MatrixEquations
-from bbgpu.systems.factors import Factors
+from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.properties import is_hermitian
 from bbgpu_backends import (
@@ -50,7 +50,7 @@ class Schwarz:
         if condensed is None:
             raise SolveError("the interior block of a triangle is singular")
         self.condensation, self.schur = condensed
-        self.coarse: Factors | None = None
+        self.coarse: Factorization | None = None
         if self.condensation.size:
             null_space = self.condensation.null_space
             matrix = reduced_matrix(
@@ -82,9 +82,9 @@ class Schwarz:
         galerkin = MatrixEquations(
             backend, backend.product(backend.adjoint(self.prolongation), self.images)
         )
-        scales = (galerkin.sizes.left, galerkin.sizes.right)
+        scales = (galerkin.equilibration.left, galerkin.equilibration.right)
         structure = Structure(operator.symmetric, True)
-        self.coarse = Factors(
+        self.coarse = Factorization(
             galerkin, chain.inverses("cg", galerkin.matrix, scales, structure), chain
         ).probed()
 

@@ -12,16 +12,16 @@ from bbgpu.forms.terms import MOST_FACTORS, ElementMatrices, Term
 from bbgpu.forms.varying import scaled
 from bbgpu.solvers.eigen.pairs import Measure
 from bbgpu.solvers.eigen.pencil import Pencil
-from bbgpu.solvers.eigen.search import Search
+from bbgpu.solvers.eigen.search import Eigensolver
 from bbgpu.spaces import Conditions, Constraints, Report
 from bbgpu.systems import properties
 from bbgpu.systems.bloch import Bloch
 from bbgpu.systems.chunks import BoundaryValues, sound_meshes
 from bbgpu.systems.dofs import FreeDofs
-from bbgpu.systems.factors import Factors
+from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Local, Parts, combined
-from bbgpu.systems.system import Forms, Grid, System
+from bbgpu.systems.parts import BlockMatrices, LocalVectors, combined
+from bbgpu.systems.system import BlockForm, Forms, System
 from bbgpu_backends import Array, SolverChain, to_numpy
 
 
@@ -32,7 +32,7 @@ class Spectrum(NamedTuple):
     values: np.ndarray
     residuals: np.ndarray
     backward_errors: np.ndarray
-    local: Local
+    local: LocalVectors
     report: Report  # but for the errors
     is_bilinear: bool  # normalized without conjugation, so that only their signs are free
 
@@ -46,8 +46,8 @@ class Pencils(Cached):
     signed = from_below = False
 
     def __init__(self, K: Forms, M: Forms, bc: Conditions, sigma: Numbers | None) -> None:
-        self.stiffness = stiffness = Grid(K)
-        self.mass = Grid(M, stiffness.spaces)
+        self.stiffness = stiffness = BlockForm(K)
+        self.mass = BlockForm(M, stiffness.spaces)
         self.backend = stiffness.backend
         self.system = System(stiffness, {}, stiffness.conditions(bc))
         self.sigma = None if sigma is None else np.array(to_numpy(sigma) * 1.0)
@@ -96,8 +96,8 @@ class Pencils(Cached):
     def alone(self, sample: int, k: int, spare: int, method: str) -> tuple[Spectrum, Array]:
         """k modes, and up to `spare` more; and their coordinates."""
         pencil = self.at(sample)
-        spare_factors = self.cached("factors", dict[str, Factors])
-        search = Search(pencil, self.chain, method)
+        spare_factors = self.cached("factors", dict[str, Factorization])
+        search = Eigensolver(pencil, self.chain, method)
         pairs, report, factors = search.find(k, spare, spare_factors.pop("last", None))
         if self.batch:
             spare_factors["last"] = factors
@@ -135,12 +135,13 @@ class ChunkPencil:
         self.backend = pencils.backend
         shared = own or pencils.shared()
         system = pencils.system
-        grids = pencils.stiffness, pencils.mass
+        block_forms = pencils.stiffness, pencils.mass
         assert shared is not None
         self.dofs = shared.at(chunk) if isinstance(shared, Bloch) else shared
-        self.symmetric = all(grid.symmetric for grid in grids)
+        self.symmetric = all(block_form.symmetric for block_form in block_forms)
         self.stiffness, self.mass = (
-            self._operator(grid.parts(chunk), bordered=grid is grids[0]) for grid in grids
+            self._operator(block_form.parts(chunk), bordered=block_form is block_forms[0])
+            for block_form in block_forms
         )
         self.ok = sound_meshes(system, chunk)
         sigma = pencils.sigma
@@ -156,7 +157,7 @@ class ChunkPencil:
             blocks = self.stiffness.parts[place], self.mass.parts[place]
             self.units = properties.spectral_units(*blocks, space.mesh, space.degree)
 
-    def _operator(self, parts: Parts, bordered: bool = True) -> Operator:
+    def _operator(self, parts: BlockMatrices, bordered: bool = True) -> Operator:
         return Operator(self.dofs, parts, self.symmetric, bordered, self.pencils.repeats)
 
     def collapsed(self) -> "ChunkPencil":
@@ -168,7 +169,7 @@ class ChunkPencil:
                     operator.parts[place] = ElementMatrices(self.backend, [(1, term)], x.samples)
         return self
 
-    def _flat(self, operator: Operator) -> Parts:
+    def _flat(self, operator: Operator) -> BlockMatrices:
         """With each sample of a triangle as a triangle."""
         return {
             place: ElementMatrices(self.backend, x.terms) for place, x in operator.parts.items()
@@ -212,5 +213,7 @@ class ChunkPencil:
         return self._operator(combined((1, self.stiffness.parts), (1, mass)))
 
     def measure(self, hermitian: bool) -> Measure:
-        sizes = self.chunk.cached("sizes", lambda: self.shifted(-self.reach - self.units).sizes)
+        sizes = self.chunk.cached(
+            "sizes", lambda: self.shifted(-self.reach - self.units).equilibration
+        )
         return Measure(self.stiffness, self.mass, sizes, self.units, hermitian)

@@ -10,7 +10,7 @@ from bbgpu_backends import Array, Origin, to_numpy
 from ..chunking import in_rounds
 from ..reduced.costs import Costs
 from ..reduced.growth import Growth
-from ..reduced.projection import Projection
+from ..reduced.projection import GalerkinProjection
 from ..reduced.span import SolutionSpan
 from ..study import Outcome
 from .pencils import ChunkPencil, Spectrum
@@ -36,7 +36,7 @@ class Snapshots(Growth[Spectrum | Outcome]):
         super().__init__(together.backend, layout, together.spread, costs, is_forced)
         self.is_given_up |= not layout.width or not (is_forced or self.verdict.first.is_countable)
         plain = together.dofs.replaced(phase_factors={})
-        self.projections = Projection(plain), Projection(plain)
+        self.projections = GalerkinProjection(plain), GalerkinProjection(plain)
 
     def take(
         self, chosen: np.ndarray, wanted: np.ndarray
@@ -54,7 +54,9 @@ class Snapshots(Growth[Spectrum | Outcome]):
             return chosen[:0], None
         self.unlearned.append(np.array(solved))
         if self.span is None:
-            self.span = SolutionSpan(self.verdict.first.pencil.measure(False).sizes, 0, 3e-12)
+            self.span = SolutionSpan(
+                self.verdict.first.pencil.measure(False).equilibration, 0, 3e-12
+            )
         self.span.absorb(backend.joined(columns, axis=1))
         # The span has settled once a whole sample's modes lie in that of the others.
         self.axes, self.sizes, _ = np.linalg.svd(self.span.weights, full_matrices=False)

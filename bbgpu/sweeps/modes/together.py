@@ -173,7 +173,7 @@ class Together:
         pencil = posed.pencil
         n = self.dofs.size
         is_lanczos = posed.hermitian and self.verdict.mass_is_full and np.isrealobj(shifts)
-        scale = pencil.measure(posed.hermitian).sizes.right
+        scale = pencil.measure(posed.hermitian).equilibration.right
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(shifts), axis=1)
         with self.verdict.spares.inverse(operator := pencil.shifted(shifts)) as inverse:
             noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bbgpu.forms import mass
 from bbgpu.spaces import Field, SpaceData
-from bbgpu.systems.parts import Local
+from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend, to_numpy
 
 from .pencils import Spectrum
@@ -31,7 +31,7 @@ def mixed(backend: Backend, spectrum: Spectrum, mixture: np.ndarray) -> Spectrum
     is_lost = ~mixture.any(axis=0)
     source = abs(mixture).argmax(axis=0)
     factors = backend.asarray(np.where(is_lost, np.nan, mixture))
-    local: Local = {i: backend.matmul(c, factors) for i, c in spectrum.local.items()}
+    local: LocalVectors = {i: backend.matmul(c, factors) for i, c in spectrum.local.items()}
     residuals, errors = (
         np.where(is_lost, np.nan, (x[:, None] * (mixture != 0)).max(axis=0))
         for x in (spectrum.residuals, spectrum.backward_errors)

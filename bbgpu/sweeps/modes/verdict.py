@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.eigen.search import Search
+from bbgpu.solvers.eigen.search import Eigensolver
 from bbgpu.spaces import Report
 from bbgpu_backends import Array, Origin
 
@@ -44,7 +44,7 @@ class Verdict:
         self.k = k
         self.spares = Spares()
         pencil = pencils.at(sample)
-        search = Search(pencil, pencils.chain, "auto")
+        search = Eigensolver(pencil, pencils.chain, "auto")
         target, self.is_below = search.start()
         self.start = target / pencil.unit
         self.is_lowest = self.is_below or pencils.from_below

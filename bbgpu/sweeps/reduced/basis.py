@@ -11,8 +11,8 @@ import numpy as np
 
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.solvers.orthonormal import orthonormalized
-from bbgpu.systems.factors import Factors
-from bbgpu.systems.family import Family
+from bbgpu.systems.affine import AffineSystem
+from bbgpu.systems.factorization import Factorization
 from bbgpu_backends import Array, FallbackError, SolveError, SolverChain, to_numpy
 
 from .gauge import BUCKETS, NORM_ROWS, Gauge, Reading
@@ -40,40 +40,40 @@ class Batch(NamedTuple):
 class ReducedBasis:
     """Works on the equilibrated system. Vectors are rows."""
 
-    def __init__(self, family: Family, chain: SolverChain, rtol: float, limit: float) -> None:
+    def __init__(self, affine: AffineSystem, chain: SolverChain, rtol: float, limit: float) -> None:
         """`limit` is the rank at which direct solves would have been as fast."""
-        self.limit = int(min(MAX_RANK, limit, family.size))
+        self.limit = int(min(MAX_RANK, limit, affine.size))
         self.tried: set[tuple[int, float]] = set()  # as a worker is asked again and again
-        self.family = family
+        self.affine = affine
         self.chain = chain
         self.rtol = rtol
-        self.sizes = family.typical_sizes()
-        self.backend = backend = family.backend
-        self.operators = [x if x.is_compiled else x.assembled() for x in family.operators]
+        self.equilibration = affine.typical_equilibration()
+        self.backend = backend = affine.backend
+        self.operators = [x if x.is_compiled else x.assembled() for x in affine.operators]
         # With a small loss, the lossless matrix preconditions as well at a quarter of the cost.
         self.is_real = not any(operator.is_complex for operator in self.operators) and bool(
-            (abs(family.weights.imag) <= 0.1 * abs(family.weights)).all()
+            (abs(affine.weights.imag) <= 0.1 * abs(affine.weights)).all()
         )
         self.dtype = backend.xp.float64 if self.is_real else backend.xp.complex128
         self.rank = 0
-        n = family.size
+        n = affine.size
         q = len(self.operators)
-        self.anchors: list[tuple[int, Factors]] = []
-        self.loads = backend.cast((family.loads * self.sizes.left).mT, self.dtype)
-        self.gauge = Gauge(family, self.loads)
+        self.anchors: list[tuple[int, Factorization]] = []
+        self.loads = backend.cast((affine.loads * self.equilibration.left).mT, self.dtype)
+        self.gauge = Gauge(affine, self.loads)
         self.vectors = backend.empty((0, n), self.dtype)
         self.images = backend.empty((0, q, n), self.dtype)
-        self.peaks = np.zeros((len(self.sizes.bounds), 0))  # of each unknown in each vector
+        self.peaks = np.zeros((len(self.equilibration.bounds), 0))  # of each unknown in each vector
         self.projected = backend.empty((q, 0, 0), self.dtype)
         self.projected_loads = backend.empty((0, self.loads.shape[0]), self.dtype)
         self.amplifications: list[float] = []  # error over backward error, as seen in each step
         # Whether a direct solve gets the plain residual below rtol, which depends on the units.
         self.residual_counts = True
         self._triangle: Array | None = None
-        spread = np.ptp(family.weights.real, axis=0) + np.ptp(family.weights.imag, axis=0)
-        self.places = family.weights / np.where(spread > 0, spread, 1)
+        spread = np.ptp(affine.weights.real, axis=0) + np.ptp(affine.weights.imag, axis=0)
+        self.places = affine.weights / np.where(spread > 0, spread, 1)
         # With a term switched off the matrix may be singular in a way that no load reveals.
-        self.excluded = ((family.weights == 0) & (spread > 0)).any(axis=1)
+        self.excluded = ((affine.weights == 0) & (spread > 0)).any(axis=1)
 
     # The projected problem
 
@@ -81,9 +81,9 @@ class ReducedBasis:
         """Coordinates, the residuals' weights on the gauge's columns, and their sizes."""
         backend = self.backend
         xp = self.backend.xp
-        family = self.family
+        affine = self.affine
         r = self.rank
-        theta, phi = (backend.asarray(w[samples]) for w in (family.weights, family.load_weights))
+        theta, phi = (backend.asarray(w[samples]) for w in (affine.weights, affine.load_weights))
         m, q = theta.shape
         with np.errstate(all="ignore"):
             y = backend.zeros((m, 0))
@@ -122,7 +122,7 @@ class ReducedBasis:
         with np.errstate(all="ignore"):
             loads = backend.norm(backend.matmul(triangle[:, :n_loads], weights[:, :n_loads].mT), 0)
             left = backend.norm(backend.matmul(triangle, weights.mT), 0)
-            residuals = to_numpy(left / backend.nonzero(loads))
+            residuals = to_numpy(left / backend.safe_divisor(loads))
             # The error looks like the basis vectors, each scaled to the solution.
             heights = (self.peaks[:, None, :] / reading.peaks[:, :, None]).max(axis=0)
             doubts = np.maximum(self._errors(reading), np.finfo(float).eps)[:, None] / heights
@@ -135,18 +135,18 @@ class ReducedBasis:
 
     def expand(self, y: Array) -> Array:
         """Rows of reduced coordinates as columns of the family's."""
-        return self.backend.matmul(self.basis.mT, y.mT) * self.sizes.right
+        return self.backend.matmul(self.basis.mT, y.mT) * self.equilibration.right
 
     def reduce_rows(self, rows: Array) -> Array:
-        return (rows * self.sizes.right.mT) @ self.basis.mT
+        return (rows * self.equilibration.right.mT) @ self.basis.mT
 
     def _triangular_factor(self) -> Array:
         """‖W z‖ = ‖R z‖ for W = QR, with none of the cancellation of a Gram matrix."""
         if self._triangle is None:
             backend = self.backend
             xp = self.backend.xp
-            n = self.family.size
-            left = self.sizes.left
+            n = self.affine.size
+            left = self.equilibration.left
             images = xp.reshape(self.images[: self.rank, ...], (self.rank * len(self.operators), n))
             width = self.loads.shape[0] + images.shape[0]
 
@@ -216,8 +216,8 @@ class ReducedBasis:
         return np.linalg.norm(self.places[samples] - place, axis=1)
 
     def _anchor(self, sample: int) -> bool:
-        weights = self.family.weights[sample]
-        rhs = self.family.rhs(np.array([sample]))
+        weights = self.affine.weights[sample]
+        rhs = self.affine.rhs(np.array([sample]))
         spare = None
         if self.anchors and (last := self.anchors[-1][1].inverse.sparse) and last.solver.on_device:
             spare = self.anchors.pop()[1]  # a new plan would cost more than these factors are worth
@@ -227,7 +227,7 @@ class ReducedBasis:
             [weights.real, beside][: 1 + weights.imag.any()] if self.is_real else [weights]
         ):
             try:
-                factors = Direct().invert(self.family.at(attempt), self.chain, spare)
+                factors = Direct().invert(self.affine.at(attempt), self.chain, spare)
                 if self.rank:
                     factors.probed()
                 else:
@@ -240,14 +240,14 @@ class ReducedBasis:
             return True
         return False
 
-    def _step(self, anchor: Factors, weights: Array, reading: Reading, scores: Array) -> bool:
+    def _step(self, anchor: Factorization, weights: Array, reading: Reading, scores: Array) -> bool:
         """Add the corrections for a few combinations that span most of the residuals."""
         backend = self.backend
         xp = self.backend.xp
         worst = int(scores.argmax())
         which = int(scores[worst] != reading.residuals[worst])  # the sketch that decides
         near = backend.asarray(np.flatnonzero(scores))
-        lengths = backend.nonzero(backend.take(backend.norm(reading.sketches[which], 0), near))
+        lengths = backend.safe_divisor(backend.take(backend.norm(reading.sketches[which], 0), near))
         weights = (
             backend.take(weights, near) * (backend.asarray(scores[scores > 0]) / lengths)[:, None]
         )
@@ -259,17 +259,19 @@ class ReducedBasis:
         mixed = backend.asarray(leading.T.copy()) @ weights
         n_loads = self.loads.shape[0]
         images = xp.reshape(
-            self.images[: self.rank, ...], (mixed.shape[1] - n_loads, self.family.size)
+            self.images[: self.rank, ...], (mixed.shape[1] - n_loads, self.affine.size)
         )
         residuals = (mixed[:, :n_loads] @ self.loads + mixed[:, n_loads:] @ images).mT
-        corrections = anchor(residuals / self.sizes.left)
+        corrections = anchor(residuals / self.equilibration.left)
         if self.rank and reading.peaks[:, worst].all():
             local = xp.abs(self.gauge.columns[1] @ mixed.mT) / reading.allowed[:, worst : worst + 1]
-            errors = (self.sizes.peaks(corrections) / reading.peaks[:, worst, None]).max(axis=0)
-            self.amplifications.append(
-                (errors / to_numpy(backend.nonzero(backend.peaks(local)))).max()
+            errors = (self.equilibration.peaks(corrections) / reading.peaks[:, worst, None]).max(
+                axis=0
             )
-        return self._extend(corrections / self.sizes.right)
+            self.amplifications.append(
+                (errors / to_numpy(backend.safe_divisor(backend.peaks(local)))).max()
+            )
+        return self._extend(corrections / self.equilibration.right)
 
     def _extend(self, columns: Array) -> bool:
         backend = self.backend
@@ -287,14 +289,14 @@ class ReducedBasis:
                 self._enlarged(x, max(64, 2 * top)) for x in (self.vectors, self.images)
             )
         self.vectors[r:top, :] = new.mT
-        unscaled = new * self.sizes.right
+        unscaled = new * self.equilibration.right
         for i, operator in enumerate(self.operators):
-            image = operator.apply(unscaled) * self.sizes.left
+            image = operator.apply(unscaled) * self.equilibration.left
             self.images[r:top, i, :] = backend.cast(image.mT, self.dtype)
         self.rank = top
         self._triangle = None
         tests = backend.conj(new)
-        images = xp.reshape(self.images[r:top, ...], (-1, self.family.size))
+        images = xp.reshape(self.images[r:top, ...], (-1, self.affine.size))
         projected = backend.empty((q, top, top), self.dtype)
         projected[:, :r, :r] = self.projected
         right = xp.reshape(backend.conj(self.basis @ backend.conj(images).mT), (top, -1, q))
@@ -306,7 +308,7 @@ class ReducedBasis:
             projected[:, r:, :r] = xp.permute_dims(xp.reshape(below, (r, q, -1)), (1, 2, 0))
         self.projected = projected
         self.projected_loads = xp.concat([self.projected_loads, tests.mT @ self.loads.mT])
-        self.peaks = np.hstack([self.peaks, self.sizes.peaks(unscaled)])
+        self.peaks = np.hstack([self.peaks, self.equilibration.peaks(unscaled)])
         self.gauge.extend(unscaled, images.mT)
         return True
 

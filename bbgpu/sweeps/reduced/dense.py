@@ -6,8 +6,8 @@ from operator import add, mul
 
 import numpy as np
 
-from bbgpu.systems.factors import STABLE
-from bbgpu.systems.family import Family
+from bbgpu.systems.affine import AffineSystem
+from bbgpu.systems.factorization import STABLE
 from bbgpu_backends import Array, to_numpy
 
 from .basis import Batch
@@ -17,20 +17,20 @@ DOUBTFUL = 1e9  # growth of a random load, beyond which a sample gets the carefu
 
 
 class DenseBatches:
-    def __init__(self, family: Family) -> None:
-        self.family = family
-        self.backend = family.backend
-        self.sizes = family.typical_sizes()
+    def __init__(self, affine: AffineSystem) -> None:
+        self.affine = affine
+        self.backend = affine.backend
+        self.equilibration = affine.typical_equilibration()
         backend = self.backend
         xp = self.backend.xp
-        matrices = [backend.dense(operator.matrix()) for operator in family.operators]
+        matrices = [backend.dense(operator.matrix()) for operator in affine.operators]
         self.matrices = backend.joined([xp.reshape(matrix, (1, -1)) for matrix in matrices])
-        self.units = self.sizes.units()[:, 0].tolist()
-        self.columns = backend.asarray(np.repeat(self.units, np.diff(self.sizes.offsets)))
-        self.probe = backend.random(family.size)
+        self.units = self.equilibration.units()[:, 0].tolist()
+        self.columns = backend.asarray(np.repeat(self.units, np.diff(self.equilibration.offsets)))
+        self.probe = backend.random(affine.size)
 
     def pieces(self, samples: np.ndarray) -> list[np.ndarray]:
-        step = max(1, max(self.backend.chunk_bytes(), 1 << 24) // (48 * self.family.size**2))
+        step = max(1, max(self.backend.chunk_bytes(), 1 << 24) // (48 * self.affine.size**2))
         return [samples[start : start + step] for start in range(0, len(samples), step)]
 
     def expand(self, y: Array) -> Array:
@@ -39,13 +39,13 @@ class DenseBatches:
     def solve(self, samples: Array) -> Batch:
         backend = self.backend
         xp = self.backend.xp
-        n = self.family.size
-        theta = backend.asarray(self.family.weights[samples])
-        rhs = self.family.rhs(samples)
+        n = self.affine.size
+        theta = backend.asarray(self.affine.weights[samples])
+        rhs = self.affine.rhs(samples)
         matrices = xp.reshape(theta @ self.matrices, (-1, n, n))
-        bounds = [by_term @ xp.abs(theta).mT for by_term in self.family.bounds()]
+        bounds = [by_term @ xp.abs(theta).mT for by_term in self.affine.bounds()]
         # Equilibrated for this very sample, so that the pivots do not depend on any scaling.
-        sums = backend.nonzero(reduce(add, map(mul, self.units, bounds)))
+        sums = backend.safe_divisor(reduce(add, map(mul, self.units, bounds)))
         both = backend.joined(
             [
                 (rhs / sums).mT[:, :, None],
@@ -57,8 +57,10 @@ class DenseBatches:
             scaled = backend.solve(matrices * self.columns / sums.mT[:, :, None], both)
             x = scaled[:, :, 0] * self.columns
             residual = rhs - (matrices @ x[:, :, None])[:, :, 0].mT
-            residuals = to_numpy(backend.norm(residual, 0) / backend.nonzero(backend.norm(rhs, 0)))
-            errors = replace(self.sizes, bounds=bounds).backward_errors(rhs, x.mT, residual)
+            residuals = to_numpy(
+                backend.norm(residual, 0) / backend.safe_divisor(backend.norm(rhs, 0))
+            )
+            errors = replace(self.equilibration, bounds=bounds).backward_errors(rhs, x.mT, residual)
             regular = to_numpy(
                 backend.norm(scaled[:, :, 1], 1) < DOUBTFUL * backend.norm(self.probe)
             )

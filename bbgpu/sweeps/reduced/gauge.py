@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from bbgpu.systems.family import Family
+from bbgpu.systems.affine import AffineSystem
 from bbgpu_backends import Array, to_numpy
 
 NORM_ROWS = 400
@@ -32,17 +32,17 @@ class Reading(NamedTuple):
 class Gauge:
     """Takes the columns of the equilibrated system, and the basis in its scaled unknowns."""
 
-    def __init__(self, family: Family, loads: Array) -> None:
-        self.family = family
-        self.backend = family.backend
-        self.sizes = family.typical_sizes()
+    def __init__(self, affine: AffineSystem, loads: Array) -> None:
+        self.affine = affine
+        self.backend = affine.backend
+        self.equilibration = affine.typical_equilibration()
         backend = self.backend
-        n = family.size
+        n = affine.size
         random = np.random.default_rng(0)
-        left = to_numpy(self.sizes.left)[:, 0]
-        units = self.sizes.units()[:, 0]
-        bounds = np.hstack([to_numpy(x) for x in family.bounds()])
-        shares = bounds * np.outer(units, np.median(abs(family.weights), axis=0)).ravel()
+        left = to_numpy(self.equilibration.left)[:, 0]
+        units = self.equilibration.units()[:, 0]
+        bounds = np.hstack([to_numpy(x) for x in affine.bounds()])
+        shares = bounds * np.outer(units, np.median(abs(affine.weights), axis=0)).ravel()
         totals = np.where(shares.any(axis=1), shares.sum(axis=1), 1)
         proportions = np.log10(shares / totals[:, None] + 1e-30).round() @ random.random(
             bounds.shape[1]
@@ -59,9 +59,9 @@ class Gauge:
             backend.sparse(sketch(buckets, signs / totals)),
         )
         means = sketch(buckets, 1 / totals / np.bincount(buckets)[buckets])
-        self.allowances = backend.asarray(means @ np.hstack([bounds, abs(to_numpy(family.loads))]))
+        self.allowances = backend.asarray(means @ np.hstack([bounds, abs(to_numpy(affine.loads))]))
         self.columns = [backend.apply(sketcher, loads.mT) for sketcher in self.sketchers]
-        spans = list(pairwise(self.sizes.offsets))
+        spans = list(pairwise(self.equilibration.offsets))
         watched = [
             np.unique(np.linspace(a, b, WATCHED_ROWS, endpoint=False, dtype=int))[: b - a]
             for a, b in spans
@@ -85,18 +85,20 @@ class Gauge:
         """For reduced coordinates y, whose residuals have these weights on the columns."""
         backend = self.backend
         xp = self.backend.xp
-        family = self.family
+        affine = self.affine
         ends = self.watched_ends
         x = backend.matmul(self.watched_basis, y.mT)
         peaks = np.stack([to_numpy(backend.peaks(x[a:b, :])) for a, b in pairwise(ends)])
-        peaks = np.asarray(self.sizes.floored(peaks))
-        phi = family.load_weights[samples].T
-        terms = (peaks[:, None] * abs(family.weights[samples].T)).reshape(-1, len(samples))
-        allowed = backend.nonzero(self.allowances @ backend.asarray(np.vstack([terms, abs(phi)])))
+        peaks = np.asarray(self.equilibration.floored(peaks))
+        phi = affine.load_weights[samples].T
+        terms = (peaks[:, None] * abs(affine.weights[samples].T)).reshape(-1, len(samples))
+        allowed = backend.safe_divisor(
+            self.allowances @ backend.asarray(np.vstack([terms, abs(phi)]))
+        )
         whole, local = (backend.matmul(columns, weights.mT) for columns in self.columns)
         loads = backend.norm(
             backend.matmul(self.columns[0][:, : len(phi)], backend.asarray(phi)), 0
         )
-        residuals = to_numpy(backend.norm(whole, 0) / backend.nonzero(loads))
+        residuals = to_numpy(backend.norm(whole, 0) / backend.safe_divisor(loads))
         errors = to_numpy(backend.peaks(xp.abs(local) / allowed))
         return Reading((whole, local), residuals, errors, allowed, peaks)

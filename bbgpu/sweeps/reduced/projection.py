@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbgpu.solvers.direct.multifrontal import Fronts
+from bbgpu.solvers.direct.multifrontal import SymbolicFactorization
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array, Backend
@@ -65,7 +65,7 @@ def _turned_triangles(dofs: FreeDofs) -> tuple[Array, Array]:
     """Those that feel the Bloch phases, and a column that is one on the others."""
 
     def compute() -> tuple[Array, Array]:
-        changed = Fronts.of(dofs).local.changed
+        changed = SymbolicFactorization.of(dofs).local.changed
         others = np.ones((dofs.mesh.n_triangles, 1))
         others[changed] = 0
         return dofs.backend.asarray(changed), dofs.backend.asarray(others)
@@ -82,7 +82,7 @@ class _Directions:
         self.backend = backend
         self.slot = slot._replace(numbers=slot.numbers[:, :, :0])
         peaks = xp.max(xp.abs(slot.numbers), axis=(0, 2), keepdims=True)
-        peaks = xp.where(peaks > 0, peaks, backend.nonzero(xp.max(peaks, keepdims=True)))
+        peaks = xp.where(peaks > 0, peaks, backend.safe_divisor(xp.max(peaks, keepdims=True)))
         self.scale = xp.reshape(xp.broadcast_to(peaks, (m, n, 1)), (-1, 1))
         self.span = Span(backend, m * n, DROP)
 
@@ -124,7 +124,7 @@ class _Directions:
         return reduce(add, totals)
 
 
-class Projection:
+class GalerkinProjection:
     def __init__(self, dofs: FreeDofs) -> None:
         self.dofs = dofs
         self.backend = dofs.backend

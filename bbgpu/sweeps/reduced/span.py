@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbgpu.solvers.orthonormal import orthonormalized
-from bbgpu.systems.sizes import Sizes
+from bbgpu.systems.equilibration import Equilibration
 from bbgpu_backends import Array, Backend, to_numpy
 
 
@@ -31,7 +31,9 @@ class Span:
         given = np.flatnonzero(to_numpy(lengths))
         if not len(given):
             return 0.0
-        columns = backend.take_columns(columns / backend.nonzero(lengths), backend.asarray(given))
+        columns = backend.take_columns(
+            columns / backend.safe_divisor(lengths), backend.asarray(given)
+        )
         dtype = xp.result_type(columns, self._rows)
         basis = backend.cast(self.rows, dtype)
         new = orthonormalized(backend, backend.cast(columns, dtype), basis, drop=self.drop)
@@ -50,11 +52,15 @@ class Span:
 class SolutionSpan(Span):
     """Of unknowns that are equilibrated as those of one sample are."""
 
-    def __init__(self, sizes: Sizes, column: int, drop: float) -> None:
-        super().__init__(sizes.backend, sizes.right.shape[0], drop)
-        column = min(column, sizes.right.shape[1] - 1)
-        self.right = sizes.right[:, column : column + 1] * 1.0
-        self.left = self.right if sizes.left is sizes.right else sizes.left[:, column : column + 1]
+    def __init__(self, equilibration: Equilibration, column: int, drop: float) -> None:
+        super().__init__(equilibration.backend, equilibration.right.shape[0], drop)
+        column = min(column, equilibration.right.shape[1] - 1)
+        self.right = equilibration.right[:, column : column + 1] * 1.0
+        self.left = (
+            self.right
+            if equilibration.left is equilibration.right
+            else equilibration.left[:, column : column + 1]
+        )
 
     def absorb(self, columns: Array) -> float:
         return super().absorb(columns / self.right)

@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from bbgpu.systems.family import Family
+from bbgpu.systems.affine import AffineSystem
 from bbgpu.systems.system import Fields
 from bbgpu_backends import Array, Origin, to_numpy
 
@@ -19,15 +19,15 @@ TIGHTER = 1e-3  # with more doubtful outputs than that, the basis gains these di
 
 class Affine:
     def __init__(
-        self, samples: Samples, family: Family, space: DenseBatches | ReducedBasis
+        self, samples: Samples, affine: AffineSystem, space: DenseBatches | ReducedBasis
     ) -> None:
         self.samples = samples
-        self.family = family
+        self.affine = affine
         self.space = space
-        self.backend = family.backend
+        self.backend = affine.backend
         method = "dense" if isinstance(space, DenseBatches) else "reduced"
         self.origin = Origin(method, "dense", self.backend.device_name, 0)
-        self.functionals = {name: family.functional(x) for name, x in samples.outputs.loads.items()}
+        self.functionals = {name: affine.functional(x) for name, x in samples.outputs.loads.items()}
 
     def solve(self, samples: np.ndarray, pool: np.ndarray) -> Generator[Outcome, None, np.ndarray]:
         """A basis is made for all of `pool`. Returns the samples left for a direct solve."""
@@ -57,7 +57,7 @@ class Affine:
         pieces = self.space.pieces(samples)
         if not self.samples.outputs.functions:
             return pieces
-        each = 64 * sum(V.n_broken for V in self.family.dofs.spaces)
+        each = 64 * sum(V.n_broken for V in self.affine.dofs.spaces)
         step = max(4, self.backend.room() // each)
         return [x[i : i + step] for x in pieces for i in range(0, len(x), step)]
 
@@ -89,8 +89,8 @@ class Affine:
         )
         if not with_fields:
             return solved
-        dofs = self.family.dofs
-        data = self.family.system.structure
+        dofs = self.affine.dofs
+        data = self.affine.system.structure
         shaken = None
         if batch.doubts is not None:
             moves = backend.asarray(batch.doubts) * backend.xp.sign(backend.noise(batch.y.shape[1]))

@@ -7,8 +7,8 @@ import numpy as np
 from bbgpu.core.checks import batch_length
 from bbgpu.forms import Form, Load
 from bbgpu.spaces import Report
-from bbgpu.systems.family import Family
-from bbgpu.systems.parts import Local
+from bbgpu.systems.affine import AffineSystem
+from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import Fields, System
 
 from .. import fingerprint
@@ -52,7 +52,7 @@ class Ways:
             is_small = samples.n_samples > 1 and samples.dofs.size <= dense.LARGEST
             if method == "auto" and not is_small and count < FEWEST_FOR_REDUCED:
                 return
-            family = Family(samples.system, samples.dofs, samples.n_samples)
+            family = AffineSystem(samples.system, samples.dofs, samples.n_samples)
             if method == "dense" or (method == "auto" and is_small):
                 self.affine = Affine(samples, family, dense.DenseBatches(family))
                 return
@@ -66,7 +66,7 @@ class Ways:
         ).layout.width:
             self.snapshots = Snapshots(self._together(first), is_forced=method == "reduced")
 
-    def _affordable_rank(self, family: Family, count: float) -> int:
+    def _affordable_rank(self, family: AffineSystem, count: float) -> int:
         samples = self.samples
         terms = len(family.operators)
         parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
@@ -99,10 +99,10 @@ class BatchStudy(Study[Fields]):
         self.rtol = rtol
         self.names = list(outputs)
         system.conditions = detached_conditions(system.conditions)
-        self.outputs = Outputs(outputs, system.grid)
+        self.outputs = Outputs(outputs, system.block_form)
         self.loads = [load for loads in self.outputs.loads.values() for load in loads.values()]
         self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1
-        sums: list[Form | Load] = [*system.grid.forms.values(), *system.loads.values()]
+        sums: list[Form | Load] = [*system.block_form.forms.values(), *system.loads.values()]
         self.sums = [*sums, *self.loads]
         self.seal = Seal(sums, system.conditions)
         if method == "dense" and not self._ways().is_affine:
@@ -123,7 +123,7 @@ class BatchStudy(Study[Fields]):
 
         return self.cached("ways", make)
 
-    def _solved_alone(self, sample: int) -> tuple[Local, Report]:
+    def _solved_alone(self, sample: int) -> tuple[LocalVectors, Report]:
         chain = self._ways().samples.chain
         return self.cached("alone", lambda: Alone(self.system, chain)).solve(sample)
 
@@ -132,11 +132,15 @@ class BatchStudy(Study[Fields]):
         local, report = self._solved_alone(sample)
         if len(samples.kept) < samples.room:
             samples.kept[sample] = local, report
-        return self.system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
+        return self.system.block_form.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
 
     def signature(self) -> np.ndarray:
         system = self.system
-        places = [[*system.grid.forms], [*system.loads], *map(list, self.outputs.loads.values())]
+        places = [
+            [*system.block_form.forms],
+            [*system.loads],
+            *map(list, self.outputs.loads.values()),
+        ]
         return fingerprint.of_problem(self.sums, system.structure, system.conditions, places)
 
     def first_signature(self) -> np.ndarray | None:
@@ -149,7 +153,7 @@ class BatchStudy(Study[Fields]):
 
     def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
         local, report = self._solved_alone(sample)
-        fields = self.system.grid.fields(shaken(local, shake), report, sample)
+        fields = self.system.block_form.fields(shaken(local, shake), report, sample)
         return self.outputs.outcome(sample, fields)
 
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
@@ -168,7 +172,7 @@ class BatchStudy(Study[Fields]):
         if kept and ways.samples.are_alike:
             return ways.samples.fields(sample, *kept)
         if kept:
-            return self.system.grid.fields(
+            return self.system.block_form.fields(
                 {i: c * 1.0 for i, c in kept[0].items()}, kept[1], sample
             )
         if ways.affine and record.method(sample) == ways.affine.origin.method:

@@ -13,8 +13,8 @@ from bbgpu.forms.varying import numbers_of
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import linear_solver
 from bbgpu.spaces import Conditions, Report
-from bbgpu.systems.factors import Factors
-from bbgpu.systems.parts import Local
+from bbgpu.systems.factorization import Factorization
+from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import Fields, System, local_loads
 from bbgpu_backends import SolverChain
 
@@ -53,7 +53,7 @@ class BuiltStudy(Study[Fields]):
         self.method = method
         self.rtol = rtol
 
-    def _kept(self) -> dict[int, tuple[Local, Report]]:
+    def _kept(self) -> dict[int, tuple[LocalVectors, Report]]:
         return self.cached("kept", dict)
 
     def _built(self, sample: int) -> Built:
@@ -72,19 +72,23 @@ class BuiltStudy(Study[Fields]):
         a, f, given = (on_host if self.has_left_device else alike)((a, f, given))
         system = System.of(a, f, bc)
         system.require_single()
-        outputs = Outputs(given, system.grid)
+        outputs = Outputs(given, system.block_form)
         return Built(sample, system, outputs, np.zeros(0))
 
-    def _factors(self, built: Built) -> Factors:
+    def _factors(self, built: Built) -> Factorization:
         system = built.system
         chain = self.cached(system.backend, lambda: SolverChain(system.backend))
         return linear_solver("auto", system).factors(system, chain)
 
-    def _alone(self, built: Built, factors: Factors | None = None) -> tuple[Local, Report]:
+    def _alone(
+        self, built: Built, factors: Factorization | None = None
+    ) -> tuple[LocalVectors, Report]:
         loads = local_loads(built.system.loads)
         return solve_loads(factors or self._factors(built), loads, built.system.structure)
 
-    def _derivatives(self, built: Built, factors: Factors, local: Local) -> dict[str, np.ndarray]:
+    def _derivatives(
+        self, built: Built, factors: Factorization, local: LocalVectors
+    ) -> dict[str, np.ndarray]:
         if self.numbers is None:
             return {}
         sample = built.sample
@@ -96,7 +100,7 @@ class BuiltStudy(Study[Fields]):
                 raise ValueError("the mesh has other triangles")
             return other
 
-        scale = self.cached("sizes", lambda: derivatives.sizes(numbers))[sample, ...]
+        scale = self.cached("sizes", lambda: derivatives.parameter_scales(numbers))[sample, ...]
         lagrangian = derivatives.Lagrangian.of(built, factors, local)
         return derivatives.derivatives(lagrangian, beside, numbers[sample, ...], scale)
 
@@ -155,7 +159,7 @@ class BuiltStudy(Study[Fields]):
         try:
             local, report = self._alone(built, factors := self._factors(built))
             outcome = built.outputs.outcome(
-                0, built.system.grid.fields(shaken(local, shake), report)
+                0, built.system.block_form.fields(shaken(local, shake), report)
             )
             outcome.outputs |= self._derivatives(built, factors, local)
         except Exception as error:

@@ -12,8 +12,8 @@ import numpy as np
 
 from bbgpu.solvers.base import solve_loads
 from bbgpu.spaces import Constraints
-from bbgpu.systems.factors import Factors
-from bbgpu.systems.parts import Local, apply_parts
+from bbgpu.systems.factorization import Factorization
+from bbgpu.systems.parts import LocalVectors, apply_parts
 from bbgpu.systems.system import local_loads
 from bbgpu_backends import HOST, Array, SolveError, to_numpy
 
@@ -46,7 +46,7 @@ def like(value: object, numbers: np.ndarray) -> object:
     return numbers if numbers.ndim else numbers.item()
 
 
-def sizes(numbers: np.ndarray) -> np.ndarray:
+def parameter_scales(numbers: np.ndarray) -> np.ndarray:
     """A quantity that keeps its sign is its own measure. Any other has that of its whole range."""
     moduli = abs(numbers)
     real = numbers.real
@@ -69,11 +69,13 @@ def _carried(constraints: Constraints, local: Array, with_data: bool) -> Array:
 
 
 class Lagrangian(NamedTuple):
-    solution: Local
-    conjugate_adjoints: dict[str, Local]  # which, unlike the adjoints, meet a Bloch condition
+    solution: LocalVectors
+    conjugate_adjoints: dict[
+        str, LocalVectors
+    ]  # which, unlike the adjoints, meet a Bloch condition
 
     @staticmethod
-    def of(built: Built, factors: Factors, solution: Local) -> "Lagrangian":
+    def of(built: Built, factors: Factorization, solution: LocalVectors) -> "Lagrangian":
         conj = built.system.backend.conj
         adjoints = {}
         for name, loads in built.outputs.loads.items():
@@ -87,7 +89,7 @@ class Lagrangian(NamedTuple):
         backend = built.system.backend
         xp = built.system.backend.xp
         u = {i: _carried(system.structure[i], c, True) for i, c in self.solution.items()}
-        pushes = [(1, local_loads(system.loads)), (-1, apply_parts(system.grid.parts(), u))]
+        pushes = [(1, local_loads(system.loads)), (-1, apply_parts(system.block_form.parts(), u))]
         totals = []
         for name, adjoint in self.conjugate_adjoints.items():
             z = {

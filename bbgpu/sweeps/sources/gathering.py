@@ -18,7 +18,7 @@ from bbgpu.forms.varying import Listed, Piece, Varying, numbers_of
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Report
 from bbgpu.systems.dofs import lifts
-from bbgpu.systems.parts import Local
+from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import Fields, System
 
 from ..outputs import Outputs
@@ -33,7 +33,7 @@ class Built(NamedTuple):
 
     def sums(self) -> list[Affine]:
         loads = [load for x in self.outputs.loads.values() for load in x.values()]
-        return [*self.system.grid.forms.values(), *self.system.loads.values(), *loads]
+        return [*self.system.block_form.forms.values(), *self.system.loads.values(), *loads]
 
     def kind(self) -> Hashable | None:
         """Equal for those that can be one batch. None for what must go alone."""
@@ -46,9 +46,9 @@ class Built(NamedTuple):
         null_spaces = [c.eliminate().null_space for c in system.structure]
         return (
             system.backend,
-            system.grid.symmetric,
+            system.block_form.symmetric,
             tuple(x.cached("hash", partial(_of_null_space, x)) for x in null_spaces),
-            (*system.grid.forms, *system.loads, *self.outputs.names),
+            (*system.block_form.forms, *system.loads, *self.outputs.names),
             tuple((name, *x) for name, x in self.outputs.loads.items()),
             tuple(tuple(_of_term(system, *term) for term in one.fixed_terms()) for one in sums),
         )
@@ -111,12 +111,16 @@ class Gathered(Samples):
 
         system = copy.copy(first.system)
         outputs = copy.copy(first.outputs)
-        system.grid = copy.copy(system.grid)
-        system.grid.forms = {
-            place: Form(a.trial, a.test, _joined([x.system.grid.forms[place] for x in members]))
-            for place, a in system.grid.forms.items()
+        system.block_form = copy.copy(system.block_form)
+        system.block_form.forms = {
+            place: Form(
+                a.trial, a.test, _joined([x.system.block_form.forms[place] for x in members])
+            )
+            for place, a in system.block_form.forms.items()
         }
-        system.grid.batch = max(a.batch or 0 for a in system.grid.forms.values()) or None
+        system.block_form.batch = (
+            max(a.batch or 0 for a in system.block_form.forms.values()) or None
+        )
         system.loads = {i: load([x.system.loads[i] for x in members]) for i in system.loads}
         outputs.loads = {
             name: {i: load([x.outputs.loads[name][i] for x in members]) for i in loads}
@@ -138,7 +142,7 @@ class Gathered(Samples):
         """Their order says something, if only their boundary values differ."""
         return super().glances() or [np.arange(self.n_samples)[:, None]]
 
-    def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
+    def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:
         backend = self.backend
         own = [self.own_lifts[i] for i in chunk.samples.tolist()]
         zeros = {i: backend.zeros(c.shape) for x in own for i, c in x.items()}
@@ -148,6 +152,6 @@ class Gathered(Samples):
     def outputs_of(self, sample: int) -> Outputs:
         return self.members[sample].outputs
 
-    def fields(self, sample: int, local: Local, report: Report) -> Fields:
+    def fields(self, sample: int, local: LocalVectors, report: Report) -> Fields:
         system = self.members[sample].system
         return presented(system, system.structure, 0, local, report)

@@ -13,7 +13,7 @@ from bbgpu.systems.bloch import Bloch
 from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, sound_meshes
 from bbgpu.systems.dofs import FreeDofs, constraint_residual, lifts
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Local, apply_parts
+from bbgpu.systems.parts import LocalVectors, apply_parts
 from bbgpu.systems.system import Fields, System
 from bbgpu_backends import Array, Origin, SolverChain, to_numpy
 
@@ -31,7 +31,7 @@ class Posed(NamedTuple):
     chunk: Chunk
     operator: Operator
     rhs: Array
-    lifted: Local
+    lifted: LocalVectors
     ok: np.ndarray  # the samples whose mesh and conditions are in order
 
 
@@ -44,8 +44,8 @@ class Solved(NamedTuple):
     residuals: Array
     backward_errors: Array
     outputs: dict[str, np.ndarray]  # of the loads
-    coefficients: Local  # if they are wanted
-    shaken: Local | None = None  # and the same, moved by their doubt
+    coefficients: LocalVectors  # if they are wanted
+    shaken: LocalVectors | None = None  # and the same, moved by their doubt
 
 
 class Samples:
@@ -61,7 +61,7 @@ class Samples:
         self.chain = SolverChain(system.backend)
         self.rtol = rtol
         self.share = min(OUTPUT_ERROR * rtol, 0.1)
-        self.kept: dict[int, tuple[Local, Report]] = {}
+        self.kept: dict[int, tuple[LocalVectors, Report]] = {}
         self.bloch: Bloch | None = None
         dofs = self._shared_dofs()
         if dofs is None:
@@ -97,7 +97,7 @@ class Samples:
 
     @property
     def has_one_matrix(self) -> bool:
-        return self.system.grid.batch is None and self.bloch is None
+        return self.system.block_form.batch is None and self.bloch is None
 
     @property
     def wants_coefficients(self) -> bool:
@@ -105,15 +105,19 @@ class Samples:
 
     def glances(self) -> list[np.ndarray]:
         system = self.system
-        return glances([*system.grid.forms.values(), *system.loads.values()], system.conditions)
+        return glances(
+            [*system.block_form.forms.values(), *system.loads.values()], system.conditions
+        )
 
     # Equations
 
     def operator(self, chunk: Chunk | None) -> Operator:
         """Without a chunk, the one matrix that all samples have."""
-        grid = self.system.grid
+        block_form = self.system.block_form
         dofs = self.bloch.at(chunk) if self.bloch and chunk else self.dofs
-        return Operator(dofs, grid.parts(chunk or 0), grid.symmetric, repeats=self.n_samples)
+        return Operator(
+            dofs, block_form.parts(chunk or 0), block_form.symmetric, repeats=self.n_samples
+        )
 
     def posed(self, chunk: Chunk, operator: Operator | None = None) -> Posed:
         operator = operator or self.operator(chunk)
@@ -126,7 +130,7 @@ class Samples:
             rhs = rhs + dofs.border_load(self.system.structure)
         return Posed(chunk, operator, rhs, lifted, ok)
 
-    def lifts(self, chunk: Chunk) -> tuple[Local, np.ndarray]:
+    def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:
         system = self.system
         xp = self.backend.xp
         ok = sound_meshes(self.system, chunk)
@@ -141,7 +145,7 @@ class Samples:
 
     # Results
 
-    def coefficients(self, posed: Posed, x: Array) -> Local:
+    def coefficients(self, posed: Posed, x: Array) -> LocalVectors:
         local = posed.operator.dofs.expand(x)
         lifted = posed.lifted
         return {i: c + lifted[i] if i in lifted else c for i, c in local.items()}
@@ -162,7 +166,7 @@ class Samples:
     def outputs_of(self, sample: int) -> Outputs:
         return self.outputs
 
-    def fields(self, sample: int, local: Local, report: Report) -> Fields:
+    def fields(self, sample: int, local: LocalVectors, report: Report) -> Fields:
         """With their own copy of the coefficients."""
         system = self.system
         data = self.system.structure
@@ -215,7 +219,7 @@ class Samples:
             self.fields(int(solved.samples[i]), local, self._report(solved, i)) if local else None
         )
 
-    def _trusted(self, solved: Solved, i: int, share: float) -> Local | None:
+    def _trusted(self, solved: Solved, i: int, share: float) -> LocalVectors | None:
         """A sample's coefficients, unless on some triangle their doubt exceeds a share of them."""
         xp = self.backend.xp
         local = _column(solved.coefficients, i)
@@ -229,7 +233,7 @@ class Samples:
         sample = int(solved.samples[i])
         report = self._report(solved, i)
 
-        def of(local: Local) -> dict[str, np.ndarray]:
+        def of(local: LocalVectors) -> dict[str, np.ndarray]:
             own = _column(local, i)
             return self.outputs_of(sample).of_functions(lambda: self.fields(sample, own, report))
 
@@ -246,12 +250,12 @@ def _peak(values: np.ndarray) -> float:
     return abs(values).max(initial=0, where=~np.isnan(values))
 
 
-def _column(local: Local, i: int) -> Local:
+def _column(local: LocalVectors, i: int) -> LocalVectors:
     return {j: c[:, :, i : i + 1] * 1.0 for j, c in local.items()}
 
 
 def presented(
-    system: System, data: list[Constraints], sample: int, local: Local, report: Report
+    system: System, data: list[Constraints], sample: int, local: LocalVectors, report: Report
 ) -> Fields:
     report = replace(report, constraint_residual=constraint_residual(data, local))
-    return system.grid.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
+    return system.block_form.fields({i: c * 1.0 for i, c in local.items()}, report, sample)

@@ -10,7 +10,7 @@ from bbgpu_backends import Array, Origin, to_numpy
 from ..chunking import in_rounds
 from ..reduced.costs import Costs
 from ..reduced.growth import NOISE, Growth
-from ..reduced.projection import Projection
+from ..reduced.projection import GalerkinProjection
 from ..reduced.span import SolutionSpan
 from ..reduced.spread import Spread
 from ..study import Outcome
@@ -30,7 +30,7 @@ class Snapshots(Growth[Outcome]):
         spread = Spread(samples.glances(), samples.n_samples)
         super().__init__(together.backend, layout, spread, costs, is_forced)
         self.rtol = self.tolerance = samples.rtol
-        self.projection = Projection(samples.dofs)
+        self.projection = GalerkinProjection(samples.dofs)
         self.coarse = 0  # the rank before the last snapshots
         # Whether a direct solve gets the plain residual below rtol, which depends on the units.
         self.residual_counts = True
@@ -76,7 +76,7 @@ class Snapshots(Growth[Outcome]):
         for mask, (solved, posed, _) in zip(masks, found, strict=True):
             self.residual_counts &= bool((solved.residuals[mask] <= 0.1 * self.rtol).all())
             if self.span is None and mask.any():
-                self.span = SolutionSpan(posed.operator.sizes, int(mask.argmax()), NOISE)
+                self.span = SolutionSpan(posed.operator.equilibration, int(mask.argmax()), NOISE)
         assert self.span is not None
         self.unlearned += [
             x.samples[mask[: len(x.samples)]] for mask, (x, *_) in zip(masks, found, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.routes import Direct
-from bbgpu.systems.factors import Factors, Solution, solve_samples
+from bbgpu.systems.factorization import Factorization, Solution, solve_samples
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Origin, to_numpy
 
@@ -24,7 +24,7 @@ class Together:
         self.samples = samples
         self.backend = samples.backend
         self.spares = Spares()
-        self.factors: Factors | None = None  # if all samples have one matrix
+        self.factors: Factorization | None = None  # if all samples have one matrix
         self.is_complex = False
         self.layout = attempt(lambda: self._layout(first)) or Layout(0, False, 0)
 

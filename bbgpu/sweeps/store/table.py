@@ -62,7 +62,7 @@ class Table:
         by_residual = np.isnan(self.backward_errors) & (self.codes != METHODS.index("direct"))
         return np.flatnonzero(~self.ok | by_residual)
 
-    def misfit(self, outcome: Outcome) -> ValueError | None:
+    def shape_error(self, outcome: Outcome) -> ValueError | None:
         """If an output has another shape than before."""
         for name in outcome.outputs.keys() & self.columns.keys():
             old = self.columns[name].array

@@ -22,7 +22,7 @@ from bbgpu.sweeps.chunking import Spares
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.verdict import RESIDUAL, ROUNDING
 from bbgpu.systems.operator import Operator
-from bbgpu.systems.parts import Parts, combined
+from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, Origin, SolveError
 
 from ..equations import refined
@@ -74,7 +74,7 @@ class Survey:
             not guide.is_real or guide.section.is_mixed or bool(guide.target and guide.target.imag)
         )
 
-    def _slopes(self, metric: ElementMatrices) -> Parts:
+    def _slopes(self, metric: ElementMatrices) -> BlockMatrices:
         """(w, grad φ')."""
         blocks = self.backend.matmul(self.guide.gradient.mT, metric.blocks)
         return {(1, 0): ElementMatrices(self.backend, [(1, Term(blocks, None))], metric.samples)}
@@ -115,7 +115,7 @@ class Survey:
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(quests), axis=1)
         noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)
         most = min(16 * width + 4 * min(self.k, 10), self.n_modes)
-        scale = self.pencil.measure(False).sizes.right
+        scale = self.pencil.measure(False).equilibration.right
         done = 0
         with self._inverse(operator) as solve:
             krylov = Lockstep(backend, (solve, self.load.apply), noise, scale, most + width, False)

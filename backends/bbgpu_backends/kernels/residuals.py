@@ -81,7 +81,7 @@ def _measure(
             _gather(totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, row)
 
 
-def misfit(
+def residual_norms(
     rhs: Array, x: Array, image: Array, bounds: Array, left: Array, right: Array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """r = b - Ax over `image`, backward errors, and norms of r, b, left r, left b, x / right."""

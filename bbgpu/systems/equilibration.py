@@ -68,7 +68,9 @@ def local_sizes(backend: Backend, bounds: Bounds, factors: Array) -> dict[int, A
         size = row[i] if i in row else xp.zeros_like(next(iter(row.values())))
         for j in row.keys() & sizes.keys():
             mean = xp.mean(sizes[j], axis=1, keepdims=True)
-            size = size + row[j] ** 2 / backend.nonzero(mean) * backend.cast(mean > 0, xp.float64)
+            size = size + row[j] ** 2 / backend.safe_divisor(mean) * backend.cast(
+                mean > 0, xp.float64
+            )
         sizes[i] = size if i in row or row.keys() & sizes.keys() else reduce(add, row.values())
     return sizes
 
@@ -79,7 +81,7 @@ def equilibrate(backend: Backend, matrix: Sparse) -> Array:
     sizes = backend.moduli(matrix)
 
     def reciprocal(x: Array, otherwise: Array) -> Array:
-        return xp.where(x > 0, 1.0 / backend.nonzero(x), otherwise)
+        return xp.where(x > 0, 1.0 / backend.safe_divisor(x), otherwise)
 
     diagonal = backend.diagonal(sizes)
     scale = xp.sqrt(reciprocal(diagonal, xp.zeros_like(diagonal)))
@@ -95,7 +97,7 @@ def equilibrate(backend: Backend, matrix: Sparse) -> Array:
     return xp.sqrt(scale * reciprocal(sums, scale))[:, None]
 
 
-class Misfit(NamedTuple):
+class ResidualNorms(NamedTuple):
     """Columns b - Ax, and on the host an entry for each."""
 
     residual: Array
@@ -106,7 +108,7 @@ class Misfit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sizes:
+class Equilibration:
     """diag(left) A diag(right) has entries up to about one."""
 
     backend: Backend
@@ -116,15 +118,15 @@ class Sizes:
     bounds: list[Array]  # for each unknown, the sums of |A| over its columns
     kernels: "Kernels | None" = None
 
-    def misfit(self, rhs: Array, x: Array, image: Array) -> Misfit:
+    def residual_norms(self, rhs: Array, x: Array, image: Array) -> ResidualNorms:
         """`image` is A x, and may be overwritten."""
         backend = self.backend
         samples = self.right.shape[1]
         fits = self.kernels and samples in (1, self.kernels.lanes(np.result_type(rhs, x, image)))
         if self.kernels and fits and len(self.bounds) == 1 and x.shape[1]:
             sizes = self.bounds[0], self.left, self.right
-            residual, errors, norms = self.kernels.misfit(rhs, x, image, *sizes)
-            return Misfit(residual, errors, *_ratios(norms))
+            residual, errors, norms = self.kernels.residual_norms(rhs, x, image, *sizes)
+            return ResidualNorms(residual, errors, *_ratios(norms))
         xp = backend.xp
         difference = rhs - image
         copies = x.shape[1] // samples
@@ -133,7 +135,7 @@ class Sizes:
         )
         columns = difference, rhs, difference * left, rhs * left, x / right
         norms = to_numpy(xp.stack([backend.norm(v, 0) for v in columns]))
-        return Misfit(difference, self.backward_errors(rhs, x, difference), *_ratios(norms))
+        return ResidualNorms(difference, self.backward_errors(rhs, x, difference), *_ratios(norms))
 
     def peaks(self, x: Array) -> Array:
         """(unknowns, columns) on the host: the largest modulus of each unknown."""

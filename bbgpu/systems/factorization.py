@@ -18,7 +18,7 @@ from bbgpu_backends import (
 )
 
 from .equations import Equations
-from .sizes import Misfit
+from .equilibration import ResidualNorms
 
 ROUNDOFF = 1e-15
 STABLE = 1e-12  # backward errors: reached by a good solve, and still accepted
@@ -64,7 +64,7 @@ class Solution(NamedTuple):
     steps: int
 
 
-class Factors:
+class Factorization:
     """Solves with the first of some inverses that works, and moves on whenever it stops working.
 
     Each is tried on a random load, which unlike the user's cannot miss a null vector. That load
@@ -95,7 +95,7 @@ class Factors:
             method, solver, device, residual, 0.0, steps, fallbacks, size, None, backward_error
         )
 
-    def probed(self) -> "Factors":
+    def probed(self) -> "Factorization":
         """Itself, now known not to be singular."""
         if self._growth is None:
             self.solve(self.backend.zeros((self.equations.size, 0)))
@@ -145,30 +145,30 @@ class Factors:
                 self._attempt(rhs[:, :0], False, False)
             equations = equations.cached("adjoint", equations.adjoint)
         columns = rhs if self._growth is not None else backend.joined([rhs, probe(equations)], 1)
-        x, misfit, steps, first = refine(equations, self.inverse, columns, m, adjoint)
-        errors = misfit.backward_errors
+        x, norms, steps, first = refine(equations, self.inverse, columns, m, adjoint)
+        errors = norms.backward_errors
         if not np.isfinite(errors).all():
             raise SolverFailure("the answer holds NaN or infinity")
         if errors.max(initial=0) > STABLE:
             raise SolverFailure(f"its residual stalled at a backward error of {errors.max():.1e}")
         if self._growth is None:
             self._is_accurate = bool(first[m] <= 30 * ROUNDOFF)
-            self._growth = self._examined(x[:, m:], growths(misfit)[m])
+            self._growth = self._examined(x[:, m:], growths(norms)[m])
             x = x[:, :m]
         if self._failures:
             failures = [(origin, str(failure)) for origin, failure in self._failures]
             self._failures = []
             self.chain.settle(failures, self.inverse.origin, self._growth <= SUSPICIOUS)
         if strict and m:
-            self._require_digits(equations, rhs, x, misfit, adjoint)
-        return Solution(x, misfit.relative[:m], errors[:m], steps)
+            self._require_digits(equations, rhs, x, norms, adjoint)
+        return Solution(x, norms.relative[:m], errors[:m], steps)
 
     def _examined(self, x: Array, growth: float) -> float:
         """The growth of the probe, whose solution is x. Raises if the matrix is singular."""
         equations = self.equations
         norm = self.backend.norm
-        left = equations.sizes.left
-        right = equations.sizes.right
+        left = equations.equilibration.left
+        right = equations.equilibration.right
         if growth > SUSPICIOUS and not self.allow_singular:
             for _ in range(2):  # inverse iteration; the product below bounds the singular value
                 rhs = x / (left * right * norm(x / right))
@@ -184,20 +184,20 @@ class Factors:
         return float(growth)
 
     def _require_digits(
-        self, equations: Equations, rhs: Array, x: Array, misfit: Misfit, adjoint: bool
+        self, equations: Equations, rhs: Array, x: Array, norms: ResidualNorms, adjoint: bool
     ) -> None:
         backend = self.backend
         xp = self.backend.xp
-        sizes = equations.sizes
-        residual = misfit.residual[:, : x.shape[1]]
-        error = misfit.scaled[: x.shape[1]].max()
+        sizes = equations.equilibration
+        residual = norms.residual[:, : x.shape[1]]
+        error = norms.scaled[: x.shape[1]].max()
         if self._growth is not None and self._growth > SUSPICIOUS:
             # Then a small residual says little. One more correction shows the error, in energy.
             correction = self.inverse.solve(residual, adjoint)
             weights = sizes.left / sizes.right
             lost = xp.abs(xp.sum(backend.conj(correction) * residual * weights, axis=0))
             whole = xp.sum(xp.abs(x * rhs) * weights, axis=0)
-            error = max(error, float(xp.max(lost / backend.nonzero(whole))) ** 0.5)
+            error = max(error, float(xp.max(lost / backend.safe_divisor(whole))) ** 0.5)
         if error > LARGEST_ERROR:
             raise SingularError(f"or nearly so: rounding leaves a relative error of {error:.1e}")
 
@@ -205,35 +205,35 @@ class Factors:
 def solve_samples(equations: Equations, inverse: Inverse, rhs: Array) -> tuple[Solution, Array]:
     """For a matrix and a load of each of many samples. Also says which of them are `ok`.
 
-    The others may be singular, or only need pivoting: `Factors` can tell, one at a time.
+    The others may be singular, or only need pivoting: `Factorization` can tell, one at a time.
     """
     n = rhs.shape[1]
     with np.errstate(all="ignore"):
         both = equations.backend.joined([rhs, probe(equations)], axis=1)
-        x, misfit, steps, _ = refine(equations, inverse, both, 0)
-    ok = (misfit.backward_errors.reshape(2, n) <= STABLE).all(axis=0)
-    ok &= (growths(misfit)[n:] <= SUSPICIOUS) & (misfit.scaled[:n] <= LARGEST_ERROR)
-    return Solution(x[:, :n], misfit.relative[:n], misfit.backward_errors[:n], steps), ok
+        x, norms, steps, _ = refine(equations, inverse, both, 0)
+    ok = (norms.backward_errors.reshape(2, n) <= STABLE).all(axis=0)
+    ok &= (growths(norms)[n:] <= SUSPICIOUS) & (norms.scaled[:n] <= LARGEST_ERROR)
+    return Solution(x[:, :n], norms.relative[:n], norms.backward_errors[:n], steps), ok
 
 
 def probe(equations: Equations) -> Array:
     """A random load for each sample."""
-    return equations.noise() / equations.sizes.left
+    return equations.noise() / equations.equilibration.left
 
 
-def growths(misfit: Misfit) -> np.ndarray:
+def growths(norms: ResidualNorms) -> np.ndarray:
     """From the solutions for `probe`, whose entries have a mean square of a third."""
-    return 3**0.5 * misfit.lengths
+    return 3**0.5 * norms.lengths
 
 
 def relative(equations: Equations, residual: Array, rhs: Array) -> Array:
     backend = equations.backend
-    return to_numpy(backend.norm(residual, 0) / backend.nonzero(backend.norm(rhs, 0)))
+    return to_numpy(backend.norm(residual, 0) / backend.safe_divisor(backend.norm(rhs, 0)))
 
 
 def refine(
     equations: Equations, inverse: Inverse, rhs: Array, n_loads: int, adjoint: bool = False
-) -> tuple[Array, Misfit, int, Array]:
+) -> tuple[Array, ResidualNorms, int, Array]:
     """x, its misfit, the number of corrections, and the backward errors without them.
 
     Columns after the first `n_loads` are probes, which may be less exact.
@@ -242,13 +242,13 @@ def refine(
     previous = np.full(rhs.shape[1], np.inf)
     limits = np.where(np.arange(rhs.shape[1]) < n_loads, ROUNDOFF, 30 * ROUNDOFF)
     for step in range(MAX_REFINEMENTS + 1):
-        misfit = equations.sizes.misfit(rhs, x, equations.apply(x))
-        errors = misfit.backward_errors
+        norms = equations.equilibration.residual_norms(rhs, x, equations.apply(x))
+        errors = norms.backward_errors
         if not step:
             first = errors
         improving = (errors > limits) & (errors <= previous / 2) & np.isfinite(errors)
         if not improving.any() or step == MAX_REFINEMENTS:
             break
-        x = x + inverse.solve(misfit.residual, adjoint)
+        x = x + inverse.solve(norms.residual, adjoint)
         previous = np.where(improving, errors, 0)
-    return x, misfit, step, first
+    return x, norms, step, first

@@ -9,13 +9,13 @@ from bbgpu.forms.terms import ElementMatrices
 from bbgpu_backends import Array, to_numpy
 
 from .dofs import FreeDofs, lifts
+from .equilibration import Equilibration
 from .operator import Operator
 from .parts import combined
-from .sizes import Sizes
 from .system import System
 
 
-class Family(Cached):
+class AffineSystem(Cached):
     """Weights are host arrays (samples, terms)."""
 
     def __init__(self, system: System, dofs: FreeDofs, n_samples: int) -> None:
@@ -35,7 +35,7 @@ class Family(Cached):
         """Terms whose weights differ by a real factor are one operator."""
         constant = np.ones(self.n_samples)
         groups: list[tuple[Array, dict]] = [(constant, {})] if self.dofs.n_border else []
-        for place, form in self.system.grid.forms.items():
+        for place, form in self.system.block_form.forms.items():
             for weight, term in form.fixed_terms():
                 weights = self._spread(weight)
                 for known, members in groups:
@@ -51,7 +51,7 @@ class Family(Cached):
             Operator(
                 self.dofs,
                 {place: ElementMatrices(self.backend, terms) for place, terms in members.items()},
-                self.system.grid.symmetric,
+                self.system.block_form.symmetric,
                 bordered=weights is constant,
                 repeats=self.repeats,
             )
@@ -84,13 +84,13 @@ class Family(Cached):
         parts = combined(
             *zip(numbers, (operator.parts for operator in self.operators), strict=True)
         )
-        return Operator(self.dofs, parts, self.system.grid.symmetric, repeats=self.repeats)
+        return Operator(self.dofs, parts, self.system.block_form.symmetric, repeats=self.repeats)
 
-    def typical_sizes(self) -> Sizes:
+    def typical_equilibration(self) -> Equilibration:
         """Those of the matrix for the median of each weight's modulus."""
         moduli = [abs(weights[weights != 0]) for weights in self.weights.T]
         typical = np.array([np.median(x) if len(x) else 0.0 for x in moduli])
-        return self.cached("sizes", lambda: self.at(typical).sizes)
+        return self.cached("equilibration", lambda: self.at(typical).equilibration)
 
     def bounds(self) -> list[Array]:
         """For each unknown, (size, terms): the sums of each |Aᵢ| over its columns."""
