@@ -132,7 +132,7 @@ def test_a_mode_that_dips_in_for_one_sample_is_not_missed(sample, depth, sigma):
     density[sample, second] = depth * drift[sample]
     K, M = bb.stiffness(V), bb.mass(V, bb.batch(density))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bbgpu.core.batch.Batch.glance", lambda *_: drift[:, None])
+        patch.setattr("bbgpu.core.batch.Batch.features", lambda *_: drift[:, None])
         modes = bb.eigs(K, M, 1, WALL, method="reduced", sigma=sigma)
     close(modes.values[sample], bb.eigs(K, M[sample], 1, WALL, sigma=sigma).values, 1e-10)
     assert (modes.methods == "reduced").sum() > 40

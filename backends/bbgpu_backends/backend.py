@@ -257,7 +257,7 @@ class Backend:
         """Of the device and its driver."""
         return {}
 
-    def room(self) -> int:
+    def working_bytes(self) -> int:
         """The bytes for all that a chunk of samples needs."""
         return 1 << 25
 

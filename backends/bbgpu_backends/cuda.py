@@ -49,7 +49,7 @@ class CudaBackend(Backend):
             "CUDA driver": str(runtime.driverGetVersion()),
         }
 
-    def room(self) -> int:
+    def working_bytes(self) -> int:
         pool = cupy.get_default_memory_pool()
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         limit = pool.get_limit()
@@ -58,7 +58,7 @@ class CudaBackend(Backend):
         return max(free, 0) // 2 >> caution.halvings
 
     def chunk_bytes(self) -> int:
-        return min(self.room() // 4, 1 << 30)
+        return min(self.working_bytes() // 4, 1 << 30)
 
     def in_order(self, matrix: Sparse) -> Sparse:
         matrix.has_canonical_format = True

@@ -43,7 +43,7 @@ class Batch:
         words = values.view(np.uint32)
         return words @ (np.arange(words.shape[1], dtype=np.uint32) * np.uint32(2654435762) + 1)
 
-    def glance(self, n_entries: int) -> np.ndarray:
+    def features(self, n_entries: int) -> np.ndarray:
         """(samples, at most n_entries) on the host: the same few entries of every sample."""
         size = int(np.prod(self.shape[1:]))
         chosen = np.sort(np.random.default_rng(0).choice(size, min(size, n_entries), replace=False))

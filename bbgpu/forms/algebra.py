@@ -38,7 +38,7 @@ def weights_at(weight: Weight, samples: np.ndarray) -> np.ndarray:
     )
 
 
-class Affine(Generic[Piece]):
+class AffineSum(Generic[Piece]):
     """The arithmetic that forms and loads share."""
 
     __array_ufunc__ = None  # so that array * form comes here, and is not done entry by entry
@@ -203,7 +203,7 @@ def _coefficients_in(space: SpaceData, u: Field) -> Array:
     return u.coefficients
 
 
-class Load(Affine[Array]):
+class Load(AffineSum[Array]):
     """A linear functional. `load(u)` applies it to a field, unconjugated."""
 
     def __init__(
@@ -260,7 +260,7 @@ class Load(Affine[Array]):
         return xp.permute_dims(columns, (1, 0, 2))
 
 
-class Form(Affine[Term]):
+class Form(AffineSum[Term]):
     """A bilinear form with rows for the test space. `a(u)` is a load, and `a(u, v)` a number."""
 
     def __init__(

@@ -82,10 +82,10 @@ class CompiledSlabs:
         )
 
         def write(chunk: slice, values: np.ndarray, indices: np.ndarray) -> None:
-            some = integers(triangles[chunk, :])
-            kernels.slab_values(some, self.table, self.stride, *recipe, values)
+            neighbours = integers(triangles[chunk, :])
+            kernels.slab_values(neighbours, self.table, self.stride, *recipe, values)
             if len(indices):
-                kernels.slab_indices(some, self.starts, columns, indices)
+                kernels.slab_indices(neighbours, self.starts, columns, indices)
 
         return [partial(write, *piece) for piece in pieces]
 

@@ -120,10 +120,10 @@ class Varying(Generic[Piece]):
             return chunk.cached(self, partial(self.integral.on, self.mesh.stack(chunk)[0], chunk))
         return self.examples
 
-    def glances(self, n_entries: int) -> list[np.ndarray]:
+    def features(self, n_entries: int) -> list[np.ndarray]:
         """Arrays (samples, a few) that tell the samples apart."""
-        glances = [self.scale.batch.glance(n_entries)] if self.scale else []
-        return glances + ([self.mesh.glance(n_entries)] if self.mesh else [])
+        features = [self.scale.batch.features(n_entries)] if self.scale else []
+        return features + ([self.mesh.features(n_entries)] if self.mesh else [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +153,7 @@ class Listed(Varying[Piece]):
             return [replace(first, factors=stack, semidefinite=False, mirror=None)]
         return [stack]
 
-    def glances(self, n_entries: int) -> list[np.ndarray]:
+    def features(self, n_entries: int) -> list[np.ndarray]:
         step = max(1, math.prod(numbers_of(self.pieces[0]).shape) // n_entries) | 1
         return [np.stack([to_numpy(numbers_of(x)[::step, ...]).ravel() for x in self.pieces])]
 

@@ -31,9 +31,9 @@ def _count(piece: bytes) -> int:
     places = np.flatnonzero(codes - np.uint8(ord("0")) > 9)
     kinds = KINDS.take(codes.take(places))
     has_digits = np.diff(places) > 1
-    is_sound = FOLLOWS.ravel().take(10 * kinds[:-1] + 2 * kinds[1:] + has_digits).all()
+    is_valid = FOLLOWS.ravel().take(10 * kinds[:-1] + 2 * kinds[1:] + has_digits).all()
     if (
-        not is_sound
+        not is_valid
         or ((kinds[:-2] == EXPONENT) & (kinds[1:-1] == SIGN) & (kinds[2:] != SPACE)).any()
     ):
         return -1

@@ -451,20 +451,20 @@ class MeshBatch(Mesh):
     """
 
     def __init__(self, base: Mesh, points: Batch) -> None:
-        self.shapes = shapes.Shapes(base.geometry, base.points, base.topology, points)
+        self.shapes = shapes.GeometryBatch(base.geometry, base.points, base.topology, points)
         self.base = base
         self.batch = len(points)
         self._indices = range(len(points))
         self._made: weakref.WeakValueDictionary[int | range, Mesh] = weakref.WeakValueDictionary()
         self._selected: dict[object, np.ndarray] = {}
         self._stacked: Geometry | None = None
-        self.first = self._first_sound()
+        self.first = self._first_valid()
         state = self.first.__getstate__()
         self.__dict__.update(
             {name: x for name, x in state.items() if name not in ("geometry", "points")}
         )
 
-    def _first_sound(self) -> Mesh:
+    def _first_valid(self) -> Mesh:
         errors = []
         for sample in self._indices:
             try:
@@ -532,9 +532,9 @@ class MeshBatch(Mesh):
             return points
         return Batch(points.array[own.start : None if own.stop < 0 else own.stop : own.step, ...])
 
-    def glance(self, n_entries: int) -> np.ndarray:
+    def features(self, n_entries: int) -> np.ndarray:
         """The same few coordinates of every sample."""
-        rows = self.shapes.cached(n_entries, lambda: self.shapes.points.glance(n_entries))
+        rows = self.shapes.cached(n_entries, lambda: self.shapes.points.features(n_entries))
         return rows[np.asarray(self._indices)]
 
     def stack(self, chunk: Chunk) -> tuple[Mesh, np.ndarray]:
@@ -545,10 +545,10 @@ class MeshBatch(Mesh):
 
         def compute() -> tuple[Mesh, np.ndarray]:
             indices = self.indices(chunk)
-            geometry, sound = self.shapes.several(
+            geometry, is_valid = self.shapes.several(
                 indices, self.first.points, self.orientation, chunk.backend
             )
-            return self._like(_stacked=geometry), sound
+            return self._like(_stacked=geometry), is_valid
 
         return chunk.cached((self.shapes, self._indices), compute)
 

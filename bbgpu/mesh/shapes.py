@@ -19,7 +19,7 @@ from .selection import ask
 from .topology import Topology
 
 
-class Shapes(Cached):
+class GeometryBatch(Cached):
     def __init__(self, base: Geometry, old: np.ndarray, topology: Topology, points: Batch) -> None:
         n = topology.n_vertices
         if (
@@ -49,23 +49,23 @@ class Shapes(Cached):
     def several(
         self,
         samples: np.ndarray,
-        sound_points: np.ndarray,
+        valid_points: np.ndarray,
         orientation: np.ndarray,
         backend: Backend = HOST,
     ) -> tuple[Geometry, np.ndarray]:
-        """With `sound_points` in place of each sample that is not sound; and which ones are."""
+        """With `valid_points` in place of each sample that is not sound; and which ones are."""
         points = self.read(samples)
         with np.errstate(all="ignore"):
-            sound = abs(points).max(axis=(1, 2)) < validation.FARTHEST
-            points[~sound] = sound_points
+            is_valid = abs(points).max(axis=(1, 2)) < validation.FARTHEST
+            points[~is_valid] = valid_points
             geometry = self._geometry(points)
-            sound &= self._are_sound(geometry, orientation, backend)
-        if sound.all():
-            return geometry, sound
-        points[~sound] = sound_points
-        return self._geometry(points), sound
+            is_valid &= self._are_valid(geometry, orientation, backend)
+        if is_valid.all():
+            return geometry, is_valid
+        points[~is_valid] = valid_points
+        return self._geometry(points), is_valid
 
-    def _are_sound(
+    def _are_valid(
         self, geometry: Geometry, orientation: np.ndarray, backend: Backend
     ) -> np.ndarray:
         xp = backend.xp
@@ -90,7 +90,7 @@ class Shapes(Cached):
     def require_same_answers(
         self,
         predicate: Predicate,
-        sound_points: np.ndarray,
+        valid_points: np.ndarray,
         orientation: np.ndarray,
         on_edges: bool,
     ) -> None:
@@ -111,11 +111,11 @@ class Shapes(Cached):
                 x = np.take_along_axis(x, own[:, :, None], axis=0)
             return ask(predicate, x).reshape(-1, geometry.samples)
 
-        expected = answers(self._geometry(sound_points[None]))
+        expected = answers(self._geometry(valid_points[None]))
         samples = np.arange(len(self.points))
         for chunk in HOST.chunks(len(samples), 50 * len(orientation)):
             differs = (
-                answers(self.several(samples[chunk], sound_points, orientation)[0]) != expected
+                answers(self.several(samples[chunk], valid_points, orientation)[0]) != expected
             ).any(axis=0)
             if differs.any():
                 raise MeshError(

@@ -78,7 +78,7 @@ def has_constant_z(points: np.ndarray) -> bool:
     return bool(np.ptp(z) <= 1e-14 * np.ptp(points[..., 0]) + 4 * EPSILON * abs(z).max())
 
 
-class Shape(NamedTuple):
+class ShapeSummary(NamedTuple):
     turning: np.ndarray  # the sign of det J in the plane; on a surface, x · (∂x/∂ξ × ∂x/∂η)
     bending: float  # the largest relative change of J within a triangle
 
@@ -103,7 +103,7 @@ def flaws(at: Points) -> dict[str, Array]:
     }
 
 
-def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
+def inspect_triangles(geometry: Geometry, n_triangles: int) -> ShapeSummary:
     """Refuse triangles that are degenerate or fold over."""
     samples = test_points(geometry)
     origin = [x[0, 0] for x in geometry.at(samples, slice(0, 1)).x]
@@ -133,7 +133,7 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> Shape:
             return inspect(chunk)
 
     table = HOST.fill(quietly, n_triangles, 160 * samples.shape[1])
-    return Shape(table[:, 0], float(table[:, 1:].max(initial=0)))
+    return ShapeSummary(table[:, 0], float(table[:, 1:].max(initial=0)))
 
 
 def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
@@ -173,7 +173,9 @@ def is_surely_unpinched(topology: Topology, points: np.ndarray, orientation: np.
     return bool(abs(turns).max() < 3.14 and abs(turns.sum() / (2 * np.pi) - euler) < 0.1)
 
 
-def orient(topology: Topology, dimension: int, shape: Shape, given: np.ndarray) -> np.ndarray:
+def orient(
+    topology: Topology, dimension: int, shape: ShapeSummary, given: np.ndarray
+) -> np.ndarray:
     """±1 for each ascending cell, or 0 on a piece that is not orientable.
 
     The plane is counterclockwise, a closed surface faces outwards, and an open surface faces the

@@ -22,10 +22,10 @@ class Seam(NamedTuple):
 
 def checked_lattice(lattice: Numbers) -> np.ndarray:
     vectors = to_numpy(lattice)
-    is_sound = (
+    is_valid = (
         vectors.shape == (2, 2) and vectors.dtype.kind in "iuf" and np.isfinite(vectors).all()
     )
-    if not is_sound or np.linalg.cond(vectors) > 1e8:
+    if not is_valid or np.linalg.cond(vectors) > 1e8:
         raise ValueError(f"lattice must be two vectors (x, y) that span the plane, not {lattice!r}")
     return vectors.astype(float)
 

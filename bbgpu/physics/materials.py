@@ -24,7 +24,7 @@ from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 from .dispersion import STENCIL, arity, around, derivatives
 from .frame import Frame
 from .lowrank import combinations, spanning_rows
-from .media import SHAPES, Block, Medium, as_tensor, entries
+from .media import SHAPES, Medium, TensorBlock, as_tensor, entries
 
 PROBES = 0.97 * bernstein.nodes(2) + 0.01  # just inside a triangle, where a jump has one value
 SKETCH = 512  # numbers by which profiles are told apart
@@ -43,7 +43,7 @@ class Part:
         self,
         operands: tuple[SpaceData | Operand, SpaceData | Operand],
         region: np.ndarray,
-        block: Block,
+        block: TensorBlock,
         frame: Frame,
         bend: tuple[float, int] = (0.0, 1),
         boundary: Selection | None = None,
@@ -99,11 +99,11 @@ class Material:
         n = self.parts[0].weights.shape[1]
         varies = any(x.scale for x in self.parts)
         is_constant = not (varies or any(np.ptp(x.weights[0]) for x in self.parts))
-        each = 80 * (self.region.sum() if varies else 1) * self.parts[0].probed[..., 0].size
+        bytes_each = 80 * (self.region.sum() if varies else 1) * self.parts[0].probed[..., 0].size
         ends = []
         is_hermitian = True
         is_real = True
-        for chunk in HOST.chunks(1 if is_constant else n, int(each)):
+        for chunk in HOST.chunks(1 if is_constant else n, int(bytes_each)):
             tensors = np.nan_to_num(self.tensors(np.arange(n)[chunk]), nan=1, posinf=1, neginf=1)
             is_real &= not tensors.imag.any()
             skew = abs(tensors - tensors[..., [0, 2, 1, 3, 4]].conj())
@@ -145,7 +145,7 @@ def _profile_at(function: Callable, wavelength: float) -> Coefficient:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _PermittivityParser:
     """Of the value that one region is given."""
 
     mesh: Mesh
@@ -305,7 +305,9 @@ def materials(
         values = list(permittivity.values())
         owner = to_numpy(region_owners(mesh, permittivity, owner == 0, "the permittivity"))
     return [
-        Material(own, _Reader(mesh, space.backend, own, wavelengths, inverted).parts(value))
+        Material(
+            own, _PermittivityParser(mesh, space.backend, own, wavelengths, inverted).parts(value)
+        )
         for i, value in enumerate(values)
         if (own := owner == i).any()
     ]

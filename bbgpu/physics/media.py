@@ -22,7 +22,7 @@ from bbgpu_backends import Backend, to_numpy
 from .frame import Frame
 
 SHAPES = (), (3,), (3, 3)
-Block = Literal[
+TensorBlock = Literal[
     "plane", "axis", "inverse axis", "along an edge", "axis on an edge", "tangent of an edge"
 ]
 
@@ -63,7 +63,7 @@ class Medium(Evaluable):
     mesh: Mesh
     backend: Backend
     profile: Coefficient
-    block: Block
+    block: TensorBlock
     frame: Frame
     curvature: float = 0.0
     power: int = 1

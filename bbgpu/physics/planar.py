@@ -12,7 +12,7 @@ from bbgpu.spaces import H1, Operand, SpaceData, grad
 
 from .frame import Frame
 from .materials import Material, materials, vacuum_on
-from .media import Block
+from .media import TensorBlock
 
 
 class Planar:
@@ -38,7 +38,7 @@ class Planar:
         self,
         media: list[Material],
         operand: SpaceData | Operand,
-        block: Block,
+        block: TensorBlock,
         boundary: Selection | None = None,
     ) -> Form:
         terms = []

@@ -32,7 +32,7 @@ def as_batch(meshes: Mesh | Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
 
 def checked_wavelengths(wavelength: object) -> np.ndarray:
     given = on_host(wavelength)
-    is_sound = given.ndim <= 1 and given.size and given.dtype.kind in "iuf"
-    if not (is_sound and ((given > 0) & (given < np.inf)).all()):
+    is_valid = given.ndim <= 1 and given.size and given.dtype.kind in "iuf"
+    if not (is_valid and ((given > 0) & (given < np.inf)).all()):
         raise ValueError("wavelength must be a positive number, or a 1-D array of them")
     return given.astype(float)

@@ -21,7 +21,7 @@ ROUND_SECONDS = 1.0  # between two chances to save and to report progress
 LONGEST_ROUND = 18  # items for each thread
 
 
-class Layout(NamedTuple):
+class ChunkLayout(NamedTuple):
     """Of the chunks in which matrices are factorized."""
 
     width: int  # or zero, if samples must go one by one
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     entries: int  # of one sample's factors
 
     @staticmethod
-    def of(operator: Operator, n_vectors: int) -> "Layout":
+    def of(operator: Operator, n_vectors: int) -> "ChunkLayout":
         """For matrices like this one, each of which needs room for so many vectors."""
         dofs = operator.dofs
         backend = operator.backend
@@ -37,15 +37,15 @@ class Layout(NamedTuple):
         fronts = SymbolicFactorization.of(dofs)
         item = 8 * (1 + operator.is_complex)
         if not fronts.local.is_local or not operator.size:
-            return Layout(0, False, 0)
+            return ChunkLayout(0, False, 0)
         if kernels is None:
             levels = fronts.levels(dofs)
             each = item * (levels.entries + 4 * levels.largest + n_vectors * operator.size)
-            return Layout(max(1, backend.room() // each), False, levels.entries)
+            return ChunkLayout(max(1, backend.working_bytes() // each), False, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)
         entries = fronts.schedule(kernels, lanes).cells
         needed = thread_count() * lanes * item * (2 * entries + n_vectors * operator.size)
-        return Layout(lanes * (needed < backend.memory() // 2), True, entries)
+        return ChunkLayout(lanes * (needed < backend.memory() // 2), True, entries)
 
     def split(self, samples: np.ndarray) -> list[np.ndarray]:
         return [samples[i : i + self.width] for i in range(0, len(samples), self.width)]
@@ -87,7 +87,7 @@ def in_rounds(
         yield from zip(some, results, strict=True)
 
 
-class Spares:
+class FactorPool:
     """The memory of factors that are done with, which need then not be mapped anew."""
 
     def __init__(self) -> None:

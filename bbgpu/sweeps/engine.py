@@ -40,17 +40,17 @@ def run(
     pending = table.pending()
     first_error = None
     is_finished = False
-    is_sound = bool(table.has_solution.any())
+    is_valid = bool(table.has_solution.any())
     try:
         with progress(len(table), "sweep", len(table) - len(pending)) as advance:
             for outcome in solve(pending, table):
                 shape_error = table.shape_error(outcome)
                 if shape_error:
                     outcome = Outcome.failure(int(outcome.samples[0]), shape_error)
-                if outcome.error is not None and not is_sound:
+                if outcome.error is not None and not is_valid:
                     first_error = first_error or outcome
                     _require_some_hope(study, executor, outcome, pending)
-                is_sound = is_sound or len(outcome.samples) > 0
+                is_valid = is_valid or len(outcome.samples) > 0
                 table.record(outcome)
                 advance(len(outcome.samples))
                 if checkpoint:

@@ -13,7 +13,7 @@ import numpy as np
 from bbgpu.calculus.batches import replaced
 from bbgpu.core.batch import Batch
 from bbgpu.forms import Load
-from bbgpu.forms.algebra import Affine
+from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.terms import ElementMatrices, Term
 from bbgpu.forms.varying import Varying, numbers_of
 from bbgpu.spaces import Constraints, Periodic
@@ -21,7 +21,7 @@ from bbgpu.spaces.conditions import Condition
 from bbgpu.systems.system import System
 from bbgpu_backends import Array, to_numpy
 
-from .seal import batches_of
+from .inputs import batches_of
 
 TOLERANCE = 1e-11
 
@@ -62,9 +62,9 @@ def of_rows(array: object) -> list[complex]:
     for unit, part in [(1, rows.real), (1j, rows.imag)][: 1 + np.iscomplexobj(rows)]:
         with np.errstate(all="ignore"):
             sizes = abs(part) @ np.ones(rows.shape[1])
-            each = part @ _weights(rows.shape[1]) / sizes + np.log(sizes) + 3
-        each = np.where(np.isfinite(each), each, 7.0 * (sizes != 0))
-        total += unit * (each @ _weights(len(each)))
+            by_row = part @ _weights(rows.shape[1]) / sizes + np.log(sizes) + 3
+        by_row = np.where(np.isfinite(by_row), by_row, 7.0 * (sizes != 0))
+        total += unit * (by_row @ _weights(len(by_row)))
     return [total, 0.02 * (len(rows) + 100) ** 0.5]
 
 
@@ -87,7 +87,7 @@ def _of_constraints(constraints: Constraints) -> list[complex]:
 
 
 def of_problem(
-    sums: Sequence[Affine],
+    sums: Sequence[AffineSum],
     structure: Sequence[Constraints],
     conditions: Sequence[list[Condition]],
     layout: object,

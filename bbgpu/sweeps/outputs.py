@@ -87,7 +87,7 @@ def as_row(value: object, name: str) -> np.ndarray:
     return array.reshape(1) if array.size == 1 else array[None]
 
 
-def shaken(local: LocalVectors, share: float) -> LocalVectors:
+def perturbed(local: LocalVectors, share: float) -> LocalVectors:
     """With noise of a share of their largest coefficient, to see what that does to an output."""
     if not share:
         return local

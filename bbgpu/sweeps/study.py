@@ -112,8 +112,8 @@ class Study(Cached, ABC, Generic[Solution]):
         """What else its results depend on: the user's code, and the objects that it is given."""
 
     @abstractmethod
-    def rechecked(self, sample: int, record: "Record", shake: float) -> Outcome:
-        """A finished sample once more, here. `shake` is a relative noise to add to its solution."""
+    def rechecked(self, sample: int, record: "Record", noise_level: float) -> Outcome:
+        """A finished sample once more, here. `noise_level` is a relative noise to add to its solution."""
 
     def first_signature(self) -> np.ndarray | None:
         """The signature of format version 1, if that could hold such a study."""

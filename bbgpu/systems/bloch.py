@@ -55,12 +55,14 @@ class Bloch:
         self.dofs = dofs if self.slopes else None
 
     def _constraints(self, phases: np.ndarray) -> list[Constraints]:
-        each = iter(phases.tolist())
+        remaining = iter(phases.tolist())
         return [
             Constraints(
                 V.first,
                 [
-                    replace(c, phase=next(each)) if isinstance(c, Periodic) else c.without_data()
+                    replace(c, phase=next(remaining))
+                    if isinstance(c, Periodic)
+                    else c.without_data()
                     for c in bc
                 ],
             )

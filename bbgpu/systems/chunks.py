@@ -106,7 +106,7 @@ class BoundaryValues:
         return backend.xp.reshape(lifts, (space.mesh.n_triangles, -1, len(chunk))), consistent
 
 
-def sound_meshes(system: System, chunk: Chunk) -> np.ndarray:
+def valid_meshes(system: System, chunk: Chunk) -> np.ndarray:
     """The samples whose mesh is valid, and fits the periodic conditions."""
     ok = np.ones(len(chunk), bool)
     if isinstance(system.mesh, MeshBatch):

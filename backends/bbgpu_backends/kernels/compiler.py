@@ -17,7 +17,7 @@ _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 WIDTH, TILE = (8, 4) if "+avx512f" in _FEATURES else (4, 2)
 # Numba notices a change only in a kernel's own file.
 _VERSION = zlib.crc32(
-    b"".join(Path(__file__).with_name(f"{x}.py").read_bytes() for x in ("cells", "compiler"))
+    b"".join(Path(__file__).with_name(f"{x}.py").read_bytes() for x in ("simd", "compiler"))
 )
 
 

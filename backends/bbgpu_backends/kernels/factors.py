@@ -9,9 +9,9 @@ from .. import threads
 from ..tree import ElementalMatrix, Tree
 from ..types import Array
 from . import fronts
-from .cells import BLOCK
 from .compiler import WIDTH
-from .storage import as_cells, integers, lanes, room
+from .simd import BLOCK
+from .storage import aligned_empty, as_simd, integers, lanes
 
 BAND_BYTES = 1 << 18  # of a panel, that should stay in the cache
 FEWEST_TO_SPLIT = 1 << 18  # entries of the factors, for each thread
@@ -110,21 +110,21 @@ class CompiledFactors:
             self.work = spare.work
             spare.work = spare.work[:0]
         else:
-            self.work = room(size, self.dtype, self.wide)
+            self.work = aligned_empty(size, self.dtype, self.wide)
         pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
         reference = -matrix.reference[:, pairs[:, 0], pairs[:, 1]]
         arguments = (
             schedule.nodes, schedule.slots, schedule.elements, schedule.places,
-            as_cells(matrix.factors, self.dtype, self.wide),
-            as_cells(reference, float if self.wide else self.dtype, False),
+            as_simd(matrix.factors, self.dtype, self.wide),
+            as_simd(reference, float if self.wide else self.dtype, False),
             integers(pairs),
-            as_cells(matrix.blocks, self.dtype, self.wide),
+            as_simd(matrix.blocks, self.dtype, self.wide),
             integers(matrix.block_of),
             self.sides, self.hermitian, BAND_BYTES // self.work[0].nbytes, self.work,
         )  # fmt: skip
 
         def factorize(first: int, last: int) -> None:
-            scratch = room(
+            scratch = aligned_empty(
                 max(self.sides * schedule.scratch_cells, len(pairs)), self.dtype, self.wide
             )
             fronts.factorize(first, last, *arguments, scratch)
@@ -147,12 +147,12 @@ class CompiledFactors:
         # One sample's many columns fill the lanes instead.
         wide = self.wide or columns > 2
         m = -(-columns // per) if wide else columns
-        cells = room(n * m, self.dtype, wide)
+        cells = aligned_empty(n * m, self.dtype, wide)
         x = cells.reshape(n, -1)
         transpose = adjoint and not self.hermitian
         x[:, :columns] = rhs.conj() if transpose else rhs
         x[:, columns:] = 0
-        vectors = room(m * schedule.vector_cells, self.dtype, wide)
+        vectors = aligned_empty(m * schedule.vector_cells, self.dtype, wide)
         lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
         for substitute, lists, side in (
             (fronts.forward, schedule.slots, lower),

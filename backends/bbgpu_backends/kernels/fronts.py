@@ -7,7 +7,8 @@ ends up holding L D, with the reciprocal pivots on its diagonal. There is no piv
 
 import numpy as np
 
-from .cells import (
+from .compiler import helper, kernel
+from .simd import (
     BLOCK,
     add,
     clear,
@@ -22,7 +23,6 @@ from .cells import (
     subtract_column,
     subtract_dot,
 )
-from .compiler import helper, kernel
 
 # The columns of the table of nodes. All but the first three say where something starts.
 INNER, KEPT, STEP, CHILD, ORDER, SLOTS, ELEMENTS, PANEL, UPDATE, VECTOR = range(10)

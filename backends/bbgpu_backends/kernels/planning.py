@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..tree import Nodes
-from .cells import entry
 from .compiler import kernel
+from .simd import entry
 
 
 @kernel
@@ -118,15 +118,15 @@ def _merge(
 
 def fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
     """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as eliminated."""
-    room = 8 * table.size
+    capacity = 8 * table.size
     kept_starts = np.zeros(len(inner_starts), np.int64)
     places = np.empty(table.size, np.int32)
     while True:
-        kept, slots = np.empty((2, room), np.int32)
+        kept, slots = np.empty((2, capacity), np.int32)
         where = np.zeros(inner_starts[-1] + 1, np.int64)
         where[-1] = -1
         lists = nodes.first_children, nodes.elements, nodes.element_starts, inner_starts
         if _merge(table, *lists, kept, kept_starts, slots, places, where):
             used = kept_starts[-1]
             return kept[:used], kept_starts, slots[:used].copy(), places.reshape(table.shape)
-        room *= 4
+        capacity *= 4

@@ -4,9 +4,9 @@ import numpy as np
 
 from .. import threads
 from ..types import Array
-from .cells import add, clear, copy, entry, subtract_column
 from .compiler import kernel
-from .storage import as_cells, integers, room
+from .simd import add, clear, copy, entry, subtract_column
+from .storage import aligned_empty, as_simd, integers
 
 FEWEST_TO_SPLIT = 1 << 20  # entries of the element matrices, for each thread
 MOST_THREADS = 4  # each needs a result of its own
@@ -68,9 +68,9 @@ def product(
     arguments = (
         integers(tables[0]),
         integers(tables[1]),
-        as_cells(factors, dtype, wide),
-        as_cells(reference.mT, float if wide else dtype, False),
-        as_cells(x, dtype, wide),
+        as_simd(factors, dtype, wide),
+        as_simd(reference.mT, float if wide else dtype, False),
+        as_simd(x, dtype, wide),
         m,
     )
     shares = min(threads.thread_count(), MOST_THREADS, n * reference[0].size // FEWEST_TO_SPLIT)
@@ -82,7 +82,9 @@ def product(
                 lambda: part(first, middle, shares // 2), lambda: part(middle, last, shares // 2)
             )
             return np.add(left, right, out=left)
-        out, scratch = (room(size, dtype, wide) for size in (n_rows * m, 3 * reference[0].size))
+        out, scratch = (
+            aligned_empty(size, dtype, wide) for size in (n_rows * m, 3 * reference[0].size)
+        )
         out[...] = 0
         _product(first, last, *arguments, out, scratch)
         return out

@@ -4,37 +4,39 @@ import numpy as np
 from llvmlite import ir
 
 from ..types import Array
-from .cells import INTEGER, Cells, instruction, modulus, shuffled
 from .compiler import kernel
-from .storage import as_cells, lanes, room
+from .simd import INTEGER, SimdArray, instruction, modulus, shuffled
+from .storage import aligned_empty, as_simd, lanes
 
 # What is gathered for each cell of a row. The last five are sums of squares.
 PEAK, ERROR, CHECK, RESIDUAL, LOAD, SCALED_RESIDUAL, SCALED_LOAD, SCALED_X = range(8)
 FIELDS = 8
 
 
-def _raise(builder: ir.IRBuilder, totals: Cells, at: ir.Value, value: ir.Value) -> None:
-    old = totals.cell(at)
-    totals.put(at, builder.select(builder.fcmp_ordered(">", value, old), value, old))
+def _raise(builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, value: ir.Value) -> None:
+    old = totals.load(at)
+    totals.store(at, builder.select(builder.fcmp_ordered(">", value, old), value, old))
 
 
 @instruction
-def _peak(builder: ir.IRBuilder, totals: Cells, at: ir.Value, x: Cells, i: ir.Value) -> None:
-    _raise(builder, totals, at, modulus(builder, x.cell(i), x.is_complex))
+def _peak(
+    builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, x: SimdArray, i: ir.Value
+) -> None:
+    _raise(builder, totals, at, modulus(builder, x.load(i), x.is_complex))
 
 
 @instruction
 def _gather(
     builder: ir.IRBuilder,
-    totals: Cells,
+    totals: SimdArray,
     at: ir.Value,
-    rhs: Cells,
-    x: Cells,
-    image: Cells,
+    rhs: SimdArray,
+    x: SimdArray,
+    image: SimdArray,
     i: ir.Value,
-    bounds: Cells,
-    left: Cells,
-    right: Cells,
+    bounds: SimdArray,
+    left: SimdArray,
+    right: SimdArray,
     row: ir.Value,
 ) -> None:
     """`image` becomes the residual. A complex sample's real numbers stand twice."""
@@ -49,17 +51,17 @@ def _gather(
         )
         for sizes in (bounds, left, right)
     )
-    b = rhs.cell(i)
-    image.put(i, r := builder.fsub(b, image.cell(i)))
-    allowed = builder.fadd(times(bound, totals.cell(at)), modulus(builder, b, x.is_complex))
+    b = rhs.load(i)
+    image.store(i, r := builder.fsub(b, image.load(i)))
+    allowed = builder.fadd(times(bound, totals.load(at)), modulus(builder, b, x.is_complex))
     allowed = builder.fadd(allowed, ir.Constant(b.type, [np.finfo(float).tiny] * x.doubles))
     error = builder.fdiv(modulus(builder, r, x.is_complex), allowed)
     _raise(builder, totals, builder.add(at, INTEGER(ERROR)), error)
-    scaled = times(r, row_size), times(b, row_size), builder.fdiv(x.cell(i), column_size)
+    scaled = times(r, row_size), times(b, row_size), builder.fdiv(x.load(i), column_size)
     # A maximum would lose a NaN, which this sum keeps.
     for field, term in enumerate([error, *(times(z, z) for z in (r, b, *scaled))], CHECK):
         place = builder.add(at, INTEGER(field))
-        totals.put(place, builder.fadd(totals.cell(place), term))
+        totals.store(place, builder.fadd(totals.load(place), term))
 
 
 @kernel
@@ -87,10 +89,10 @@ def residual_norms(
     """r = b - Ax over `image`, backward errors, and norms of r, b, left r, left b, x / right."""
     dtype = np.result_type(rhs, x, image)
     wide = bounds.shape[1] > 1
-    vectors = [as_cells(v, dtype, wide) for v in (rhs, x, image)]
-    totals = room(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
+    vectors = [as_simd(v, dtype, wide) for v in (rhs, x, image)]
+    totals = aligned_empty(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
     totals[...] = 0
-    arguments = [*vectors, *(as_cells(v, float, False) for v in (bounds, left, right)), totals]
+    arguments = [*vectors, *(as_simd(v, float, False) for v in (bounds, left, right)), totals]
     _measure(*arguments)
     by_field = totals.reshape(-1, FIELDS, bounds.shape[1]).swapaxes(0, 1).reshape(FIELDS, -1)
     is_finite = np.isfinite(by_field[CHECK] + by_field[PEAK])

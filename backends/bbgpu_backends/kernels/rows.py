@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .cells import add, clear, copy, entry, prefetch, subtract_column
 from .compiler import kernel
+from .simd import add, clear, copy, entry, prefetch, subtract_column
 
 AHEAD = 16  # triangles that are fetched before their turn, as they may lie anywhere
 index = np.uintp  # spares Numba the test for a negative one

@@ -11,7 +11,7 @@ def lanes(dtype: DType) -> int:
     return WIDTH * 8 // np.dtype(dtype).itemsize
 
 
-def room(n: int, dtype: DType, wide: bool) -> np.ndarray:
+def aligned_empty(n: int, dtype: DType, wide: bool) -> np.ndarray:
     """n cells that start on a cache line."""
     size = n * (8 * WIDTH if wide else np.dtype(dtype).itemsize)
     raw = np.empty(size + 64, np.uint8)
@@ -19,7 +19,7 @@ def room(n: int, dtype: DType, wide: bool) -> np.ndarray:
     return cells.reshape(n, lanes(dtype)) if wide else cells
 
 
-def as_cells(array: Array, dtype: DType, wide: bool) -> np.ndarray:
+def as_simd(array: Array, dtype: DType, wide: bool) -> np.ndarray:
     flat = np.require(array, dtype, ["C", "W"]).reshape(-1)
     return flat.reshape(-1, lanes(dtype)) if wide else flat
 

@@ -73,7 +73,7 @@ class CuDSS(Solver):
     def solve(self, columns: Array) -> Array:
         solution = cupy.empty_like(columns)
         for start in range(0, columns.shape[1], COLUMNS):
-            some = columns[:, start : start + COLUMNS]
-            self.rhs[:, : some.shape[1]] = some
-            solution[:, start : start + COLUMNS] = self.solver.solve()[:, : some.shape[1]]
+            block = columns[:, start : start + COLUMNS]
+            self.rhs[:, : block.shape[1]] = block
+            solution[:, start : start + COLUMNS] = self.solver.solve()[:, : block.shape[1]]
         return solution

@@ -37,7 +37,7 @@ def _shape(kind: int) -> tuple[int, int, int]:
     return SHAPES[kind]
 
 
-class _File:
+class _GmshFile:
     def __init__(self, data: bytes) -> None:
         header = re.search(
             rb"\$MeshFormat\s+(\d+(?:\.\d+)?)[ \t]+([01])[ \t]+(\d+)[ \t]*(?:\r?\n)?", data
@@ -249,4 +249,4 @@ def _require_total(stream: Stream, announced: int, found: int) -> None:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    return _File(data).read()
+    return _GmshFile(data).read()

@@ -32,7 +32,7 @@ def _shape(name: str) -> tuple[int, int]:
     return CORNERS[stem], int(name[len(stem) :] or CORNERS[stem])
 
 
-class _File:
+class _XdmfFile:
     def __init__(self, data: bytes, path: Path) -> None:
         self.root = tree(data)
         self.path = path
@@ -173,7 +173,7 @@ def _add_grid(
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    file = _File(data, path)
+    file = _XdmfFile(data, path)
     raw = RawMesh()
     if any(
         x.get("CollectionType") == "Spatial" and len(x.findall("Grid")) > 1

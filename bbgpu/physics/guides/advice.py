@@ -5,8 +5,8 @@ import numpy as np
 from bbgpu_backends import warn
 
 from .modes import WaveguideModes
-from .search.outlook import outer_index
-from .search.survey import LARGELY
+from .search.bounds import outer_index
+from .search.shift_invert import LARGELY
 from .study import GuideStudy
 
 FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in doubt

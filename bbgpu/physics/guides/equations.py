@@ -26,7 +26,7 @@ from bbgpu_backends import Array
 
 from ..frame import Frame
 from ..materials import Material, vacuum_on
-from ..media import Block, Medium
+from ..media import Medium, TensorBlock
 from ..walls import Sheet
 
 Place: TypeAlias = tuple[int, int]
@@ -107,7 +107,7 @@ class MaxwellPencil:
     def _add(
         self,
         material: Material,
-        block: Block,
+        block: TensorBlock,
         power: int,
         pairs: dict[Place, tuple[SpaceData | Operand, SpaceData | Operand, int]],
         is_mass: bool,
@@ -127,7 +127,7 @@ class MaxwellPencil:
                 self.terms.append(PencilTerm(forms, is_mass, bend * unit, weights))
 
     def _add_sheet(
-        self, sheet: Sheet, space: SpaceData, place: Place, block: Block, power: int
+        self, sheet: Sheet, space: SpaceData, place: Place, block: TensorBlock, power: int
     ) -> None:
         for curvature, bend in self._bends[power]:
             medium = Medium(

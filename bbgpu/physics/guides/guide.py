@@ -15,7 +15,7 @@ from ..frame import Frame, Layers, bounding_boxes
 from ..materials import Range, materials
 from ..walls import Walls
 from .equations import CrossSection, MaxwellPencil
-from .search.outlook import CONDUCTING, heights
+from .search.bounds import CONDUCTING, heights
 
 # The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
 # this ratio of permittivities.

@@ -17,8 +17,8 @@ from bbgpu_backends import Array, to_numpy
 
 from ..media import Medium
 from ..walls import IMPEDANCE
+from .classifier import share_inside, share_outside
 from .perturbation import Eigenpair
-from .traits import share_inside, share_outside
 
 LEAN = 0.8, 0.5  # of the weight that decides a sign, for each width of the mode in x and in y
 CARRIES_POWER = 0.01  # the least share of the unconjugated product that counts as a flow

@@ -12,7 +12,7 @@ from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.batch import Chunk
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.sweeps import fingerprint
-from bbgpu.sweeps.chunking import Layout, Spares, attempt, in_rounds
+from bbgpu.sweeps.chunking import ChunkLayout, FactorPool, attempt, in_rounds
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.study import ModeStudy
 from bbgpu.sweeps.modes.tracking import copies_among, mixed
@@ -21,19 +21,19 @@ from bbgpu.sweeps.study import Outcome
 from bbgpu_backends import one_blas_thread
 
 from ..media import SHAPES
+from .classifier import COPIES, ModeClassifier
 from .guide import Guide, Options
 from .mode import WaveguideMode
 from .modes import WaveguideModes
 from .perturbation import Eigenpair
-from .search.survey import VECTORS, Survey
-from .traits import COPIES, Traits
+from .search.shift_invert import VECTORS, ShiftInvertSearch
 
 GROUP = 16  # samples whose polarizations are found together
 MOST_PASSED = 12  # modes of the other polarization, beyond which a survey takes over
 
 
 @dataclass(frozen=True)
-class Separate:
+class UnrelatedGuides:
     """Samples that have no forms in common, such as those on unrelated meshes."""
 
     meshes: Sequence[Mesh] | MeshBatch
@@ -54,7 +54,12 @@ class GuideStudy(ModeStudy[WaveguideModes]):
     quantities = WaveguideModes.quantities
 
     def __init__(
-        self, source: Guide | Separate, k: int, method: str, track: bool, outputs: dict[str, Output]
+        self,
+        source: Guide | UnrelatedGuides,
+        k: int,
+        method: str,
+        track: bool,
+        outputs: dict[str, Output],
     ) -> None:
         self.source = source
         shared = source if isinstance(source, Guide) else None
@@ -72,13 +77,13 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         return recent[sample], 0
 
     def signature(self) -> np.ndarray:
-        if isinstance(self.source, Separate):
+        if isinstance(self.source, UnrelatedGuides):
             return super().signature()
         choice = self.source.polarization, self.source.target is None
         return np.append(super().signature(), fingerprint.of_text(choice))
 
     def functions(self) -> dict[str, object]:
-        if isinstance(self.source, Separate):
+        if isinstance(self.source, UnrelatedGuides):
             return super().functions() | vars(self.source)
         section = self.source.section  # on a batch of meshes, profiles are called for each
         profiles = [part.profile for x in section.materials for part in x.parts]
@@ -106,10 +111,12 @@ class GuideStudy(ModeStudy[WaveguideModes]):
                 return result._replace(sample=sample)
         if self.k > (n_modes := guide.dofs_of(index).null_spaces[0].size):
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
-        survey = partial(Survey, guide, Chunk(np.array([index])), min(count, n_modes))
+        survey = partial(ShiftInvertSearch, guide, Chunk(np.array([index])), min(count, n_modes))
         with one_blas_thread(), np.errstate(all="ignore"):
             first = (
-                attempt(lambda: survey(Spares()).spectra()[0]) if guide.section.is_mixed else None
+                attempt(lambda: survey(FactorPool()).spectra()[0])
+                if guide.section.is_mixed
+                else None
             )
             surveyed = first if isinstance(first, Spectrum) else survey().spectra()[0]
         if isinstance(surveyed, Exception):
@@ -177,9 +184,9 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             )
             for i, c in spectra[0].local.items()
         }
-        traits = Traits(guide, chunk, local)
-        mixtures = traits.mixtures(values, guide.mass.parts(chunk) if has_copies else {})
-        is_wanted = is_mode & traits.have_polarization(mixtures)
+        classifier = ModeClassifier(guide, chunk, local)
+        mixtures = classifier.mixtures(values, guide.mass.parts(chunk) if has_copies else {})
+        is_wanted = is_mode & classifier.have_polarization(mixtures)
         results = list[Spectrum | None]()
         for x, mixture, wanted, ends in zip(spectra, mixtures, is_wanted, is_last, strict=True):
             order = np.argsort(~wanted, kind="stable")[:count]
@@ -190,12 +197,12 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             results.append(chosen._replace(values=chosen.values * wanted[order]))
         return results
 
-    def _layout(self, guide: Guide, sample: int) -> Layout:
+    def _layout(self, guide: Guide, sample: int) -> ChunkLayout:
         if guide.shared() is None or self.n_samples == 1:
-            return Layout(0, False, 0)
+            return ChunkLayout(0, False, 0)
         pencil = ChunkPencil(guide, Chunk(np.array([sample])))
-        shift = np.array([1j if Survey.has_complex_shifts(guide) else 1.0])
-        return Layout.of(pencil.shifted(shift), VECTORS)
+        shift = np.array([1j if ShiftInvertSearch.has_complex_shifts(guide) else 1.0])
+        return ChunkLayout.of(pencil.shifted(shift), VECTORS)
 
     def _surveyed(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
         if not len(samples):
@@ -204,11 +211,11 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         if not (layout and layout.width):
             yield from map(self.by_itself, samples.tolist())
             return
-        spares = self.cached("spares", Spares)
+        spares = self.cached("spares", FactorPool)
 
         def work(some: np.ndarray) -> list:
             with one_blas_thread():
-                return Survey(
+                return ShiftInvertSearch(
                     guide, layout.chunk(some, guide.backend), self.count, spares
                 ).spectra()
 

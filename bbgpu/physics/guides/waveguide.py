@@ -31,7 +31,7 @@ from .advice import advise
 from .guide import Guide, Options
 from .modes import WaveguideModes
 from .refining import carried_mesh, carried_values, named_walls
-from .study import GuideStudy, Separate
+from .study import GuideStudy, UnrelatedGuides
 
 
 def waveguide_modes(
@@ -196,7 +196,7 @@ def _solve(
     lengths = [meshes.batch if isinstance(meshes, Mesh) else len(meshes), length_of(permittivity)]
     batch = batch_length([*lengths, *options.walls.lengths, *wavelength.shape, *radius.shape])
     wavelengths, radii = (np.broadcast_to(x, batch or 1).copy() for x in (wavelength, radius))
-    source: Guide | Separate | None = None
+    source: Guide | UnrelatedGuides | None = None
     if isinstance(meshes, Mesh) and has_fixed_walls(meshes, options.pml):
         try:
             source = Guide(meshes, permittivity, wavelengths, 1 / radii, options)
@@ -204,8 +204,10 @@ def _solve(
             if meshes is mesh:
                 raise
     if source is None:
-        each = mesh if isinstance(mesh, MeshBatch) else list(mesh)  # type: ignore[arg-type]
-        source = Separate(each, detached(permittivity), wavelengths, 1 / radii, detached(options))
+        meshes_given = mesh if isinstance(mesh, MeshBatch) else list(mesh)  # type: ignore[arg-type]
+        source = UnrelatedGuides(
+            meshes_given, detached(permittivity), wavelengths, 1 / radii, detached(options)
+        )
     labels = labelled(parameters, len(wavelengths))
     if radius.ndim:
         labels.parameters.setdefault("radius", radii)

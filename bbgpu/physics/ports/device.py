@@ -14,7 +14,7 @@ from bbgpu.core.caching import Cached
 from bbgpu.core.types import Name
 from bbgpu.forms import mass
 from bbgpu.spaces import Dirichlet
-from bbgpu.systems.chunks import sound_meshes
+from bbgpu.systems.chunks import valid_meshes
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
@@ -110,7 +110,7 @@ class Posed:
         self.chunk = chunk
         self.backend = device.backend
         self.operator = device.operator(chunk)
-        self.ok = sound_meshes(device.system, chunk)
+        self.ok = valid_meshes(device.system, chunk)
         k, absorption = (x[chunk.samples] for x in (device.wavenumbers, device.absorption))
         modes = [port.modes(chunk, k) for port in device.ports]
         self.correction = 1j * _diagonal(

@@ -9,14 +9,14 @@ from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Field, Report
 from bbgpu.sweeps import fingerprint
-from bbgpu.sweeps.chunking import Layout, Spares, attempt, in_rounds
-from bbgpu.sweeps.outputs import shaken
+from bbgpu.sweeps.chunking import ChunkLayout, FactorPool, attempt, in_rounds
+from bbgpu.sweeps.inputs import InputChecksum
+from bbgpu.sweeps.outputs import perturbed
 from bbgpu.sweeps.reduced.costs import Costs
 from bbgpu.sweeps.reduced.growth import NOISE, Growth
 from bbgpu.sweeps.reduced.projection import GalerkinProjection
+from bbgpu.sweeps.reduced.selection import SampleSelector, features
 from bbgpu.sweeps.reduced.span import SolutionSpan
-from bbgpu.sweeps.reduced.spread import Spread, glances
-from bbgpu.sweeps.seal import Seal
 from bbgpu.sweeps.study import Outcome, Record, Study
 from bbgpu_backends import Array, SolveError, SolverChain, one_blas_thread, to_numpy
 
@@ -43,9 +43,9 @@ def _outcome(some: np.ndarray, found: Scattered, method: str, limit: float) -> O
 class Together:
     def __init__(self, device: Device, first: int) -> None:
         self.device = device
-        self.spares = Spares()
+        self.spares = FactorPool()
         self.inputs = sum(x.count for x in device.ports)
-        self.layout = Layout.of(device.operator(Chunk(np.array([first]))), 8 * self.inputs)
+        self.layout = ChunkLayout.of(device.operator(Chunk(np.array([first]))), 8 * self.inputs)
 
     def _chunk(self, some: np.ndarray) -> tuple[Posed, Scattered]:
         with one_blas_thread():
@@ -73,8 +73,8 @@ class Snapshots(Growth[Outcome]):
         costs = replace(
             costs, solving=0.1 * STEPS * together.inputs * costs.factors, vectors=together.inputs
         )
-        spread = Spread(glances([device.form], []), len(device.wavenumbers))
-        super().__init__(device.backend, layout, spread, costs, is_forced)
+        selector = SampleSelector(features([device.form], []), len(device.wavenumbers))
+        super().__init__(device.backend, layout, selector, costs, is_forced)
         self.projection = GalerkinProjection(device.dofs)
 
     def take(
@@ -159,7 +159,7 @@ class PortStudy(Study[list[Field]]):
         self.n_samples = len(device.wavenumbers)
         self.names = ["s", "n_eff"]
         self.forms = [device.form, *(a for port in device.ports for a in port.forms)]
-        self.seal = Seal(self.forms, [])
+        self.inputs = InputChecksum(self.forms, [])
 
     def signature(self) -> np.ndarray:
         system = self.device.system
@@ -167,7 +167,7 @@ class PortStudy(Study[list[Field]]):
         return fingerprint.of_problem(self.forms, system.structure, system.conditions, ports)
 
     def functions(self) -> dict[str, object]:
-        return dict(self.seal.functions)
+        return dict(self.inputs.functions)
 
     def _ways(self, first: int, count: float) -> tuple[Together | None, Snapshots | None]:
         together = attempt(lambda: Together(self.device, first)) if self.n_samples > 1 else None
@@ -204,13 +204,13 @@ class PortStudy(Study[list[Field]]):
             raise SolveError(f"the fields have a relative residual of {residual:.1e}")
         return posed, found, factors.report(residual, error)
 
-    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
+    def rechecked(self, sample: int, record: Record, noise_level: float) -> Outcome:
         posed, found, _ = self._alone(sample)
-        moved = posed.measured(shaken({0: found.x[:, None, :]}, shake)[0][:, 0, :])
+        moved = posed.measured(perturbed({0: found.x[:, None, :]}, noise_level)[0][:, 0, :])
         return _outcome(np.array([sample]), found._replace(s=moved.s), "direct", REDUCED)
 
     def solution(self, sample: int, record: Record) -> list[Field]:
-        self.seal.require_intact(sample)
+        self.inputs.require_intact(sample)
         _, found, report = self._alone(sample)
         device = self.device
         # The power of a mode is β u N u / 2k, over Z₀ for E_z and times it for H_z.

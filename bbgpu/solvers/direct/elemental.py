@@ -164,8 +164,8 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
         block_of = np.full(n, -1)
         changed = backend.asarray(local.changed)
         block_of[local.changed] = np.arange(len(local.changed))
-        some = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
-        blocks = some.mT @ backend.asarray(small.reshape(len(small), -1))
+        changed_factors = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
+        blocks = changed_factors.mT @ backend.asarray(small.reshape(len(small), -1))
         blocks = _with_phases(dofs, xp.reshape(blocks, (-1, samples, k, k)), changed)
         blocks = _changed(backend, blocks, local.bases)
     else:
@@ -197,7 +197,7 @@ def _with_phases(dofs: FreeDofs, blocks: Array, triangles: Array) -> Array:
 def _changed(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:
     """Zᴴ A Z, for blocks (triangles, samples, k, k)."""
     z = backend.asarray(bases[:, None])
-    each = 32 * blocks.shape[1] * bases.shape[2] ** 2
+    bytes_each = 32 * blocks.shape[1] * bases.shape[2] ** 2
     return backend.fill(
-        lambda c: backend.conj(z[c, ...]).mT @ (blocks[c, ...] @ z[c, ...]), len(bases), each
+        lambda c: backend.conj(z[c, ...]).mT @ (blocks[c, ...] @ z[c, ...]), len(bases), bytes_each
     )

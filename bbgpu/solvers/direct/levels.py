@@ -85,8 +85,10 @@ class Levels:
         shapes = 2 * (classes[0] * 1000 + classes[1]) + is_leaf
         groups = []
         for alike in (shapes == shape for shape in np.unique(shapes)):
-            each = 32 * int((i + k)[alike].max()) ** 2
-            groups += [nodes[alike][chunk] for chunk in self.backend.chunks(alike.sum(), each)]
+            bytes_each = 32 * int((i + k)[alike].max()) ** 2
+            groups += [
+                nodes[alike][chunk] for chunk in self.backend.chunks(alike.sum(), bytes_each)
+            ]
         return groups
 
     def _inner(self, members: np.ndarray) -> np.ndarray:

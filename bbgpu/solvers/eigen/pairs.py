@@ -105,9 +105,9 @@ class Measure:
         gram = np.nan_to_num(gram * copies / (roots[:, :, None] * roots[:, None, :]))
         if not is_bilinear:
             eigenvalues, axes = np.linalg.eigh(gram)
-            is_sound = eigenvalues[:, 0] > 1e-6
+            is_valid = eigenvalues[:, 0] > 1e-6
             inverse_roots = axes / np.sqrt(abs(eigenvalues) + 1e-300)[:, None, :] @ axes.conj().mT
-            return change @ np.where(is_sound[:, None, None], inverse_roots * copies, unit)
+            return change @ np.where(is_valid[:, None, None], inverse_roots * copies, unit)
         for i in np.flatnonzero(np.linalg.cond(gram) < 1e6):
             # Older SciPy gives the root in extended precision.
             root = scipy.linalg.sqrtm(gram[i]) if copies[i].sum() > len(unit) else np.sqrt(gram[i])

@@ -16,7 +16,7 @@ from bbgpu.solvers.eigen.search import Eigensolver
 from bbgpu.spaces import Conditions, Constraints, Report
 from bbgpu.systems import properties
 from bbgpu.systems.bloch import Bloch
-from bbgpu.systems.chunks import BoundaryValues, sound_meshes
+from bbgpu.systems.chunks import BoundaryValues, valid_meshes
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
@@ -143,7 +143,7 @@ class ChunkPencil:
             self._operator(block_form.parts(chunk), bordered=block_form is block_forms[0])
             for block_form in block_forms
         )
-        self.ok = sound_meshes(system, chunk)
+        self.ok = valid_meshes(system, chunk)
         sigma = pencils.sigma
         space = self.dofs.spaces[0]
         self.sigmas = (

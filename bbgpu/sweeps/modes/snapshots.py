@@ -33,7 +33,7 @@ class Snapshots(Growth[Spectrum | Outcome]):
         layout = together.chunks
         costs = Costs.of(together.dofs, layout, together.is_complex)
         costs = costs.for_modes(together.k, self.verdict.first.hermitian)
-        super().__init__(together.backend, layout, together.spread, costs, is_forced)
+        super().__init__(together.backend, layout, together.selector, costs, is_forced)
         self.is_given_up |= not layout.width or not (is_forced or self.verdict.first.is_countable)
         plain = together.dofs.replaced(phase_factors={})
         self.projections = GalerkinProjection(plain), GalerkinProjection(plain)
@@ -116,8 +116,8 @@ class Snapshots(Growth[Spectrum | Outcome]):
             to_numpy(projection.matrices([a]))
             for projection, a in zip(self.projections, (pencil.stiffness, pencil.mass), strict=True)
         )
-        is_sound = (np.isfinite(stiffness) & np.isfinite(mass)).all(axis=(1, 2))[:, None, None]
-        stiffness, mass = (np.where(is_sound, x, unit) for x in (stiffness, mass))
+        is_valid = (np.isfinite(stiffness) & np.isfinite(mass)).all(axis=(1, 2))[:, None, None]
+        stiffness, mass = (np.where(is_valid, x, unit) for x in (stiffness, mass))
         if posed.hermitian and self.verdict.mass_is_full and self.test is self.trial:
             root = np.linalg.inv(np.linalg.cholesky(mass))
             values, y = np.linalg.eigh(root @ stiffness @ root.conj().mT)

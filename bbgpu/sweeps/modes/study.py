@@ -12,8 +12,8 @@ from bbgpu.systems.dofs import constraint_residual
 from bbgpu.systems.system import Fields
 
 from .. import fingerprint
-from ..outputs import Output, Outputs, functions_among, shaken
-from ..seal import Seal
+from ..inputs import InputChecksum
+from ..outputs import Output, Outputs, functions_among, perturbed
 from ..study import KEPT_BYTES, Outcome, Record, Solution, Study
 from . import recall
 from .pencils import Pencils, Spectrum
@@ -48,7 +48,11 @@ class ModeStudy(Study[Solution]):
         taken = set(self.quantities) & set(outputs)
         if taken:
             raise ValueError(f"the name {taken.pop()!r} is taken: give that output another")
-        self.seal = Seal(pencils.forms, pencils.system.conditions) if pencils else Seal([], [])
+        self.inputs = (
+            InputChecksum(pencils.forms, pencils.system.conditions)
+            if pencils
+            else InputChecksum([], [])
+        )
         self.loads = list(self._outputs(pencils).loads.values()) if pencils else []
 
     # Hooks for subclasses
@@ -104,11 +108,11 @@ class ModeStudy(Study[Solution]):
         return np.append(own, [] if pencils.sigma is None else fingerprint.of_rows(pencils.sigma))
 
     def functions(self) -> dict[str, object]:
-        return {**functions_among(self.outputs), **self.seal.functions}
+        return {**functions_among(self.outputs), **self.inputs.functions}
 
-    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
+    def rechecked(self, sample: int, record: Record, noise_level: float) -> Outcome:
         spectrum = self._again(sample, record)
-        return self._outcome(spectrum._replace(local=shaken(spectrum.local, shake)))
+        return self._outcome(spectrum._replace(local=perturbed(spectrum.local, noise_level)))
 
     # Solving
 
@@ -191,7 +195,7 @@ class ModeStudy(Study[Solution]):
         return self._outcome(spectrum)
 
     def solution(self, sample: int, record: Record) -> Solution:
-        self.seal.require_intact(sample)
+        self.inputs.require_intact(sample)
         return self.presented(self._kept().get(sample) or self._again(sample, record))
 
     def _again(self, sample: int, record: Record) -> Spectrum:

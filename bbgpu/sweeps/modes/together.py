@@ -11,8 +11,8 @@ from bbgpu.solvers.eigen.krylov import SAME
 from bbgpu.solvers.eigen.lockstep import Lockstep
 from bbgpu_backends import Array, Origin, one_blas_thread
 
-from ..chunking import Layout, attempt, in_rounds, threads_of
-from ..reduced.spread import Spread, glances
+from ..chunking import ChunkLayout, attempt, in_rounds, threads_of
+from ..reduced.selection import SampleSelector, features
 from ..study import Outcome
 from .pencils import Pencils, Spectrum
 from .verdict import ZERO, Found, Posed, Verdict
@@ -43,7 +43,7 @@ class Together:
         self.needed = k
         self.k = k + spare
         self.method = method
-        self.layout = Layout(0, False, 0)
+        self.layout = ChunkLayout(0, False, 0)
         self.is_prepared = self.has_harmonic_fields = False
         self.extra = 0
         self.steps = 0
@@ -63,12 +63,12 @@ class Together:
         operator = first.pencil.shifted(first.targets)
         self.is_complex = operator.is_complex
         self.dofs = operator.dofs
-        arrays = glances(pencils.forms, pencils.system.conditions)
+        arrays = features(pencils.forms, pencils.system.conditions)
         if pencils.sigma is not None and pencils.sigma.ndim:
             arrays.append(pencils.sigma[:, None])
-        self.spread = Spread(arrays, pencils.batch or 1)
+        self.selector = SampleSelector(arrays, pencils.batch or 1)
         self.is_prepared = True
-        self.chunks = Layout.of(operator, 2 * capacity + 8 * self.k)
+        self.chunks = ChunkLayout.of(operator, 2 * capacity + 8 * self.k)
         is_hindered = verdict.n_gradients and not first.is_countable
         if verdict.can_batch and not is_hindered and verdict.n_modes > 4 * self.k + 30:
             self.layout = self.chunks
@@ -150,7 +150,7 @@ class Together:
             return posed.targets
         if self.known:
             known = np.array(list(self.known), int)
-            nearest = known[self.spread.distances(pencil.chunk.samples, known).argmin(axis=1)]
+            nearest = known[self.selector.distances(pencil.chunk.samples, known).argmin(axis=1)]
             ends = np.array([np.sort(self.known[i].real)[[0, -1]] for i in nearest.tolist()])
             if sigma is not None and sigma.ndim:
                 ends *= (posed.targets / sigma[nearest])[:, None]

@@ -13,7 +13,7 @@ from bbgpu.solvers.eigen.search import Eigensolver
 from bbgpu.spaces import Report
 from bbgpu_backends import Array, Origin
 
-from ..chunking import Spares
+from ..chunking import FactorPool
 from .pencils import ChunkPencil, Pencils, Spectrum
 
 RESIDUAL = 1e-8
@@ -42,7 +42,7 @@ class Verdict:
         """`sample` shows what kind of problem this is."""
         self.pencils = pencils
         self.k = k
-        self.spares = Spares()
+        self.spares = FactorPool()
         pencil = pencils.at(sample)
         search = Eigensolver(pencil, pencils.chain, "auto")
         target, self.is_below = search.start()
@@ -142,10 +142,10 @@ class Verdict:
         low = posed.targets - (0 if self.is_lowest else radii)
         below = self._count(pencil, low) if self.floor is None else self.floor
         gradients = self.n_gradients * (high > 0) * ((low < 0) | (self.floor is not None))
-        is_sound = (gaps[rows, last] > 0) & (np.asarray(below) >= 0)
+        is_valid = (gaps[rows, last] > 0) & (np.asarray(below) >= 0)
         if self.pencils.signed:
-            is_sound &= high < -margins[rows, last]  # at zero there are gradients without end
-        return is_sound & (self._count(pencil, high) - below == last + 1 + gradients)
+            is_valid &= high < -margins[rows, last]  # at zero there are gradients without end
+        return is_valid & (self._count(pencil, high) - below == last + 1 + gradients)
 
     def _count(self, pencil: ChunkPencil, shifts: np.ndarray) -> np.ndarray:
         with self.spares.inverse(pencil.shifted(shifts)) as inverse:

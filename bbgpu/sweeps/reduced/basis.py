@@ -15,7 +15,7 @@ from bbgpu.systems.affine import AffineSystem
 from bbgpu.systems.factorization import Factorization
 from bbgpu_backends import Array, FallbackError, SolveError, SolverChain, to_numpy
 
-from .gauge import BUCKETS, NORM_ROWS, Gauge, Reading
+from .estimator import BUCKETS, NORM_ROWS, ResidualEstimate, ResidualEstimator
 
 MAX_RANK = 600
 TRAINING_SAMPLES = 48
@@ -27,14 +27,14 @@ ERROR_ALLOWED = 10  # times rtol, in the solution
 AS_GOOD_AS_DIRECT = 2e-14  # a sketched backward error
 
 
-class Batch(NamedTuple):
+class ReducedSolutions(NamedTuple):
     """Solutions for some samples. Errors and verdicts are on the host."""
 
     y: Array  # (samples, rank)
     residuals: Array
     backward_errors: Array
     good: Array
-    doubts: Array | None  # (samples, rank): by how much each coordinate may be off
+    error_estimates: Array | None  # (samples, rank): by how much each coordinate may be off
 
 
 class ReducedBasis:
@@ -60,7 +60,7 @@ class ReducedBasis:
         q = len(self.operators)
         self.anchors: list[tuple[int, Factorization]] = []
         self.loads = backend.cast((affine.loads * self.equilibration.left).mT, self.dtype)
-        self.gauge = Gauge(affine, self.loads)
+        self.estimator = ResidualEstimator(affine, self.loads)
         self.vectors = backend.empty((0, n), self.dtype)
         self.images = backend.empty((0, q, n), self.dtype)
         self.peaks = np.zeros((len(self.equilibration.bounds), 0))  # of each unknown in each vector
@@ -77,7 +77,7 @@ class ReducedBasis:
 
     # The projected problem
 
-    def _project(self, samples: Array) -> tuple[Array, Array, Reading]:
+    def _project(self, samples: Array) -> tuple[Array, Array, ResidualEstimate]:
         """Coordinates, the residuals' weights on the gauge's columns, and their sizes."""
         backend = self.backend
         xp = self.backend.xp
@@ -92,42 +92,44 @@ class ReducedBasis:
                 y = backend.solve(matrices, (phi @ self.projected_loads.mT)[:, :, None])[:, :, 0]
             used = xp.reshape(y[:, :, None] * theta[:, None, :], (m, r * q))
             weights = backend.joined([phi, -used], axis=1)
-            return y, weights, self.gauge.read(samples, y, weights)
+            return y, weights, self.estimator.estimate(samples, y, weights)
 
-    def _errors(self, reading: Reading) -> Array:
+    def _errors(self, estimate: ResidualEstimate) -> Array:
         """An estimate of each solution's relative error."""
-        return max(self.amplifications[-PATIENCE // 2 :], default=1e8) * reading.backward_errors
+        return max(self.amplifications[-PATIENCE // 2 :], default=1e8) * estimate.backward_errors
 
-    def _scores(self, reading: Reading, residuals: Array) -> Array:
+    def _scores(self, estimate: ResidualEstimate, residuals: Array) -> Array:
         """What must be below rtol."""
-        errors = np.maximum(self._errors(reading) / ERROR_ALLOWED, reading.backward_errors)
+        errors = np.maximum(self._errors(estimate) / ERROR_ALLOWED, estimate.backward_errors)
         errors = np.where(
-            reading.backward_errors <= AS_GOOD_AS_DIRECT, reading.backward_errors, errors
+            estimate.backward_errors <= AS_GOOD_AS_DIRECT, estimate.backward_errors, errors
         )
         scores = np.maximum(errors, residuals) if self.residual_counts else errors
         return np.where(np.isfinite(scores), scores, np.inf)
 
     def pieces(self, samples: np.ndarray) -> list[np.ndarray]:
         """Samples in groups whose dense systems take bounded memory."""
-        each = 16 * (self.rank**2 + 2 * (NORM_ROWS + BUCKETS))
-        step = max(1, max(self.backend.chunk_bytes(), 1 << 23) // each)
+        bytes_each = 16 * (self.rank**2 + 2 * (NORM_ROWS + BUCKETS))
+        step = max(1, max(self.backend.chunk_bytes(), 1 << 23) // bytes_each)
         return [samples[start : start + step] for start in range(0, len(samples), step)]
 
-    def solve(self, samples: Array) -> Batch:
+    def solve(self, samples: Array) -> ReducedSolutions:
         """With the true relative residuals."""
         backend = self.backend
         n_loads = self.loads.shape[0]
         triangle = self._triangular_factor()
-        y, weights, reading = self._project(samples)
+        y, weights, estimate = self._project(samples)
         with np.errstate(all="ignore"):
             loads = backend.norm(backend.matmul(triangle[:, :n_loads], weights[:, :n_loads].mT), 0)
             left = backend.norm(backend.matmul(triangle, weights.mT), 0)
             residuals = to_numpy(left / backend.safe_divisor(loads))
             # The error looks like the basis vectors, each scaled to the solution.
-            heights = (self.peaks[:, None, :] / reading.peaks[:, :, None]).max(axis=0)
-            doubts = np.maximum(self._errors(reading), np.finfo(float).eps)[:, None] / heights
-        good = (self._scores(reading, residuals) <= self.rtol) & ~self.excluded[samples]
-        return Batch(y, residuals, reading.backward_errors, good, doubts)
+            heights = (self.peaks[:, None, :] / estimate.peaks[:, :, None]).max(axis=0)
+            error_estimates = (
+                np.maximum(self._errors(estimate), np.finfo(float).eps)[:, None] / heights
+            )
+        good = (self._scores(estimate, residuals) <= self.rtol) & ~self.excluded[samples]
+        return ReducedSolutions(y, residuals, estimate.backward_errors, good, error_estimates)
 
     @property
     def basis(self) -> Array:
@@ -174,16 +176,16 @@ class ReducedBasis:
             training = np.union1d(training[-TRAINING_SAMPLES:], failing[chosen])
             if not self._fit(training, limit, rtol):
                 return
-            readings = (self._project(piece)[2] for piece in self.pieces(samples))
-            scores = np.concatenate([self._scores(x, x.residuals) for x in readings])
+            estimates = (self._project(piece)[2] for piece in self.pieces(samples))
+            scores = np.concatenate([self._scores(x, x.residuals) for x in estimates])
             failing = samples[scores > 0.7 * rtol]
 
     def _fit(self, training: np.ndarray, limit: int, rtol: float) -> bool:
         history: list[float] = []
         since_anchor = refusals = 0
         while len(training := training[~self.excluded[training]]):
-            _, weights, reading = self._project(training)
-            scores = self._scores(reading, reading.residuals)
+            _, weights, estimate = self._project(training)
+            scores = self._scores(estimate, estimate.residuals)
             if scores.max() <= 0.2 * rtol:
                 break
             history.append(min([scores.max(), *history]))
@@ -207,7 +209,7 @@ class ReducedBasis:
             self.excluded[training[np.isinf(scores)]] = True
             anchor = nearest[scores.argmax()]
             near = np.where((nearest == anchor) & np.isfinite(scores), scores, 0)
-            if near.any() and not self._step(self.anchors[anchor][1], weights, reading, near):
+            if near.any() and not self._step(self.anchors[anchor][1], weights, estimate, near):
                 return False
             since_anchor += 1
         return True
@@ -240,20 +242,24 @@ class ReducedBasis:
             return True
         return False
 
-    def _step(self, anchor: Factorization, weights: Array, reading: Reading, scores: Array) -> bool:
+    def _step(
+        self, anchor: Factorization, weights: Array, estimate: ResidualEstimate, scores: Array
+    ) -> bool:
         """Add the corrections for a few combinations that span most of the residuals."""
         backend = self.backend
         xp = self.backend.xp
         worst = int(scores.argmax())
-        which = int(scores[worst] != reading.residuals[worst])  # the sketch that decides
+        which = int(scores[worst] != estimate.residuals[worst])  # the sketch that decides
         near = backend.asarray(np.flatnonzero(scores))
-        lengths = backend.safe_divisor(backend.take(backend.norm(reading.sketches[which], 0), near))
+        lengths = backend.safe_divisor(
+            backend.take(backend.norm(estimate.sketches[which], 0), near)
+        )
         weights = (
             backend.take(weights, near) * (backend.asarray(scores[scores > 0]) / lengths)[:, None]
         )
         if self.is_real and backend.is_complex(weights):
             weights = xp.concat([xp.real(weights), xp.imag(weights)])
-        sketched = self.gauge.columns[which] @ weights.mT
+        sketched = self.estimator.columns[which] @ weights.mT
         values, vectors = np.linalg.eigh(to_numpy(backend.conj(sketched).mT @ sketched))
         leading = vectors[:, values >= 1e-2 * values[-1]][:, -WIDEST_STEP:]
         mixed = backend.asarray(leading.T.copy()) @ weights
@@ -263,9 +269,12 @@ class ReducedBasis:
         )
         residuals = (mixed[:, :n_loads] @ self.loads + mixed[:, n_loads:] @ images).mT
         corrections = anchor(residuals / self.equilibration.left)
-        if self.rank and reading.peaks[:, worst].all():
-            local = xp.abs(self.gauge.columns[1] @ mixed.mT) / reading.allowed[:, worst : worst + 1]
-            errors = (self.equilibration.peaks(corrections) / reading.peaks[:, worst, None]).max(
+        if self.rank and estimate.peaks[:, worst].all():
+            local = (
+                xp.abs(self.estimator.columns[1] @ mixed.mT)
+                / estimate.allowed[:, worst : worst + 1]
+            )
+            errors = (self.equilibration.peaks(corrections) / estimate.peaks[:, worst, None]).max(
                 axis=0
             )
             self.amplifications.append(
@@ -309,7 +318,7 @@ class ReducedBasis:
         self.projected = projected
         self.projected_loads = xp.concat([self.projected_loads, tests.mT @ self.loads.mT])
         self.peaks = np.hstack([self.peaks, self.equilibration.peaks(unscaled)])
-        self.gauge.extend(unscaled, images.mT)
+        self.estimator.extend(unscaled, images.mT)
         return True
 
     def _enlarged(self, array: Array, capacity: int) -> Array:

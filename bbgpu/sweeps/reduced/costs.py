@@ -9,7 +9,7 @@ import numpy as np
 
 from bbgpu.systems.dofs import FreeDofs
 
-from ..chunking import Layout
+from ..chunking import ChunkLayout
 
 FLOP = 1 / 25e9  # in a product of matrices
 ENTRY = 7e-9  # of compiled factors: to form, eliminate, substitute and check
@@ -30,7 +30,7 @@ class Costs:
     vectors: int = 1
 
     @staticmethod
-    def of(dofs: FreeDofs, layout: Layout, is_complex: bool) -> "Costs":
+    def of(dofs: FreeDofs, layout: ChunkLayout, is_complex: bool) -> "Costs":
         weight = 2.5 if is_complex else 1
         broken = sum(V.n_broken for V in dofs.spaces)
         factors = weight * ENTRY * layout.entries * (1 if layout.must_fill else ARRAY_PATH)
@@ -45,7 +45,7 @@ class Costs:
         k = sum(V.layout.size for V in dofs.spaces)
         entries = shared**2 / n * (1.7 * np.log2(n + 1) + 4 * n / max(shared, 1)) + n * k * k / 2
         is_compiled = dofs.backend.kernels(n_samples * dofs.work) is not None
-        return Costs.of(dofs, Layout(1, is_compiled, int(entries)), is_complex)
+        return Costs.of(dofs, ChunkLayout(1, is_compiled, int(entries)), is_complex)
 
     def for_modes(self, k: int, hermitian: bool) -> "Costs":
         steps = 3 * k + 12
@@ -56,9 +56,13 @@ class Costs:
     def affordable_rank(self, terms: int, parameters: int, count: float) -> int:
         """How far a basis for fixed terms may grow. Zero if direct solves should be faster."""
         ranks = np.arange(1, 1000)
-        each = (self.direct + terms * self.residual) / 3 + self.flop * 4 * self.n * terms * ranks
-        each = each + 4 * CALL + self.flop * 30 * ranks**3
-        totals = 12 * self.direct + 50 * CALL + np.cumsum(each) + count * self.flop * 4 * ranks**3
+        step_costs = (
+            self.direct + terms * self.residual
+        ) / 3 + self.flop * 4 * self.n * terms * ranks
+        step_costs = step_costs + 4 * CALL + self.flop * 30 * ranks**3
+        totals = (
+            12 * self.direct + 50 * CALL + np.cumsum(step_costs) + count * self.flop * 4 * ranks**3
+        )
         limit = int(np.searchsorted(totals, count * self.direct))
         # Close to the end it is better to finish than to start again.
         return max(3 * limit // 2, 100) * (parameters == 1 or limit >= 12 * parameters**1.4)

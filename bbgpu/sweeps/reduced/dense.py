@@ -10,7 +10,7 @@ from bbgpu.systems.affine import AffineSystem
 from bbgpu.systems.factorization import STABLE
 from bbgpu_backends import Array, to_numpy
 
-from .basis import Batch
+from .basis import ReducedSolutions
 
 LARGEST = 256  # unknowns; CuPy solves in batches up to this size
 DOUBTFUL = 1e9  # growth of a random load, beyond which a sample gets the careful solver
@@ -36,7 +36,7 @@ class DenseBatches:
     def expand(self, y: Array) -> Array:
         return y.mT
 
-    def solve(self, samples: Array) -> Batch:
+    def solve(self, samples: Array) -> ReducedSolutions:
         backend = self.backend
         xp = self.backend.xp
         n = self.affine.size
@@ -64,4 +64,4 @@ class DenseBatches:
             regular = to_numpy(
                 backend.norm(scaled[:, :, 1], 1) < DOUBTFUL * backend.norm(self.probe)
             )
-        return Batch(x, residuals, errors, regular & (errors <= STABLE), None)
+        return ReducedSolutions(x, residuals, errors, regular & (errors <= STABLE), None)

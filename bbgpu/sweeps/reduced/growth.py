@@ -12,10 +12,10 @@ import numpy as np
 from bbgpu.core.batch import Chunk
 from bbgpu_backends import Backend
 
-from ..chunking import Layout, threads_of
+from ..chunking import ChunkLayout, threads_of
 from .costs import Costs
+from .selection import SampleSelector
 from .span import SolutionSpan
-from .spread import Spread
 
 Result = TypeVar("Result")
 MOST_DIMENSIONS = 12
@@ -30,11 +30,16 @@ class Growth(ABC, Generic[Result]):
     vectors_each = 1  # that a snapshot adds
 
     def __init__(
-        self, backend: Backend, layout: Layout, spread: Spread, costs: Costs, is_forced: bool
+        self,
+        backend: Backend,
+        layout: ChunkLayout,
+        selector: SampleSelector,
+        costs: Costs,
+        is_forced: bool,
     ) -> None:
         self.backend = backend
         self.layout = layout
-        self.spread = spread
+        self.selector = selector
         self.costs = costs
         self.span: SolutionSpan | None = None
         self.unlearned: list[np.ndarray] = []  # snapshots that the projection has not seen
@@ -42,9 +47,9 @@ class Growth(ABC, Generic[Result]):
         self.known = np.zeros(0, int)
         self.is_forced = is_forced
         self.is_ready = False
-        self.is_given_up = not is_forced and spread.dimension > MOST_DIMENSIONS
+        self.is_given_up = not is_forced and selector.dimension > MOST_DIMENSIONS
         self.step = min(max(8, layout.width * threads_of(backend)), 32) if layout.must_fill else 8
-        self.step = max(2, min(self.step, len(spread.places) // 3))
+        self.step = max(2, min(self.step, len(selector.places) // 3))
 
     @abstractmethod
     def take(
@@ -92,7 +97,7 @@ class Growth(ABC, Generic[Result]):
     def _still_needed(self) -> float:
         """Snapshots, if the span goes on settling as fast as it has, which is hopeful."""
         if len(self.novelties) < 3 or self.is_ready:
-            return max(self.step, 8 + 8 * self.spread.dimension - len(self.known))
+            return max(self.step, 8 + 8 * self.selector.dimension - len(self.known))
         since = len(self.novelties) // 2
         gain = np.log(self.novelties[-1 - since] / self.novelties[-1]) / (since * self.step)
         return max(self.step, np.log(self.novelties[-1] / self.tolerance) / max(gain, 1e-3))
@@ -121,7 +126,7 @@ class Growth(ABC, Generic[Result]):
             count = min(count, len(pool))
             if not self._pays(count):
                 break
-            chosen = self.spread.farthest(pool, self.known, self.step)
+            chosen = self.selector.farthest(pool, self.known, self.step)
             self.known = np.concatenate([self.known, chosen])
             left, novelty = yield from self.take(chosen, wanted)
             failed.append(left)
@@ -147,6 +152,6 @@ class Growth(ABC, Generic[Result]):
         assert self.span is not None
         width = self.layout.width
         each = self.vectors_each
-        size = min(self.span.rank // 4, self.backend.room() // (16 * self.costs.n)) // each
+        size = min(self.span.rank // 4, self.backend.working_bytes() // (16 * self.costs.n)) // each
         size = width * max(1, min(size, 2 * self.step if are_bulky else 64) // width)
         return [samples[i : i + size] for i in range(0, len(samples), size)]

@@ -48,14 +48,14 @@ def _slots(operator: Operator) -> Iterator[Slot]:
             numbers, reference = elements.factored()
             ends = np.cumsum([0, *elements.widths]).tolist()
         if turned is not None:
-            some = backend.take_columns(numbers, turned)
+            entries = backend.take_columns(numbers, turned)
             if reference is not None:
                 flat = backend.asarray(reference.reshape(len(reference), -1).T.copy())
-                some = backend.matmul(flat, xp.reshape(some, (len(reference), -1)))
+                entries = backend.matmul(flat, xp.reshape(entries, (len(reference), -1)))
             phase_factors = xp.permute_dims(dofs.local_phase_factors(turned), (1, 0, 2))
             rows, columns = (phase_factors[starts[s] : starts[s + 1], ...] for s in (i, j))
             both = xp.reshape(backend.conj(rows)[:, None, ...] * columns, (shape[2], -1, shape[1]))
-            yield Slot((i, j), xp.reshape(some, both.shape) * both, None, turned)
+            yield Slot((i, j), xp.reshape(entries, both.shape) * both, None, turned)
             numbers = numbers * others
         for a, b in pairwise(ends):
             yield Slot((i, j), numbers[a:b, ...], None if reference is None else reference[a:b])
@@ -108,15 +108,15 @@ class _Directions:
             own = numbers[:, :, chunk]
             test = backend.conj(left[chunk, ...])
             if by_factor:
-                each = test.mT @ (reference[:, None, ...] @ right[chunk, ...])  # type: ignore[index]
-                return xp.reshape(own, (count, -1)) @ xp.reshape(each, (-1, r * r))
+                factor_matrices = test.mT @ (reference[:, None, ...] @ right[chunk, ...])  # type: ignore[index]
+                return xp.reshape(own, (count, -1)) @ xp.reshape(factor_matrices, (-1, r * r))
             blocks = own.mT if reference is None else own.mT @ xp.reshape(reference, (m, -1))
             images = xp.reshape(blocks, (count, -1, k, right.shape[1])) @ right[chunk, ...]
             products = xp.reshape(test, (-1, r)).mT @ xp.reshape(images, (count, -1, r))
             return xp.reshape(products, (count, r * r))
 
-        each = 16 * r * (m * (r + k) if by_factor else count * k)
-        step = max(1, min(backend.room(), max(1 << 21, 64 * count * r * r)) // each)
+        bytes_each = 16 * r * (m * (r + k) if by_factor else count * k)
+        step = max(1, min(backend.working_bytes(), max(1 << 21, 64 * count * r * r)) // bytes_each)
         chunks = [slice(start, min(start + step, n)) for start in range(0, n, step)]
         n_shares = min(len(chunks), threads_of(backend))
         shares = [chunks[i::n_shares] for i in range(n_shares)]

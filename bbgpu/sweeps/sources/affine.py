@@ -8,7 +8,7 @@ from bbgpu.systems.affine import AffineSystem
 from bbgpu.systems.system import Fields
 from bbgpu_backends import Array, Origin, to_numpy
 
-from ..reduced.basis import Batch, ReducedBasis
+from ..reduced.basis import ReducedBasis, ReducedSolutions
 from ..reduced.dense import DenseBatches
 from ..study import Outcome
 from .samples import Samples, Solved
@@ -58,7 +58,7 @@ class Affine:
         if not self.samples.outputs.functions:
             return pieces
         each = 64 * sum(V.n_broken for V in self.affine.dofs.spaces)
-        step = max(4, self.backend.room() // each)
+        step = max(4, self.backend.working_bytes() // each)
         return [x[i : i + step] for x in pieces for i in range(0, len(x), step)]
 
     def _rows(self, rows: Array) -> Array:
@@ -69,7 +69,7 @@ class Affine:
 
     @np.errstate(all="ignore")
     def _solved(
-        self, some: np.ndarray, batch: Batch, rows: dict[str, Array], with_fields: bool
+        self, some: np.ndarray, batch: ReducedSolutions, rows: dict[str, Array], with_fields: bool
     ) -> Solved:
         backend = self.backend
         samples = self.samples
@@ -79,11 +79,13 @@ class Affine:
             weights, _, offsets = self.functionals[name]
             terms, scrambled = np.hsplit(to_numpy(batch.y @ own.mT), 2)
             values[name] = ((terms + offsets) * weights[some]).sum(axis=1)
-            if batch.doubts is not None:
+            if batch.error_estimates is not None:
                 reach = weights[some] @ to_numpy(own)[: len(offsets)]
-                doubt = np.linalg.norm(reach * batch.doubts, axis=1)
+                error_estimate = np.linalg.norm(reach * batch.error_estimates, axis=1)
                 uncancelled = abs((scrambled * weights[some]).sum(axis=1))
-                trusted &= doubt <= samples.share * abs(values[name]) + samples.rtol * uncancelled
+                trusted &= (
+                    error_estimate <= samples.share * abs(values[name]) + samples.rtol * uncancelled
+                )
         solved = Solved(
             some, trusted, self.origin, batch.residuals, batch.backward_errors, values, {}
         )
@@ -91,9 +93,11 @@ class Affine:
             return solved
         dofs = self.affine.dofs
         data = self.affine.system.structure
-        shaken = None
-        if batch.doubts is not None:
-            moves = backend.asarray(batch.doubts) * backend.xp.sign(backend.noise(batch.y.shape[1]))
-            shaken = dofs.coefficients(self.space.expand(batch.y + moves), data)
+        perturbed = None
+        if batch.error_estimates is not None:
+            moves = backend.asarray(batch.error_estimates) * backend.xp.sign(
+                backend.noise(batch.y.shape[1])
+            )
+            perturbed = dofs.coefficients(self.space.expand(batch.y + moves), data)
         local = dofs.coefficients(self.space.expand(batch.y), data)
-        return solved._replace(coefficients=local, shaken=shaken)
+        return solved._replace(coefficients=local, perturbed=perturbed)

@@ -12,12 +12,12 @@ from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import Fields, System
 
 from .. import fingerprint
-from ..outputs import Output, Outputs, shaken
+from ..inputs import InputChecksum, detached_conditions
+from ..outputs import Output, Outputs, perturbed
 from ..reduced import dense
 from ..reduced.basis import ReducedBasis
 from ..reduced.costs import Costs
-from ..reduced.spread import Spread
-from ..seal import Seal, detached_conditions
+from ..reduced.selection import SampleSelector
 from ..study import KEPT_BYTES, Outcome, Record, Study
 from .affine import Affine
 from .alone import Alone
@@ -71,7 +71,9 @@ class Ways:
         terms = len(family.operators)
         parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
         if parameters > 1:
-            parameters = min(parameters, Spread(samples.glances(), samples.n_samples).dimension)
+            parameters = min(
+                parameters, SampleSelector(samples.features(), samples.n_samples).dimension
+            )
         costs = Costs.guessed(samples.dofs, samples.n_samples, np.iscomplexobj(family.weights))
         return costs.affordable_rank(terms, max(parameters, 1), count)
 
@@ -104,7 +106,7 @@ class BatchStudy(Study[Fields]):
         self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1
         sums: list[Form | Load] = [*system.block_form.forms.values(), *system.loads.values()]
         self.sums = [*sums, *self.loads]
-        self.seal = Seal(sums, system.conditions)
+        self.inputs = InputChecksum(sums, system.conditions)
         if method == "dense" and not self._ways().is_affine:
             raise ValueError(
                 "method 'dense' needs samples that differ only by the weights of their terms, "
@@ -149,11 +151,11 @@ class BatchStudy(Study[Fields]):
         return fingerprint.first_of_system(self.system, self.outputs.loads.values())
 
     def functions(self) -> dict[str, object]:
-        return {**self.outputs.functions, **self.seal.functions}
+        return {**self.outputs.functions, **self.inputs.functions}
 
-    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
+    def rechecked(self, sample: int, record: Record, noise_level: float) -> Outcome:
         local, report = self._solved_alone(sample)
-        fields = self.system.block_form.fields(shaken(local, shake), report, sample)
+        fields = self.system.block_form.fields(perturbed(local, noise_level), report, sample)
         return self.outputs.outcome(sample, fields)
 
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
@@ -167,7 +169,7 @@ class BatchStudy(Study[Fields]):
 
     def solution(self, sample: int, record: Record) -> Fields:
         ways = self._ways()
-        self.seal.require_intact(sample)
+        self.inputs.require_intact(sample)
         kept = ways.samples.kept.get(sample)
         if kept and ways.samples.are_alike:
             return ways.samples.fields(sample, *kept)

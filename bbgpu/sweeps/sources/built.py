@@ -19,7 +19,7 @@ from bbgpu.systems.system import Fields, System, local_loads
 from bbgpu_backends import SolverChain
 
 from .. import fingerprint
-from ..outputs import Output, Outputs, check_outputs, shaken
+from ..outputs import Output, Outputs, check_outputs, perturbed
 from ..study import KEPT_BYTES, Outcome, Record, Study, changed_since
 from . import derivatives
 from .batch import Ways
@@ -152,14 +152,14 @@ class BuiltStudy(Study[Fields]):
         each = 16 * sum(V.n_broken for V in built.system.spaces)
         return KEPT_BYTES // each - len(self._kept())
 
-    def rechecked(self, sample: int, record: Record, shake: float) -> Outcome:
-        return self._outcome(self._built(sample), shake)
+    def rechecked(self, sample: int, record: Record, noise_level: float) -> Outcome:
+        return self._outcome(self._built(sample), noise_level)
 
-    def _outcome(self, built: Built, shake: float = 0.0) -> Outcome:
+    def _outcome(self, built: Built, noise_level: float = 0.0) -> Outcome:
         try:
             local, report = self._alone(built, factors := self._factors(built))
             outcome = built.outputs.outcome(
-                0, built.system.block_form.fields(shaken(local, shake), report)
+                0, built.system.block_form.fields(perturbed(local, noise_level), report)
             )
             outcome.outputs |= self._derivatives(built, factors, local)
         except Exception as error:

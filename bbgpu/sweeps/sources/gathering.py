@@ -12,7 +12,7 @@ from array_api_compat import array_namespace
 from bbgpu.constraints.null_space import NullSpace
 from bbgpu.core.batch import Chunk
 from bbgpu.forms import Form, Load
-from bbgpu.forms.algebra import Affine, Weight
+from bbgpu.forms.algebra import AffineSum, Weight
 from bbgpu.forms.terms import Term
 from bbgpu.forms.varying import Listed, Piece, Varying, numbers_of
 from bbgpu.solvers.direct.routes import Direct
@@ -31,7 +31,7 @@ class Built(NamedTuple):
     outputs: Outputs
     digest: np.ndarray
 
-    def sums(self) -> list[Affine]:
+    def sums(self) -> list[AffineSum]:
         loads = [load for x in self.outputs.loads.values() for load in x.values()]
         return [*self.system.block_form.forms.values(), *self.system.loads.values(), *loads]
 
@@ -74,7 +74,7 @@ def _of_term(system: System, weight: Weight, piece: Term | np.ndarray) -> Hashab
     return numbers.shape, reference, piece.symmetric, piece.derivatives, is_complex
 
 
-def _joined(sums: Sequence[Affine[Piece]]) -> list[tuple[Weight, Piece | Varying[Piece]]]:
+def _joined(sums: Sequence[AffineSum[Piece]]) -> list[tuple[Weight, Piece | Varying[Piece]]]:
     """A term that all samples share stays one, with an array of weights."""
     terms: list[tuple[Weight, Piece | Varying[Piece]]] = []
     for alike in zip(*(one.fixed_terms() for one in sums), strict=True):
@@ -138,9 +138,9 @@ class Gathered(Samples):
     def is_affine(self) -> bool:
         return super().is_affine and not self.lifts_differ
 
-    def glances(self) -> list[np.ndarray]:
+    def features(self) -> list[np.ndarray]:
         """Their order says something, if only their boundary values differ."""
-        return super().glances() or [np.arange(self.n_samples)[:, None]]
+        return super().features() or [np.arange(self.n_samples)[:, None]]
 
     def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:
         backend = self.backend

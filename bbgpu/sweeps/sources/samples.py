@@ -10,7 +10,7 @@ from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Constraints, Report
 from bbgpu.systems.bloch import Bloch
-from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, sound_meshes
+from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, valid_meshes
 from bbgpu.systems.dofs import FreeDofs, constraint_residual, lifts
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import LocalVectors, apply_parts
@@ -18,7 +18,7 @@ from bbgpu.systems.system import Fields, System
 from bbgpu_backends import Array, Origin, SolverChain, to_numpy
 
 from ..outputs import Outputs
-from ..reduced.spread import glances
+from ..reduced.selection import features
 from ..study import Outcome
 
 OUTPUT_ERROR = 1e3  # times rtol: the doubt that an output may have, relative to itself
@@ -45,7 +45,7 @@ class Solved(NamedTuple):
     backward_errors: Array
     outputs: dict[str, np.ndarray]  # of the loads
     coefficients: LocalVectors  # if they are wanted
-    shaken: LocalVectors | None = None  # and the same, moved by their doubt
+    perturbed: LocalVectors | None = None  # and the same, moved by their doubt
 
 
 class Samples:
@@ -103,9 +103,9 @@ class Samples:
     def wants_coefficients(self) -> bool:
         return bool(self.outputs.functions) or len(self.kept) < self.room
 
-    def glances(self) -> list[np.ndarray]:
+    def features(self) -> list[np.ndarray]:
         system = self.system
-        return glances(
+        return features(
             [*system.block_form.forms.values(), *system.loads.values()], system.conditions
         )
 
@@ -133,7 +133,7 @@ class Samples:
     def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:
         system = self.system
         xp = self.backend.xp
-        ok = sound_meshes(self.system, chunk)
+        ok = valid_meshes(self.system, chunk)
         lifted = {
             i: xp.broadcast_to(c, (*c.shape[:2], len(chunk)))
             for i, c in lifts(system.structure).items()
@@ -223,9 +223,11 @@ class Samples:
         """A sample's coefficients, unless on some triangle their doubt exceeds a share of them."""
         xp = self.backend.xp
         local = _column(solved.coefficients, i)
-        for j, moved in _column(solved.shaken or {}, i).items():
-            doubts, sizes = (xp.sum(xp.abs(c), axis=1) for c in (moved - local[j], local[j]))
-            if bool(xp.any(doubts > share * sizes)):
+        for j, moved in _column(solved.perturbed or {}, i).items():
+            error_estimates, sizes = (
+                xp.sum(xp.abs(c), axis=1) for c in (moved - local[j], local[j])
+            )
+            if bool(xp.any(error_estimates > share * sizes)):
                 return None
         return local
 
@@ -238,9 +240,9 @@ class Samples:
             return self.outputs_of(sample).of_functions(lambda: self.fields(sample, own, report))
 
         values = of(solved.coefficients)
-        if solved.shaken and self._trusted(solved, i, self.share) is None:
+        if solved.perturbed and self._trusted(solved, i, self.share) is None:
             # A function may look just where the solution is too small to be right.
-            for x, other in zip(values.values(), of(solved.shaken).values(), strict=True):
+            for x, other in zip(values.values(), of(solved.perturbed).values(), strict=True):
                 if x.shape != other.shape or _peak(other - x) > self.share * _peak(x):
                     return None
         return values

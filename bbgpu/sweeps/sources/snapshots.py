@@ -11,8 +11,8 @@ from ..chunking import in_rounds
 from ..reduced.costs import Costs
 from ..reduced.growth import NOISE, Growth
 from ..reduced.projection import GalerkinProjection
+from ..reduced.selection import SampleSelector
 from ..reduced.span import SolutionSpan
-from ..reduced.spread import Spread
 from ..study import Outcome
 from .samples import Posed, Solved
 from .together import Together
@@ -27,8 +27,8 @@ class Snapshots(Growth[Outcome]):
         self.samples = samples
         layout = together.layout
         costs = Costs.of(samples.dofs, layout, together.is_complex)
-        spread = Spread(samples.glances(), samples.n_samples)
-        super().__init__(together.backend, layout, spread, costs, is_forced)
+        selector = SampleSelector(samples.features(), samples.n_samples)
+        super().__init__(together.backend, layout, selector, costs, is_forced)
         self.rtol = self.tolerance = samples.rtol
         self.projection = GalerkinProjection(samples.dofs)
         self.coarse = 0  # the rank before the last snapshots
@@ -112,16 +112,22 @@ class Snapshots(Growth[Outcome]):
         chunks = self.layout.split(group)
         posed = [self.together.posed(some) for some in chunks]
         loads = self._projected(self.conjugate_test, [x.rhs for x in posed])
-        y, doubts = self._small_solutions(self.projection.matrices(self._operators(posed)), loads)
-        ok = to_numpy(backend.norm(doubts, 1) <= ERROR_ALLOWED * self.rtol * backend.norm(y, 1))
+        y, error_estimates = self._small_solutions(
+            self.projection.matrices(self._operators(posed)), loads
+        )
+        ok = to_numpy(
+            backend.norm(error_estimates, 1) <= ERROR_ALLOWED * self.rtol * backend.norm(y, 1)
+        )
         values = {}
         for name in samples.functionals:
             rows, offsets = zip(*(samples.rows(x, name) for x in posed), strict=True)
             is_load = rows[0] is posed[0].rhs and self.conjugate_test is self.trial
             small = loads if is_load else self._projected(self.trial, list(rows))
-            found, doubt = (to_numpy(xp.sum(small * x, axis=1)) for x in (y, doubts))
+            found, error_estimate = (
+                to_numpy(xp.sum(small * x, axis=1)) for x in (y, error_estimates)
+            )
             values[name] = found + np.concatenate(offsets)
-            excess = abs(doubt) - samples.share * abs(values[name])
+            excess = abs(error_estimate) - samples.share * abs(values[name])
             if (excess > 0).any():  # it may be zero in theory, and only noise in practice
                 signs = xp.sign(backend.noise(self.trial.shape[0]))[:, None]
                 scrambled = self._projected(self.trial, [x * signs for x in rows])
@@ -139,11 +145,13 @@ class Snapshots(Growth[Outcome]):
             passed &= (residuals <= self.rtol) | (not self.residual_counts)
             outputs = {name: v[own] for name, v in values.items()}
             local = {}
-            shaken = None
+            perturbed = None
             if samples.wants_coefficients:
-                moved = x + backend.matmul(self.trial, doubts[own, :].mT)
-                local, shaken = (samples.coefficients(one, v) for v in (x, moved))
-            results.append(Solved(some, passed, origin, residuals, errors, outputs, local, shaken))
+                moved = x + backend.matmul(self.trial, error_estimates[own, :].mT)
+                local, perturbed = (samples.coefficients(one, v) for v in (x, moved))
+            results.append(
+                Solved(some, passed, origin, residuals, errors, outputs, local, perturbed)
+            )
         return results
 
     def _small_solutions(self, matrices: Array, loads: Array) -> tuple[Array, Array]:
@@ -156,6 +164,6 @@ class Snapshots(Growth[Outcome]):
         matrices = xp.broadcast_to(backend.cast(matrices, dtype), (n, r, r))
         loads = backend.cast(loads, dtype)[:, :, None]
         y = backend.solve(matrices, loads)[:, :, 0]
-        doubts = y + NOISE / r**0.5 * backend.norm(y, 1)[:, None] * backend.noise(r)
-        doubts[:, :c] -= backend.solve(matrices[:, :c, :c], loads[:, :c, :])[:, :, 0]
-        return y, doubts
+        error_estimates = y + NOISE / r**0.5 * backend.norm(y, 1)[:, None] * backend.noise(r)
+        error_estimates[:, :c] -= backend.solve(matrices[:, :c, :c], loads[:, :c, :])[:, :, 0]
+        return y, error_estimates

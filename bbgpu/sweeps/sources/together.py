@@ -11,7 +11,7 @@ from bbgpu.systems.factorization import Factorization, Solution, solve_samples
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Origin, to_numpy
 
-from ..chunking import Layout, Result, Spares, attempt, in_rounds
+from ..chunking import ChunkLayout, FactorPool, Result, attempt, in_rounds
 from ..study import Outcome
 from .samples import Posed, Samples, Solved
 
@@ -23,20 +23,20 @@ class Together:
         """`first` is a sample that stands for all."""
         self.samples = samples
         self.backend = samples.backend
-        self.spares = Spares()
+        self.spares = FactorPool()
         self.factors: Factorization | None = None  # if all samples have one matrix
         self.is_complex = False
-        self.layout = attempt(lambda: self._layout(first)) or Layout(0, False, 0)
+        self.layout = attempt(lambda: self._layout(first)) or ChunkLayout(0, False, 0)
 
-    def _layout(self, first: int) -> Layout:
+    def _layout(self, first: int) -> ChunkLayout:
         samples = self.samples
         operator = samples.operator(None if samples.has_one_matrix else Chunk(np.array([first])))
         self.is_complex = operator.is_complex
         if not samples.has_one_matrix or not operator.size:
-            return Layout.of(operator, VECTORS)
+            return ChunkLayout.of(operator, VECTORS)
         self.factors = Direct().invert(operator, samples.chain).probed()
         each = 128 * sum(V.n_broken for V in samples.system.spaces)
-        return Layout(max(8, self.backend.room() // each), False, 10 * operator.size)
+        return ChunkLayout(max(8, self.backend.working_bytes() // each), False, 10 * operator.size)
 
     def suits(self, n_samples: int) -> bool:
         width, must_fill, _ = self.layout

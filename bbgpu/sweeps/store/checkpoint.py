@@ -95,9 +95,9 @@ class Checkpoint:
                 again.record(outcome)
             vars(stored).update(vars(again))
 
-    def _rechecked(self, stored: Table, sample: int, shake: float) -> Outcome:
+    def _rechecked(self, stored: Table, sample: int, noise_level: float) -> Outcome:
         try:
-            return self.study.rechecked(sample, stored.known(), shake)
+            return self.study.rechecked(sample, stored.known(), noise_level)
         except Exception as error:
             return Outcome.failure(sample, error)
 

@@ -44,9 +44,9 @@ def parse(data: bytes, path: Path) -> RawMesh:
             rests[at], before[at], [*before[at[1:]], len(cells)], strict=False
         ):
             # "g a b" is two groups by the standard, and one name with a space in many exporters.
-            for each in dict.fromkeys([name.strip(), *(name.split() if keyword == b"g" else [])]):
-                if each:
-                    raw.add_group(name_from(each), cells[start:stop])
+            for group in dict.fromkeys([name.strip(), *(name.split() if keyword == b"g" else [])]):
+                if group:
+                    raw.add_group(name_from(group), cells[start:stop])
     for keyword in sorted(set(keys) - WITHOUT_GEOMETRY - {b"v", b"f", b"l", b"o", b"g", b"usemtl"})[
         :10
     ]:

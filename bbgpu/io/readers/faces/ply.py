@@ -24,7 +24,7 @@ TYPES = {
 }
 TYPES |= {np.dtype(code).name: code for code in [*TYPES.values(), "i8", "u8"]}
 ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
-Table = dict[str, Any]  # an array for each scalar, and (values, starts, sizes) for each list
+Columns = dict[str, Any]  # an array for each scalar, and (values, starts, sizes) for each list
 Property = tuple[str, list[str]]  # a name, and its type after that of its length if it is a list
 
 
@@ -62,9 +62,9 @@ def _layout(stream: Stream, properties: list[Property]) -> tuple[np.dtype, list[
     return np.dtype(fields), [f"length of {name}" for name, codes in properties if len(codes) == 2]
 
 
-def _binary_table(stream: Stream, count: int, properties: list[Property]) -> Table:
+def _binary_table(stream: Stream, count: int, properties: list[Property]) -> Columns:
     runs = list(stream.runs(count, partial(_layout, stream, properties)))
-    table: Table = {}
+    table: Columns = {}
     for name, codes in properties:
         table[name] = np.concatenate([run[name].ravel() for run in runs])
         if len(codes) == 2:
@@ -75,7 +75,7 @@ def _binary_table(stream: Stream, count: int, properties: list[Property]) -> Tab
 
 def _text_table(
     lines: list[bytes], properties: list[Property], what: str, data: bytes, raw: RawMesh
-) -> Table:
+) -> Columns:
     values, cursor, counts = rows_of_numbers(lines, what, data)
     ends = cursor + counts
     table = {}

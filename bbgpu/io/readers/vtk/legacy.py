@@ -38,7 +38,7 @@ NEXT_LINE = re.compile(rb"\s*([^\n]*)\n?")
 NEXT_WORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)(?!\S))[^\s\d+.-]", re.IGNORECASE)
 
 
-class _File:
+class _LegacyFile:
     def __init__(self, data: bytes) -> None:
         header = re.match(
             rb"(?is)\s*# vtk DataFile.*?[\r\n][ \t]*(ASCII|BINARY)\s+DATASET\s+(\w+)", data[:2000]
@@ -171,7 +171,7 @@ class _File:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    file = _File(data)
+    file = _LegacyFile(data)
     raw = RawMesh(seams="between pieces")
     lists = {}
     arrays = {}

@@ -35,7 +35,7 @@ def _from_base64(text: bytes) -> bytes:
     return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
 
 
-class _File:
+class _XmlFile:
     def __init__(self, data: bytes) -> None:
         self.appended = b""
         self.encoded = False
@@ -99,7 +99,7 @@ class _File:
         return b"".join(pieces)
 
 
-def _add_piece(raw: RawMesh, file: _File, piece: Element, first_point: int) -> np.ndarray:
+def _add_piece(raw: RawMesh, file: _XmlFile, piece: Element, first_point: int) -> np.ndarray:
     """Adds its cells, and gives its points."""
     n_points = int(piece.get("NumberOfPoints", 0))
     check_size(n_points // MAX_NODES)
@@ -130,7 +130,7 @@ def _add_piece(raw: RawMesh, file: _File, piece: Element, first_point: int) -> n
     return coordinates.reshape(-1, 3)
 
 
-def _restore(raw: RawMesh, file: _File) -> None:
+def _restore(raw: RawMesh, file: _XmlFile) -> None:
     """In a file of our own, only fields have points for each cell."""
     marker, corners = (
         file.root.find(f"*/FieldData/DataArray[@Name='{x}']") for x in (FORMAT_ARRAY, CORNERS_ARRAY)
@@ -147,12 +147,12 @@ def _restore(raw: RawMesh, file: _File) -> None:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
-    whole = _File(data)
+    whole = _XmlFile(data)
     raw = RawMesh(seams="between pieces")
     sources = [x.get("Source", "") for x in whole.root.iterfind("*/Piece[@Source]")]
     points: list[np.ndarray] = []
     arrays: dict[str, list[np.ndarray]] = {}
-    for file in (_File(contents(required(path, x))) for x in sources) if sources else [whole]:
+    for file in (_XmlFile(contents(required(path, x))) for x in sources) if sources else [whole]:
         for piece in file.root.findall("UnstructuredGrid/Piece") + file.root.findall(
             "PolyData/Piece"
         ):

@@ -22,7 +22,7 @@ SHORT = ir.IntType(32)
 FUSED = ["contract"]
 
 
-class Cells:
+class SimdArray:
     """An array, while code for it is being written."""
 
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, kind: types.Array) -> None:
@@ -36,21 +36,21 @@ class Cells:
         first = self.builder.gep(self.data, [self.builder.mul(index, INTEGER(self.doubles))])
         return self.builder.bitcast(first, ir.VectorType(DOUBLE, doubles).as_pointer())
 
-    def cell(self, index: ir.Value, doubles: int | None = None) -> ir.Value:
+    def load(self, index: ir.Value, doubles: int | None = None) -> ir.Value:
         """One cell, repeated to fill so many doubles."""
         value = self.builder.load(self.pointer(index, self.doubles), align=8)
         return shuffled(
             self.builder, value, [i % self.doubles for i in range(doubles or self.doubles)]
         )
 
-    def put(self, index: ir.Value, value: ir.Value, mask: ir.Value | None = None) -> None:
+    def store(self, index: ir.Value, value: ir.Value, mask: ir.Value | None = None) -> None:
         pointer = self.pointer(index, value.type.count)
         if mask is None:
             self.builder.store(value, pointer, align=8)
         else:
             self._masked("store", ir.VoidType(), [value, pointer, SHORT(8), mask])
 
-    def run(self, index: ir.Value, mask: ir.Value | None = None) -> ir.Value:
+    def load_vector(self, index: ir.Value, mask: ir.Value | None = None) -> ir.Value:
         """The vector of cells that starts at an index."""
         pointer = self.pointer(index, WIDTH)
         if mask is None:
@@ -129,11 +129,11 @@ def _less_product(
 
 
 def instruction(write: Callable[..., ir.Value | None]) -> Callable:
-    """Make write(builder, ...) callable from kernels. It gets arrays as `Cells`."""
+    """Make write(builder, ...) callable from kernels. It gets arrays as `SimdArray`."""
 
     def generate(context, builder, called, arguments):  # type: ignore[no-untyped-def]
         values = [
-            Cells(builder, context.make_array(kind)(context, builder, value).data, kind)
+            SimdArray(builder, context.make_array(kind)(context, builder, value).data, kind)
             if isinstance(kind, types.Array)
             else value
             for kind, value in zip(called.args, arguments, strict=True)
@@ -152,7 +152,7 @@ def instruction(write: Callable[..., ir.Value | None]) -> Callable:
 
 
 @instruction
-def clear(builder: ir.IRBuilder, a: Cells, start: ir.Value, count: ir.Value) -> None:
+def clear(builder: ir.IRBuilder, a: SimdArray, start: ir.Value, count: ir.Value) -> None:
     size = builder.mul(count, INTEGER(8 * a.doubles))
     cgutils.memset(builder, a.pointer(start, 1), size, 0)
 
@@ -173,61 +173,67 @@ def prefetch(_, array, index):  # type: ignore[no-untyped-def]
 
 
 @instruction
-def copy(builder: ir.IRBuilder, to: Cells, i: ir.Value, a: Cells, j: ir.Value) -> None:
-    to.put(i, a.cell(j))
+def copy(builder: ir.IRBuilder, to: SimdArray, i: ir.Value, a: SimdArray, j: ir.Value) -> None:
+    to.store(i, a.load(j))
 
 
 @instruction
-def add(builder: ir.IRBuilder, to: Cells, i: ir.Value, a: Cells, j: ir.Value) -> None:
-    to.put(i, builder.fadd(to.cell(i), a.cell(j)))
+def add(builder: ir.IRBuilder, to: SimdArray, i: ir.Value, a: SimdArray, j: ir.Value) -> None:
+    to.store(i, builder.fadd(to.load(i), a.load(j)))
 
 
 @instruction
-def conjugate(builder: ir.IRBuilder, a: Cells, i: ir.Value) -> None:
+def conjugate(builder: ir.IRBuilder, a: SimdArray, i: ir.Value) -> None:
     if a.is_complex:
-        a.put(i, _conjugate(builder, a.cell(i)))
+        a.store(i, _conjugate(builder, a.load(i)))
 
 
 @instruction
-def invert(builder: ir.IRBuilder, a: Cells, i: ir.Value) -> None:
-    z = a.cell(i)
+def invert(builder: ir.IRBuilder, a: SimdArray, i: ir.Value) -> None:
+    z = a.load(i)
     if a.is_complex:
         squares = builder.fmul(z, z)
-        a.put(
+        a.store(
             i,
             builder.fdiv(_conjugate(builder, z), builder.fadd(squares, _swapped(builder, squares))),
         )
     else:
-        a.put(i, builder.fdiv(ir.Constant(z.type, [1.0] * a.doubles), z))
+        a.store(i, builder.fdiv(ir.Constant(z.type, [1.0] * a.doubles), z))
 
 
 @instruction
 def multiply(
-    builder: ir.IRBuilder, to: Cells, i: ir.Value, a: Cells, j: ir.Value, b: Cells, k: ir.Value
+    builder: ir.IRBuilder,
+    to: SimdArray,
+    i: ir.Value,
+    a: SimdArray,
+    j: ir.Value,
+    b: SimdArray,
+    k: ir.Value,
 ) -> None:
     """to[i] = a[j] b[k]."""
-    left = a.cell(j, to.doubles)
-    right = b.cell(k, to.doubles)
+    left = a.load(j, to.doubles)
+    right = b.load(k, to.doubles)
     if a.is_complex:
-        to.put(i, _less_product(builder, _zeros(to.doubles), left, builder.fneg(right), True))
+        to.store(i, _less_product(builder, _zeros(to.doubles), left, builder.fneg(right), True))
     else:
-        to.put(i, builder.fmul(left, right))
+        to.store(i, builder.fmul(left, right))
 
 
 @instruction
 def subtract(
-    builder: ir.IRBuilder, x: Cells, i: ir.Value, a: Cells, j: ir.Value, k: ir.Value
+    builder: ir.IRBuilder, x: SimdArray, i: ir.Value, a: SimdArray, j: ir.Value, k: ir.Value
 ) -> None:
     """x[i] -= a[j] x[k]."""
-    x.put(i, _less_product(builder, x.cell(i), a.cell(j, x.doubles), x.cell(k), a.is_complex))
+    x.store(i, _less_product(builder, x.load(i), a.load(j, x.doubles), x.load(k), a.is_complex))
 
 
 @instruction
 def subtract_dot(
     builder: ir.IRBuilder,
-    x: Cells,
+    x: SimdArray,
     i: ir.Value,
-    a: Cells,
+    a: SimdArray,
     j: ir.Value,
     k: ir.Value,
     count: ir.Value,
@@ -239,8 +245,8 @@ def subtract_dot(
 
     def step(total: ir.Value, r: ir.Value, mask: ir.Value | None) -> None:
         place = builder.add(j, r)
-        left = a.run(place, mask) if a.is_wide == x.is_wide else a.cell(place, WIDTH)
-        right = x.run(builder.add(k, r), mask)
+        left = a.load_vector(place, mask) if a.is_wide == x.is_wide else a.load(place, WIDTH)
+        right = x.load_vector(builder.add(k, r), mask)
         builder.store(_less_product(builder, builder.load(total), left, right, a.is_complex), total)
 
     whole = builder.and_(count, INTEGER(-n_sums * per))
@@ -253,19 +259,19 @@ def subtract_dot(
     while (n := total.type.count) > x.doubles:
         halves = (shuffled(builder, total, list(range(s, s + n // 2))) for s in (0, n // 2))
         total = builder.fadd(*halves)
-    x.put(i, builder.fadd(x.cell(i), total))
+    x.store(i, builder.fadd(x.load(i), total))
 
 
 def _product(columns: int) -> Callable:
     def subtract_product(
         builder: ir.IRBuilder,
-        to: Cells,
+        to: SimdArray,
         to_start: ir.Value,
         to_step: ir.Value,
-        a: Cells,
+        a: SimdArray,
         a_start: ir.Value,
         a_step: ir.Value,
-        b: Cells,
+        b: SimdArray,
         b_start: ir.Value,
         b_step: ir.Value,
         rows: ir.Value,
@@ -293,18 +299,20 @@ def _product(columns: int) -> Callable:
             sums = {key: cgutils.alloca_once_value(builder, _zeros(WIDTH)) for key in places}
             with builder.if_then(builder.icmp_signed("!=", keep, INTEGER(0))):
                 for (v, c), place in places.items():
-                    builder.store(to.run(place, masks[v]), sums[v, c])
+                    builder.store(to.load_vector(place, masks[v]), sums[v, c])
             with cgutils.for_range(builder, depth) as loop:
                 column, line = (
                     plus(s, times(d, loop.index)) for s, d in ((a_start, a_step), (b_start, b_step))
                 )
                 same = a.is_wide == to.is_wide
                 lefts = [
-                    a.run(plus(column, start), mask) if same else a.cell(plus(column, start), WIDTH)
+                    a.load_vector(plus(column, start), mask)
+                    if same
+                    else a.load(plus(column, start), WIDTH)
                     for start, mask in zip(starts, masks, strict=True)
                 ]
                 for c in range(columns):
-                    right = b.cell(plus(line, INTEGER(c)), WIDTH)
+                    right = b.load(plus(line, INTEGER(c)), WIDTH)
                     for v, left in enumerate(lefts):
                         pair = (right, left) if same else (left, right)
                         total = _less_product(
@@ -312,7 +320,7 @@ def _product(columns: int) -> Callable:
                         )
                         builder.store(total, sums[v, c])
             for (v, c), place in places.items():
-                to.put(place, builder.load(sums[v, c]), masks[v])
+                to.store(place, builder.load(sums[v, c]), masks[v])
 
         # One column needs taller tiles to keep as many sums under way.
         whole = INTEGER(0)

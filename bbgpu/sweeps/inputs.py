@@ -8,7 +8,7 @@ import numpy as np
 from bbgpu.calculus.batches import batches_in
 from bbgpu.core.batch import Batch
 from bbgpu.core.closures import LARGEST_COPY, detached
-from bbgpu.forms.algebra import Affine
+from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.varying import Varying
 from bbgpu.spaces.conditions import Condition
 from bbgpu_backends import HOST
@@ -28,11 +28,11 @@ def _has_function(value: object) -> bool:
     return callable(value)
 
 
-def _varying(sums: Iterable[Affine]) -> Iterator[Varying]:
+def _varying(sums: Iterable[AffineSum]) -> Iterator[Varying]:
     return (x for one in sums for _, x in one.terms if isinstance(x, Varying))
 
 
-def batches_of(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) -> list[Batch]:
+def batches_of(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -> list[Batch]:
     batches = list(batches_in([list(vars(c).values()) for bc in conditions for c in bc]))
     for x in _varying(sums):
         batches += [x.scale.batch] if x.scale else []
@@ -40,10 +40,10 @@ def batches_of(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) ->
     return list({id(batch.array): batch for batch in batches}.values())
 
 
-class Seal:
+class InputChecksum:
     """Functions and small arrays are private copies. Large arrays get checksums."""
 
-    def __init__(self, sums: Sequence[Affine], conditions: Sequence[list[Condition]]) -> None:
+    def __init__(self, sums: Sequence[AffineSum], conditions: Sequence[list[Condition]]) -> None:
         self.batches = [batch for batch in batches_of(sums, conditions) if not _is_private(batch)]
         self.checksums = [
             np.concatenate([batch.checksums(piece) for piece in _pieces(batch)])

@@ -18,17 +18,17 @@ from bbgpu.solvers.eigen.lockstep import Lockstep
 from bbgpu.solvers.eigen.pairs import peak_phases
 from bbgpu.solvers.eigen.search import ACCEPTED
 from bbgpu.spaces import Report
-from bbgpu.sweeps.chunking import Spares
+from bbgpu.sweeps.chunking import FactorPool
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.verdict import RESIDUAL, ROUNDING
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, Origin, SolveError
 
+from ..classifier import ModeClassifier
 from ..equations import refined
 from ..guide import Guide
-from ..traits import Traits
-from .quest import Mode, Quest
+from .state import FoundMode, ModeSearchState
 
 # Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
 SEEN = 1e-4
@@ -44,8 +44,10 @@ MOSTLY = 0.75
 LARGELY = 0.3  # shares of |E_t|² in conductors and in the PML
 
 
-class Survey:
-    def __init__(self, guide: Guide, chunk: Chunk, k: int, spares: Spares | None = None) -> None:
+class ShiftInvertSearch:
+    def __init__(
+        self, guide: Guide, chunk: Chunk, k: int, spares: FactorPool | None = None
+    ) -> None:
         """Without `spares` the chunk is one sample, which may take any solver."""
         self.guide = guide
         self.chunk = chunk
@@ -94,25 +96,25 @@ class Survey:
         width = min(2, self.n_modes)
         enough = self.k * (1 + (self.guide.polarization is not None))
         while True:
-            quests = [Quest(self.guide, i, self.k) for i in self.chunk.samples.tolist()]
+            states = [ModeSearchState(self.guide, i, self.k) for i in self.chunk.samples.tolist()]
             for _ in range(MOST_SHIFTS + self.k):
-                self._visit(quests, width)
-                if all(x.is_over for x in quests):
+                self._visit(states, width)
+                if all(x.is_over for x in states):
                     break
-                for quest in (x for x in quests if not x.is_over):
-                    quest.move_to(quest.territory.next_shift())
+                for state in (x for x in states if not x.is_over):
+                    state.move_to(state.region.next_shift())
             # A block of vectors sees no more copies than it is wide.
-            if width >= enough or max(x.most_copies for x in quests) < width:
-                return [self._spectrum(i, x.found()) for i, x in enumerate(quests)]
+            if width >= enough or max(x.most_copies for x in states) < width:
+                return [self._spectrum(i, x.found()) for i, x in enumerate(states)]
             width = min(2 * width, enough, self.n_modes)
 
-    def _visit(self, quests: list[Quest], width: int) -> None:
+    def _visit(self, states: list[ModeSearchState], width: int) -> None:
         backend = self.backend
         xp = self.backend.xp
         n = self.pencil.dofs.size
-        shifts = np.array([x.shift for x in quests])
+        shifts = np.array([x.shift for x in states])
         operator = self.pencil.shifted(-self.squares * (shifts if self.is_complex else shifts.real))
-        noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(quests), axis=1)
+        noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(states), axis=1)
         noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)
         most = min(16 * width + 4 * min(self.k, 10), self.n_modes)
         scale = self.pencil.measure(False).equilibration.right
@@ -121,60 +123,62 @@ class Survey:
             krylov = Lockstep(backend, (solve, self.load.apply), noise, scale, most + width, False)
             krylov.is_careful = True
             for steps in sorted({min(7 * width, most), most}):
-                self._examine(quests, krylov, steps)
+                self._examine(states, krylov, steps)
                 self.steps = self.steps + steps - done
                 done = steps
-                if all(x.is_over for x in quests):
+                if all(x.is_over for x in states):
                     return
 
-    def _examine(self, quests: list[Quest], krylov: Lockstep, steps: int) -> None:
+    def _examine(self, states: list[ModeSearchState], krylov: Lockstep, steps: int) -> None:
         """Tell each quest of its new modes, and of the radius within which there are no others."""
         inverses, errors, weights, is_finite = krylov.ritz(steps)
         if not (is_finite | ~self.pencil.ok).all():
             raise SolveError("the search for modes met NaN or infinity")
         errors = np.where(abs(inverses) > NOISE * abs(inverses).max(1, keepdims=True), errors, 1)
         offsets = -1 / (inverses * self.squares[:, None])
-        squares = np.array([x.shift for x in quests])[:, None] + offsets
+        squares = np.array([x.shift for x in states])[:, None] + offsets
         distances = abs(offsets) / (1 + errors.clip(max=0.1))
         is_open = errors > SEEN
-        is_new = np.array(list(map(Quest.are_new, quests, squares, errors)))
+        is_new = np.array(list(map(ModeSearchState.are_new, states, squares, errors)))
         is_new &= distances < np.where(is_open, distances, np.inf).min(axis=1, keepdims=True)
         order = np.argsort(~is_new, axis=1, kind="stable")[:, : is_new.sum(axis=1).max()]
         candidates = (
             np.take_along_axis(x, order, 1) for x in (np.where(is_new, squares, np.nan), errors)
         )
         weights = np.take_along_axis(weights, order[:, None, :], axis=2)
-        found, is_rough = self._resolved(quests, krylov, weights, *candidates)
-        for i, quest in enumerate(quests):
+        found, is_rough = self._resolved(states, krylov, weights, *candidates)
+        for i, state in enumerate(states):
             is_open[i, order[i, is_rough[i]]] = True
             # What has not turned up at all is at least as far as what has.
             farthest = distances[i].max() if steps < self.n_modes else np.inf
             radius = SURE * distances[i, is_open[i]].min(initial=farthest)
             obstacles = squares[i, is_open[i]][np.argsort(distances[i, is_open[i]])[:OBSTACLES]]
-            if not quest.is_over:
-                inside = [x for x in found[i] if abs(x.square - quest.shift) < radius]
-                quest.pursue(squares[i, order[i, is_rough[i]]])
-                quest.note(inside, radius, obstacles)
+            if not state.is_over:
+                inside = [x for x in found[i] if abs(x.square - state.shift) < radius]
+                state.pursue(squares[i, order[i, is_rough[i]]])
+                state.note(inside, radius, obstacles)
 
     def _resolved(
         self,
-        quests: list[Quest],
+        states: list[ModeSearchState],
         krylov: Lockstep,
         weights: np.ndarray,
         squares: np.ndarray,
         errors: np.ndarray,
-    ) -> tuple[list[list[Mode]], np.ndarray]:
+    ) -> tuple[list[list[FoundMode]], np.ndarray]:
         """The wanted ones among some Ritz pairs, and a mask of those that are not yet accurate."""
         pencil = self.pencil
         samples, m = squares.shape
-        found = [list[Mode]() for _ in quests]
+        found = [list[FoundMode]() for _ in states]
         if not m:
             return found, np.zeros(squares.shape, bool)
-        traits = Traits(self.guide, self.chunk, pencil.dofs.expand(krylov.vectors(weights)))
-        mixtures = traits.mixtures(squares, pencil.mass.parts)
-        is_wanted = self._are_physical(quests, traits, squares, mixtures)
+        classifier = ModeClassifier(
+            self.guide, self.chunk, pencil.dofs.expand(krylov.vectors(weights))
+        )
+        mixtures = classifier.mixtures(squares, pencil.mass.parts)
+        is_wanted = self._are_physical(states, classifier, squares, mixtures)
         # Until it is resolved, a mode may be any mixture with a copy.
-        is_wanted &= traits.have_polarization(mixtures) | (errors > RESOLVED)
+        is_wanted &= classifier.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
             return found, is_wanted
         x = krylov.vectors(weights @ mixtures)
@@ -187,51 +191,57 @@ class Survey:
         )
         pairs = pencil.measure(False)(x, values.T.ravel(), mixing=False)[0]
         residuals, backward = (np.reshape(e, (m, samples)).T for e in pairs[2:])
-        is_near = abs(squares - np.array([[x.shift] for x in quests])) <= NEAR * abs(squares)
+        is_near = abs(squares - np.array([[x.shift] for x in states])) <= NEAR * abs(squares)
         is_good = (residuals <= RESIDUAL) | (backward <= ROUNDING) | is_near
         is_good &= is_wanted & (errors <= RESOLVED)
         for i, j in np.argwhere(is_good).tolist():
             vector = pairs.vectors[:, j * samples + i] * 1.0
-            found[i].append(Mode(squares[i, j], vector, residuals[i, j], backward[i, j]))
+            found[i].append(FoundMode(squares[i, j], vector, residuals[i, j], backward[i, j]))
         return found, is_wanted & ~is_good
 
     def _are_physical(
-        self, quests: list[Quest], traits: Traits, squares: np.ndarray, mixtures: np.ndarray
+        self,
+        states: list[ModeSearchState],
+        classifier: ModeClassifier,
+        squares: np.ndarray,
+        mixtures: np.ndarray,
     ) -> np.ndarray:
         guide = self.guide
         frame = self.guide.section.frame
         wanted = ~np.isnan(squares)
         if guide.target is not None:
             return wanted
-        conductors = np.stack([x.view.conductors for x in quests], axis=1)
+        conductors = np.stack([x.bounds.conductors for x in states], axis=1)
         if conductors.any():
-            heights = np.stack([x.view.heights for x in quests], axis=1)
-            inside, height, count = traits.means(conductors, heights)
+            heights = np.stack([x.bounds.heights for x in states], axis=1)
+            inside, height, count = classifier.means(conductors, heights)
             # At a metal's corner, a mesh makes up modes that decay within a few of its triangles.
-            decay = np.sqrt((squares.real - [[x.view.start.real] for x in quests]).clip(min=0))
+            decay = np.sqrt((squares.real - [[x.bounds.start.real] for x in states]).clip(min=0))
             wanted &= (inside < MOSTLY) & (
                 (decay * height < guide.section.W.degree) | (count > FEW)
             )
         if not frame.layers:
             return wanted
-        shares = traits.in_pml(mixtures)
-        cladding = np.array([[x.view.cladding] for x in quests])
+        shares = classifier.in_pml(mixtures)
+        cladding = np.array([[x.bounds.cladding] for x in states])
         wanted &= shares < LARGELY
         is_doubtful = wanted & (shares > frame.least_share) & (squares.real <= cladding.real)
         if is_doubtful.any() and guide.is_symmetric:
             # What a leaky mode loses hardly depends on the PML. Others lose in proportion to it.
             k2 = self.squares[:, None]
             pencil = (self.pencil.stiffness.parts, self.pencil.mass.parts)
-            changes = abs(traits.sensitivities(-k2 * squares, pencil)) / k2 + 1e-8 * abs(squares)
+            changes = abs(classifier.sensitivities(-k2 * squares, pencil)) / k2 + 1e-8 * abs(
+                squares
+            )
             is_doubtful &= ~(changes < LARGELY * (squares.imag - cladding.imag))
         return np.asarray(wanted & ~is_doubtful)
 
-    def _spectrum(self, place: int, modes: list[Mode]) -> Spectrum | SolveError:
+    def _spectrum(self, place: int, modes: list[FoundMode]) -> Spectrum | SolveError:
         """A mode that is missing is zero."""
         backend = self.backend
         guide = self.guide
         dofs = self.pencil.dofs
-        modes = modes + [Mode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
+        modes = modes + [FoundMode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T
         limit = RESIDUAL if len(self.chunk) > 1 else ACCEPTED

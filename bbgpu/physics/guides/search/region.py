@@ -13,7 +13,7 @@ COARSEST = 1 / 3  # a cell's size over a disc's radius, and over its distance
 MOST_CANDIDATES = 60
 
 
-class Area(NamedTuple):
+class Rectangle(NamedTuple):
     """A rectangle, of which only what lies below a line from `apex` with `slope` counts."""
 
     left: float
@@ -28,11 +28,11 @@ def index_rank(squares: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt(squares + 0j).real)
 
 
-class Territory:
+class SearchRegion:
     """Modes rank by the real part of their index, or by their nearness to a `target`."""
 
-    def __init__(self, areas: list[Area], target: complex | None = None) -> None:
-        self.cells = np.array(areas, float)
+    def __init__(self, rectangles: list[Rectangle], target: complex | None = None) -> None:
+        self.cells = np.array(rectangles, float)
         self.target = target
         self.centres = np.zeros(0, complex)
         self.radii = np.zeros(0)
@@ -72,7 +72,7 @@ class Territory:
     def add(self, point: complex, reach: complex) -> None:
         low = point - reach
         high = point + reach
-        self.cells = np.vstack([self.cells, Area(low.real, high.real, low.imag, high.imag)])
+        self.cells = np.vstack([self.cells, Rectangle(low.real, high.real, low.imag, high.imag)])
 
     def clear(self, centre: complex, radius: float, obstacles: np.ndarray, worst: float) -> None:
         """Also forget all that ranks below `worst`."""

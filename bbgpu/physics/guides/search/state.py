@@ -7,39 +7,39 @@ import numpy as np
 
 from bbgpu_backends import Array
 
+from ..classifier import COPIES
 from ..guide import Guide
-from ..traits import COPIES
-from .outlook import outlook
-from .territory import Area, Territory, index_rank
+from .bounds import spectral_bounds
+from .region import Rectangle, SearchRegion, index_rank
 
 OFF_AXIS = 5e-5
 BACKWARD = 0.01
 
 
-class Mode(NamedTuple):
+class FoundMode(NamedTuple):
     square: complex  # of the index
     vector: Array
     residual: float
     backward_error: float
 
 
-class Quest:
+class ModeSearchState:
     def __init__(self, guide: Guide, sample: int, k: int) -> None:
         self.k = k
-        self.modes = list[Mode]()
+        self.modes = list[FoundMode]()
         self.guide = guide
-        self.view = outlook(guide.section, sample, guide.is_lossless)
-        areas = self.view.areas
-        self.shift = self.view.start
+        self.bounds = spectral_bounds(guide.section, sample, guide.is_lossless)
+        rectangles = self.bounds.rectangles
+        self.shift = self.bounds.start
         target = guide.target
         if target is not None:
             far = 1e18 * (abs(target) + abs(self.shift))
             up = 0 if guide.is_real and not target.imag else far
             # A guess may be exact, and a shift that is exact would be singular.
-            areas = [Area(-far, far, -up, up)]
+            rectangles = [Rectangle(-far, far, -up, up)]
             self.shift = target * (1 + 1e-4)
-            self.shift = self.shift or 1e-4 * self.view.start.real
-        self.territory = Territory(areas, target)
+            self.shift = self.shift or 1e-4 * self.bounds.start.real
+        self.region = SearchRegion(rectangles, target)
         self.move_to(self.shift)
 
     def move_to(self, shift: complex) -> None:
@@ -49,7 +49,7 @@ class Quest:
 
     @property
     def is_over(self) -> bool:
-        return not len(self.territory.cells)
+        return not len(self.region.cells)
 
     @property
     def _squares(self) -> np.ndarray:
@@ -59,47 +59,49 @@ class Quest:
     def most_copies(self) -> int:
         return int((self._squares[:, None] == self._squares).sum(axis=1).max(initial=0))
 
-    def _propagate(self, squares: np.ndarray, doubts: np.ndarray | float) -> np.ndarray:
+    def _propagate(self, squares: np.ndarray, uncertainties: np.ndarray | float) -> np.ndarray:
         if self.guide.target is not None:
             return np.ones(len(squares), bool)
-        real = squares.real + doubts
+        real = squares.real + uncertainties
         imaginary = abs(squares.imag)
         if self.guide.is_lossless:
-            return np.asarray((real > 0) & (imaginary <= 1e-7 * squares.real + doubts))
-        is_line = abs(squares) < self.view.line + doubts
+            return np.asarray((real > 0) & (imaginary <= 1e-7 * squares.real + uncertainties))
+        is_line = abs(squares) < self.bounds.line + uncertainties
         # Without gain, a mode that seems to grow runs backwards.
-        is_backward = (squares.imag < -BACKWARD * abs(squares) - doubts) & self.view.is_passive
+        is_backward = (
+            squares.imag < -BACKWARD * abs(squares) - uncertainties
+        ) & self.bounds.is_passive
         return np.asarray(
-            ((real > np.maximum(-imaginary, self.view.floor)) | is_line) & ~is_backward
+            ((real > np.maximum(-imaginary, self.bounds.floor)) | is_line) & ~is_backward
         )
 
     def are_new(self, squares: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Whether Ritz values could be those of modes that are not known yet."""
-        doubts = abs(squares - self.shift) * (1e-7 + 100 * errors)
-        is_new = ~self.territory.is_cleared(squares) & (not self.is_over)
-        return is_new & self._propagate(squares, doubts)
+        uncertainties = abs(squares - self.shift) * (1e-7 + 100 * errors)
+        is_new = ~self.region.is_cleared(squares) & (not self.is_over)
+        return is_new & self._propagate(squares, uncertainties)
 
     def pursue(self, squares: np.ndarray) -> None:
         """Modes that were seen, wherever they lie, but are not yet accurate."""
         for square in squares.tolist():
             reach = 1e-3 * abs(square - self.shift)
             is_flat = self.guide.is_real and abs(square.imag) < reach
-            self.territory.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
+            self.region.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
 
-    def note(self, modes: list[Mode], radius: float, obstacles: np.ndarray) -> None:
+    def note(self, modes: list[FoundMode], radius: float, obstacles: np.ndarray) -> None:
         """All that there is within a radius of the shift."""
         is_kept = self._propagate(np.array([x.square for x in modes], complex), 0.0)
         for mode in compress(modes, is_kept):  # copies get one value, so that they keep their order
             twins = [x for x in self.modes if abs(x.square - mode.square) <= COPIES * abs(x.square)]
             self.modes.append(mode._replace(square=twins[0].square) if twins else mode)
-        ranks = self.territory.rank(self._squares)
+        ranks = self.region.rank(self._squares)
         best = np.argsort(-ranks, kind="stable")[: self.k]
         self.modes = [self.modes[i] for i in best]
         worst = ranks[best[-1]] if len(best) == self.k else -np.inf
-        self.territory.clear(self.shift, radius, obstacles, worst)
+        self.region.clear(self.shift, radius, obstacles, worst)
 
-    def found(self) -> list[Mode]:
+    def found(self) -> list[FoundMode]:
         """Those that nothing hidden can outrank, by falling index, and then by rising decay."""
-        squares = self._squares[self.territory.rank(self._squares) >= self.territory.best]
+        squares = self._squares[self.region.rank(self._squares) >= self.region.best]
         indices = index_rank(squares) * (index_rank(squares) > 1e-7 * abs(squares) ** 0.5)
         return [self.modes[i] for i in np.lexsort((-squares.real, -indices))]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bbgpu.calculus.batches import batches_in
-from bbgpu.forms.algebra import Affine
+from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.varying import Varying
 from bbgpu.spaces import Periodic
 from bbgpu.spaces.conditions import Condition
@@ -16,17 +16,17 @@ MOST_DIRECTIONS = 32
 LONGEST_PATH = 6  # the second is in radii of the whole set
 
 
-def glances(sums: Iterable[Affine], conditions: Sequence[list[Condition]]) -> list[np.ndarray]:
+def features(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -> list[np.ndarray]:
     """Arrays with a row for each sample."""
     arrays: list[np.ndarray] = []
     for weight, x in (term for one in sums for term in one.terms):
         arrays += [weight[:, None]] if isinstance(weight, np.ndarray) else []
-        arrays += x.glances(ENTRIES) if isinstance(x, Varying) else []
+        arrays += x.features(ENTRIES) if isinstance(x, Varying) else []
     for condition in (c for bc in conditions for c in bc if c.batch):
         if isinstance(condition, Periodic):
             arrays.append(condition.phases[:, None])
         else:
-            arrays += [x.glance(ENTRIES) for x in batches_in(list(vars(condition).values()))]
+            arrays += [x.features(ENTRIES) for x in batches_in(list(vars(condition).values()))]
     return arrays
 
 
@@ -43,7 +43,7 @@ def _standard(array: np.ndarray) -> np.ndarray:
     return centred / spread if spread > 1e-14 * abs(x).max(initial=0) else x[:, :0]
 
 
-class Spread:
+class SampleSelector:
     """`dimension` is about the number of independent ways in which the samples differ."""
 
     def __init__(self, arrays: list[np.ndarray], n_samples: int) -> None:

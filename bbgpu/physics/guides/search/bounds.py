@@ -8,17 +8,17 @@ from bbgpu.mesh import Mesh
 
 from ...materials import principal_values
 from ..equations import CrossSection
-from .territory import Area
+from .region import Rectangle
 
 CONDUCTING = 4  # the loss tangent from which a material is a conductor
 LEAKY = 0.03  # the largest Im n² of a leaky mode that is searched for, over its depth in n²
 SPARSE = 10  # a cross-section has only a few modes whose β times its width is below this
 
 
-class Outlook(NamedTuple):
+class SpectralBounds(NamedTuple):
     """Values are those of n²."""
 
-    areas: list[Area]
+    rectangles: list[Rectangle]
     start: complex
     conductors: np.ndarray  # a mask of triangles
     cladding: complex  # the largest real and imaginary parts in the PML
@@ -45,7 +45,7 @@ def _values(section: CrossSection, sample: int) -> np.ndarray:
     return values
 
 
-class _Metals(NamedTuple):
+class _MetalBounds(NamedTuple):
     """What conductors and impedances allow."""
 
     ceiling: float  # of |n²|
@@ -58,28 +58,32 @@ def _ceiling(dielectric: float, impedance: float, gap: float) -> float:
     return 2 * dielectric * (1 + 2 * impedance / gap) + 16 * (dielectric * impedance) ** 2
 
 
-def _some(values: np.ndarray, count: int) -> np.ndarray:
+def _subsample(values: np.ndarray, count: int) -> np.ndarray:
     distinct = np.unique(values)
     return distinct[:: 1 + len(distinct) // count]
 
 
-def _of_metals(metals: np.ndarray, others: np.ndarray, thickness: float, gap: float) -> _Metals:
+def _of_metals(
+    metals: np.ndarray, others: np.ndarray, thickness: float, gap: float
+) -> _MetalBounds:
     """Lengths are times k."""
     least = abs(metals).min()
     angle = abs(np.angle(-metals)).max()
-    some = _some(metals, 4096)[:, None]
+    subsample = _subsample(metals, 4096)[:, None]
     # Near ε = -ε′, a plasmon grows without bound.
-    resonance = (abs(some) / np.maximum(abs(some + _some(others, 64)), 1e-3 * abs(some))).max()
+    resonance = (
+        abs(subsample) / np.maximum(abs(subsample + _subsample(others, 64)), 1e-3 * abs(subsample))
+    ).max()
     impedance = resonance * max(least**-0.5, 1 / (least * thickness))
-    return _Metals(_ceiling(abs(others).max(), impedance, gap), 3 * angle, angle * least**-0.5)
+    return _MetalBounds(_ceiling(abs(others).max(), impedance, gap), 3 * angle, angle * least**-0.5)
 
 
-def _of_sheet(impedance: complex, densest: float, gap: float) -> _Metals:
+def _of_sheet(impedance: complex, densest: float, gap: float) -> _MetalBounds:
     capacitive = 4 / abs(impedance) ** 2 * (impedance.imag > abs(impedance.real))
-    return _Metals(_ceiling(densest, abs(impedance), gap) + capacitive, 1, abs(impedance.real))
+    return _MetalBounds(_ceiling(densest, abs(impedance), gap) + capacitive, 1, abs(impedance.real))
 
 
-def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
+def spectral_bounds(section: CrossSection, sample: int, is_lossless: bool) -> SpectralBounds:
     k = section.wavenumbers[sample]
     mesh = section.V.sample(sample).mesh
     frame = section.frame
@@ -106,33 +110,39 @@ def outlook(section: CrossSection, sample: int, is_lossless: bool) -> Outlook:
     kinds = [_of_sheet(complex(x.impedances[sample]), densest, gap) for x in section.sheets]
     if conductors.any():
         kinds.append(_of_metals(values[conducts], own, thickness[conductors].min(), gap))
-    metals = _Metals(*np.max([(0, 0, 0), *kinds], axis=0))
+    metals = _MetalBounds(*np.max([(0, 0, 0), *kinds], axis=0))
 
-    areas = []
+    rectangles = []
     floor = -max(high, -low)
     if frame.layers:
         floor = 0.8 * min(values[~conductors].real.min(), own.real.min())
         high += top * (min(metals.loss, 5 * LEAKY) + LEAKY * bool(section.curvatures[sample]))
         edge = min(top, cladding.real)
         if floor < edge:  # only below this can a straight guide leak
-            areas.append(Area(floor, edge, high, high + LEAKY * top, edge + high / LEAKY, -LEAKY))
-    areas.append(Area(floor, top, low, high))
+            rectangles.append(
+                Rectangle(floor, edge, high, high + LEAKY * top, edge + high / LEAKY, -LEAKY)
+            )
+    rectangles.append(Rectangle(floor, top, low, high))
     resolved = (2 * (section.V.degree + 1) / thickness.min()) ** 2
     ceiling = max(top, min(metals.ceiling, top + resolved))
     if kinds and is_lossless:
-        areas.append(Area(top, ceiling, 0, 0))
+        rectangles.append(Rectangle(top, ceiling, 0, 0))
     elif kinds:
         corner = min(ceiling, (SPARSE / width) ** 2)
         slope = min(1, metals.angle + LEAKY)
-        areas.append(Area(0, corner, 0, corner) if frame.layers else Area(0, ceiling, 0, ceiling))
-        areas.append(Area(top, ceiling, 0, ceiling, top - high / slope, slope))
+        rectangles.append(
+            Rectangle(0, corner, 0, corner) if frame.layers else Rectangle(0, ceiling, 0, ceiling)
+        )
+        rectangles.append(Rectangle(top, ceiling, 0, ceiling, top - high / slope, slope))
     line = (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless)
     start = top + 0.5j * (own.imag.min() + own.imag.max())
     is_passive = values.imag.min() >= 0 and all(
         x.impedances[sample].real >= 0 for x in section.sheets
     )
     floor = floor if frame.layers else -np.inf
-    return Outlook(areas, start, conductors, cladding, thickness, is_passive, floor, line)
+    return SpectralBounds(
+        rectangles, start, conductors, cladding, thickness, is_passive, floor, line
+    )
 
 
 def outer_index(section: CrossSection, sample: int) -> float:

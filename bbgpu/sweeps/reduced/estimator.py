@@ -19,7 +19,7 @@ BUCKETS = 600
 WATCHED_ROWS = 200
 
 
-class Reading(NamedTuple):
+class ResidualEstimate(NamedTuple):
     """For some samples. All but the sketches are on the host."""
 
     sketches: tuple[Array, Array]  # (rows, samples): for the norm, and for the backward error
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     peaks: Array  # (unknowns, samples), from below
 
 
-class Gauge:
+class ResidualEstimator:
     """Takes the columns of the equilibrated system, and the basis in its scaled unknowns."""
 
     def __init__(self, affine: AffineSystem, loads: Array) -> None:
@@ -81,7 +81,7 @@ class Gauge:
             for old, sketcher in zip(self.columns, self.sketchers, strict=True)
         ]
 
-    def read(self, samples: Array, y: Array, weights: Array) -> Reading:
+    def estimate(self, samples: Array, y: Array, weights: Array) -> ResidualEstimate:
         """For reduced coordinates y, whose residuals have these weights on the columns."""
         backend = self.backend
         xp = self.backend.xp
@@ -101,4 +101,4 @@ class Gauge:
         )
         residuals = to_numpy(backend.norm(whole, 0) / backend.safe_divisor(loads))
         errors = to_numpy(backend.peaks(xp.abs(local) / allowed))
-        return Reading((whole, local), residuals, errors, allowed, peaks)
+        return ResidualEstimate((whole, local), residuals, errors, allowed, peaks)

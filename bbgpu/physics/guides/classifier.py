@@ -47,7 +47,7 @@ def _forms(guide: Guide) -> dict[str, Form]:
     return forms
 
 
-class Traits:
+class ModeClassifier:
     """Column c of the coefficients belongs to sample c modulo their number."""
 
     def __init__(self, guide: Guide, chunk: Chunk, local: LocalVectors) -> None:
@@ -58,8 +58,8 @@ class Traits:
         self.E = guide.transverse(local)[0]
 
     def _image(self, name: str) -> Array:
-        a = self.guide.cached("traits", lambda: _forms(self.guide))[name]
-        return self.chunk.cached(("traits", name), lambda: a.elements(self.chunk)).apply(self.E)
+        a = self.guide.cached("classifier", lambda: _forms(self.guide))[name]
+        return self.chunk.cached(("classifier", name), lambda: a.elements(self.chunk)).apply(self.E)
 
     def _gram(self, left: Array, right: Array, conjugate: bool) -> np.ndarray:
         """(samples, m, m)."""
