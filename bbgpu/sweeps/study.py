@@ -113,7 +113,7 @@ class Study(Cached, ABC, Generic[Solution]):
 
     @abstractmethod
     def rechecked(self, sample: int, record: "Record", noise_level: float) -> Outcome:
-        """A finished sample once more, here. `noise_level` is a relative noise to add to its solution."""
+        """Solve a finished sample again, with relative noise added to its solution."""
 
     def first_signature(self) -> np.ndarray | None:
         """The signature of format version 1, if that could hold such a study."""

@@ -36,7 +36,10 @@ def combined(*weighted: tuple[complex, BlockMatrices]) -> BlockMatrices:
 
 
 def joint_blocks(backend: Backend, parts: BlockMatrices, sizes: dict[int, int]) -> Array:
-    """Each triangle's matrix on some unknowns together, which have `equilibration` functions there."""
+    """Join the element matrices of some fields into one matrix for each triangle.
+
+    `sizes` gives the number of local functions of each field that is wanted.
+    """
     parts = {(i, j): e for (i, j), e in parts.items() if i in sizes and j in sizes}
     if len(sizes) == 1:
         return next(iter(parts.values())).blocks

@@ -46,8 +46,8 @@ class Column:
     @staticmethod
     def beside(path: str, shape: tuple[int, ...], dtype: np.dtype, token: str) -> "Column":
         """The file of a checkpoint that is not finished."""
-        file = open(path, "rb")
-        size = dtype.itemsize * int(np.prod(shape))  # noqa: SIM115
+        file = open(path, "rb")  # noqa: SIM115
+        size = dtype.itemsize * int(np.prod(shape))
         file.seek(size)
         if file.read().hex() != token:
             file.close()
