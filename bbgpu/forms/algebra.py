@@ -44,11 +44,13 @@ class AffineSum(Generic[Piece]):
     __array_ufunc__ = None  # so that array * form comes here, and is not done entry by entry
     terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]
     spaces: tuple[SpaceData, ...]
+    has_field_coefficient = False  # whether a field, or an expression of one, was integrated
 
     def _with(self, terms: Sequence[tuple[Weight, Piece | Varying[Piece]]]) -> Self:
         result = object.__new__(type(self))
         result.spaces = self.spaces
         result.terms = terms
+        result.has_field_coefficient = self.has_field_coefficient
         return result
 
     @property
@@ -154,7 +156,9 @@ class AffineSum(Generic[Piece]):
         merged = {id(x): (weight, x) for weight, x in self.terms}
         for weight, x in other.terms:
             merged[id(x)] = (weight + merged[id(x)][0] if id(x) in merged else weight, x)
-        return self._with(list(merged.values()))
+        total = self._with(list(merged.values()))
+        total.has_field_coefficient |= other.has_field_coefficient
+        return total
 
     __radd__ = __add__
 
@@ -283,7 +287,9 @@ class Form(AffineSum[Term]):
     @property
     def T(self) -> "Form":
         """With trial and test exchanged."""
-        return Form(self.test, self.trial, [(w, term.transposed()) for w, term in self.terms])
+        transpose = self._with([(weight, term.transposed()) for weight, term in self.terms])
+        transpose.spaces = (self.test, self.trial)
+        return transpose
 
     def has_semidefinite_terms(self, chunk: Chunk) -> bool:
         """If so, its Hermitian part is semidefinite in all these samples."""

@@ -1,5 +1,6 @@
 """Bilinear forms and loads, as users make them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -9,6 +10,7 @@ import numpy as np
 from bbgpu.calculus import piola
 from bbgpu.calculus.batches import length_of, split
 from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
+from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, require_one_value
 from bbgpu.core.batch import Batch
 from bbgpu.core.checks import batch_length
@@ -80,7 +82,10 @@ def form(
         trial.require_orientation()
     domain = Domain.of(test.space.mesh, region, boundary)
     integral = Integral(_form_terms, (trial, test), coefficient, domain, order)
-    return Form(trial.space, test.space, _weighted(integral, _form_shapes(trial, test, domain)))
+    result = Form(trial.space, test.space, _weighted(integral, _form_shapes(trial, test, domain)))
+    values = coefficient.values() if isinstance(coefficient, Mapping) else [coefficient]
+    result.has_field_coefficient = any(isinstance(x, OnMesh) and not x.is_portable for x in values)
+    return result
 
 
 def _weighted(

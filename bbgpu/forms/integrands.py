@@ -7,7 +7,6 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.calculus.coefficients import as_number, conformed
-from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.calculus.piola import CONTRAVARIANT, COVARIANT, DENSITY, SCALAR
 from bbgpu.mesh.geometry import Entry, Flat, Points, Vector, dot, is_zero, times, transposed
@@ -230,9 +229,7 @@ class Integrand:
             for name in self.test.derivatives + self.trial.derivatives
         )
         flags = self.symmetric, self.semidefinite, derivatives
-        coefficient = self.patch.coefficient
-        holds_field = isinstance(coefficient, OnMesh) and not coefficient.is_portable
-        return Term(self.patch.everywhere(factors), tensor, *flags, holds_field=holds_field)
+        return Term(self.patch.everywhere(factors), tensor, *flags)
 
 
 def _is_same(a: Entry, b: Entry) -> bool:

@@ -25,7 +25,6 @@ class Term:
     semidefinite: bool = False
     derivatives: int = 0  # on test and trial together
     mirror: "Term | None" = None  # of which this is the transpose
-    holds_field: bool = False  # as its coefficient, and so is likely one step of many
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,7 +32,7 @@ class Term:
         return rows, columns
 
     def transposed(self) -> "Term":
-        flags = self.symmetric, self.semidefinite, self.derivatives, self, self.holds_field
+        flags = self.symmetric, self.semidefinite, self.derivatives, self
         if self.reference is None:
             return Term(self.factors.mT, None, *flags)
         return Term(self.factors, self.reference.mT, *flags)

@@ -56,7 +56,8 @@ class Direct(LinearSolver[FreeDofs]):
         spare: Factorization | None,
     ) -> Factorization:
         parts = system.block_form.parts(sample)
-        is_step = any(term.holds_field for part in parts.values() for _, term in part.terms)
+        # A form that depends on a field is likely one step of Newton's method, or in time.
+        is_step = any(a.has_field_coefficient for a in system.block_form.forms.values())
         repeats = STEPS if is_step or self.is_kept else 1
         operator = Operator(plan, parts, system.block_form.symmetric, repeats=repeats)
         if self.is_kept and operator.size and plan.is_low_degree:
