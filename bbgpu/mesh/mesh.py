@@ -346,14 +346,11 @@ class Mesh(Cached):
 
     def refined(self, where: Selection | None = None) -> "Mesh":
         """Split every triangle in four, or only a region and what conformity then demands."""
-        return self.refined_with_twins(where, [])
+        return self.refined_periodically(where, [])
 
-    def twins(self) -> dict[bytes, np.ndarray]:
-        """The pairs of edges (n, 2) that periodic conditions have joined on this mesh so far."""
-        return self.cached("twins", dict[bytes, np.ndarray])
-
-    def refined_with_twins(self, where: Selection | None, twins: list[np.ndarray]) -> "Mesh":
-        pairs = np.vstack([np.zeros((0, 2), int), *twins])
+    def refined_periodically(self, where: Selection | None, joined: list[np.ndarray]) -> "Mesh":
+        """Refine so that of each pair of edges (n, 2) in `joined`, both are halved or neither."""
+        pairs = np.vstack([np.zeros((0, 2), int), *joined])
         if where is None:
             marked = np.ones(self.n_edges, bool)
         else:

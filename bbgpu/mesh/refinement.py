@@ -53,19 +53,19 @@ def _lengths(topology: Topology, points: np.ndarray) -> np.ndarray:
 
 
 def split_edges(
-    topology: Topology, points: np.ndarray, marked: np.ndarray, twins: np.ndarray
+    topology: Topology, points: np.ndarray, marked: np.ndarray, joined: np.ndarray
 ) -> Split:
     """Halve the marked edges, and the longest edge of each triangle touched, which keeps angles.
 
-    The edges in a row of `twins` are halved both or not at all.
+    The edges in a row of `joined` are halved both or not at all.
     """
     cell_edges = topology.cell_edges
     n = topology.n_triangles
     longest = _lengths(topology, points)[cell_edges].argmax(axis=1)
     longest_edges = cell_edges[np.arange(n), longest]
     while True:
-        touched, paired = (marked[edges].any(axis=1) for edges in (cell_edges, twins))
-        if marked[needed := np.append(longest_edges[touched], twins[paired])].all():
+        touched, paired = (marked[edges].any(axis=1) for edges in (cell_edges, joined))
+        if marked[needed := np.append(longest_edges[touched], joined[paired])].all():
             break
         marked[needed] = True
     check_size(n + int(marked[cell_edges].sum()))

@@ -14,6 +14,7 @@ from bbgpu.core.progress import reports
 from bbgpu.mesh import Mesh
 from bbgpu.spaces import Field, curl, div, grad
 from bbgpu.spaces.field import Step
+from bbgpu.spaces.periodic import record_periodic_edges
 from bbgpu.sweeps.modes.result import ModeResults
 from bbgpu_backends import warn
 
@@ -149,8 +150,9 @@ def adapt(
     steps: list[Step] = []
     with reports("adapt") as report:
         while True:
-            low = run(mesh, degree)
-            result = run(mesh, degree + 1)
+            with record_periodic_edges(mesh) as joined:
+                low = run(mesh, degree)
+                result = run(mesh, degree + 1)
             fields = _fields(result)
             if any(not np.array_equal(u.mesh.cells, mesh.cells) for u in fields):
                 raise ValueError("run must solve on the mesh that it is given")
@@ -169,7 +171,7 @@ def adapt(
             shares = np.broadcast_to(shares, mesh.n_triangles)
             ranked = np.sort(shares)[::-1]
             last = ranked[np.searchsorted(np.cumsum(ranked), BULK * ranked.sum())]
-            mesh = mesh.refined_with_twins(shares >= 0.999 * last, list(mesh.twins().values()))
+            mesh = mesh.refined_periodically(shares >= 0.999 * last, joined)
             if mesh.n_triangles > max_triangles or len(steps) == MOST_STEPS:
                 warn(
                     f"adapt stopped at its limit of size, with {steps[-1].n_triangles:,} triangles "

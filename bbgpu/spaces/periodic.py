@@ -1,5 +1,8 @@
 """Periodic and Bloch conditions: two boundaries treated as the two sides of interior edges."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +15,29 @@ from bbgpu.core.closures import detached
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
+from bbgpu.mesh.topology import Topology
 
 from .conditions import Condition, require_trace
 from .data import SpaceData
 from .functionals import normal_derivative, trace_rows
+
+_recordings: ContextVar[tuple[tuple[Topology, list[np.ndarray]], ...]]
+_recordings = ContextVar("periodic edges", default=())
+
+
+@contextmanager
+def record_periodic_edges(mesh: Mesh) -> Iterator[list[np.ndarray]]:
+    """Collect the pairs of edges (n, 2) that conditions join on a mesh, within the block.
+
+    `adapt` never sees the conditions of the problems that it runs, yet must refine both sides of
+    each alike.
+    """
+    pairs: list[np.ndarray] = []
+    token = _recordings.set((*_recordings.get(), (mesh.topology, pairs)))
+    try:
+        yield pairs
+    finally:
+        _recordings.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +169,7 @@ def _match(
         raise MeshError(
             f"{names} do not match: no rigid motion takes one's vertices to the other's"
         )
-    twins = np.column_stack([source, target[partner]])
-    mesh.twins()[twins.tobytes()] = twins  # for `adapt`, which sees no conditions
+    for topology, pairs in _recordings.get():
+        if topology is mesh.topology:
+            pairs.append(np.column_stack([source, target[partner]]))
     return source, target[partner], crossed < straight, turn
