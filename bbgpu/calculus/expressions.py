@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bbgpu.core.closures import detached
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points, times
 from bbgpu_backends import Array, Backend, get_backend
@@ -249,12 +248,9 @@ def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
         return value
     n = mesh.dimension
     shapes = ((), (n,), (n, n), (2,), (3,))
-    own = detached(value)
-    return (
-        by_region(own, shapes, mesh, backend)
-        if isinstance(own, Mapping)
-        else parse(own, shapes, mesh, backend)
-    )
+    if isinstance(value, Mapping):
+        return by_region(value, shapes, mesh, backend)
+    return parse(value, shapes, mesh, backend)
 
 
 def _of_ufunc(ufunc: np.ufunc, *operands: Coefficient) -> Expression:

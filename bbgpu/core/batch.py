@@ -8,8 +8,9 @@ import numpy as np
 from bbgpu_backends import HOST, Array, Backend, to_numpy
 
 from .caching import Cached
-from .closures import detached
 from .types import Numbers
+
+LARGEST_COPY = 1 << 24  # bytes: the 16 MB that `batch` promises
 
 
 class Batch:
@@ -106,7 +107,19 @@ def batch(array: Numbers) -> Batch:
             f"a batch is an array of numbers with one or more samples along its first axis, not "
             f"one of shape {tuple(given.shape)} and type {given.dtype}"
         )
-    return Batch(detached(given))
+    if type(given) is np.ndarray:
+        return Batch(_copy_if_small(given))
+    return Batch(given)
+
+
+def _copy_if_small(array: np.ndarray) -> np.ndarray:
+    """Of a broadcast view, only the distinct entries count and are copied."""
+    if array.nbytes <= LARGEST_COPY:
+        return array.copy()
+    distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
+    if distinct.nbytes <= LARGEST_COPY:
+        return np.broadcast_to(distinct.copy(), array.shape)
+    return array
 
 
 def on_host(given: object) -> np.ndarray:

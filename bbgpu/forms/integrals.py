@@ -14,7 +14,7 @@ from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, require_one_value
 from bbgpu.core.batch import Batch
 from bbgpu.core.checks import batch_length
-from bbgpu.core.closures import detached
+from bbgpu.core.copies import copied_data
 from bbgpu.core.spill import spilling
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import MeshBatch
@@ -106,7 +106,7 @@ def _weighted(
         weight = 1 if weight is None else weight
         own = replace(integral, coefficient=coefficient)
         if isinstance(mesh, MeshBatch):
-            later = replace(own, coefficient=detached(coefficient))
+            later = replace(own, coefficient=copied_data(coefficient))
             terms.append((weight, Varying(own.on(mesh.first), scale, later, mesh)))
         elif scale:
             terms.append((weight, Varying(own.on(mesh), scale)))

@@ -8,6 +8,7 @@ import numpy as np
 from bbgpu.core.types import Numbers
 
 from .errors import MeshError, check_size
+from .geometry import Mapped
 from .mesh import Mesh
 
 
@@ -151,7 +152,8 @@ def sphere(q: int) -> Mesh:
     _, first, triangles = np.unique(keys, return_index=True, return_inverse=True)
     points = (weights @ corners[faces])[:, lattice].reshape(-1, 3)[first]
     points /= np.linalg.norm(points, axis=1, keepdims=True)
-    return Mesh(points, triangles.reshape(-1, 3)).mapped(_onto_sphere, _onto_sphere_jacobian)
+    flat = Mesh(points, triangles.reshape(-1, 3))
+    return flat.reshaped(Mapped(flat.geometry, _onto_sphere, _onto_sphere_jacobian))
 
 
 def _onto_torus(
@@ -212,6 +214,7 @@ def torus(n: int, major: float = 1.0, minor: float = 0.4) -> Mesh:
     rho = major + minor * np.cos(across)
     points = np.stack([rho * np.cos(around), rho * np.sin(around), minor * np.sin(across)], axis=-1)
     ids = np.pad(np.arange(n * m).reshape(n, m), (0, 1), mode="wrap")
-    return Mesh(points.reshape(-1, 3), _grid_triangles(ids, "right")).mapped(
-        partial(_onto_torus, major, minor), partial(_onto_torus_jacobian, major, minor)
-    )
+    flat = Mesh(points.reshape(-1, 3), _grid_triangles(ids, "right"))
+    phi = partial(_onto_torus, major, minor)
+    jacobian = partial(_onto_torus_jacobian, major, minor)
+    return flat.reshaped(Mapped(flat.geometry, phi, jacobian))

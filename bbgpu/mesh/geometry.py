@@ -15,7 +15,6 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.core.caching import Cached
-from bbgpu.core.closures import detached
 from bbgpu_backends import HOST, Array, Backend
 
 from .errors import MeshError
@@ -26,6 +25,7 @@ Vector: TypeAlias = list[Entry]
 Matrix: TypeAlias = list[Vector]
 Map: TypeAlias = Callable[..., Sequence]
 Value = TypeVar("Value")
+SAME_MAP = 1e-11  # relative: well above the rounding by which two devices differ
 
 
 def dot(first: Vector, second: Vector) -> Entry:
@@ -287,11 +287,12 @@ class Polynomial(Geometry):
 
 
 class Mapped(Geometry):
-    """An analytic map applied after another geometry."""
+    """An analytic map `phi` with the Jacobian `derivative`, applied after another geometry."""
 
     def __init__(self, base: Geometry, phi: Map, derivative: Map) -> None:
         self.base = base
-        self.phi, self.derivative = detached((phi, derivative))
+        self.phi = phi
+        self.derivative = derivative
         image = phi(*base.at(bernstein.nodes(0), slice(0, 1)).x)
         if not hasattr(image, "__len__") or not base.dimension <= len(image) <= 3:
             wanted = "two or three" if base.dimension == 2 else "three"
@@ -302,22 +303,23 @@ class Mapped(Geometry):
         """Unlike pickle, cloudpickle takes lambdas."""
         import cloudpickle
 
-        functions = cloudpickle.dumps((self.phi, self.derivative))
-        return {"base": self.base, "dimension": self.dimension, "functions": functions}
+        state = super().__getstate__()
+        state["functions"] = cloudpickle.dumps((state.pop("phi"), state.pop("derivative")))
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.base = state["base"]
-        self.dimension = state["dimension"]
-        self.phi, self.derivative = pickle.loads(state["functions"])
+        self.phi, self.derivative = pickle.loads(state.pop("functions"))
+        self.__dict__.update(state)
 
     def _inner(self, at: Points) -> Points:
+        """The same reference points, in the base geometry."""
         same = at.backend, at.triangles, at.barycentric, at.bases
         return at.once("inner", lambda: Points(self.base, *same))
 
-    def position(self, at: Points) -> Vector:
+    def _image(self, at: Points) -> Vector:
         return [_spread(value, at) for value in at.backend.call(self.phi, self._inner(at).own_x)]
 
-    def outer_jacobian(self, at: Points) -> Matrix:
+    def _outer_jacobian(self, at: Points) -> Matrix:
         rows = at.backend.call(self.derivative, self._inner(at).own_x)
         shape = [len(row) if hasattr(row, "__len__") else 0 for row in rows]
         if shape != [self.base.dimension] * self.dimension:
@@ -326,12 +328,61 @@ class Mapped(Geometry):
             )
         return [[_spread(entry, at) for entry in row] for row in rows]
 
+    def position(self, at: Points) -> Vector:
+        return self._image(at)
+
     def jacobian(self, at: Points) -> Matrix:
         inner = transposed(self._inner(at).jacobian)
-        return [[dot(row, column) for column in inner] for row in self.outer_jacobian(at)]
+        return [[dot(row, column) for column in inner] for row in self._outer_jacobian(at)]
 
     def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
         return Mapped(self.base.subdivided(cells, parents, corners), self.phi, self.derivative)
+
+
+class UserMapped(Mapped):
+    """A map of the user's, whose variables may be given other values after the mesh is made.
+
+    It keeps the map and its Jacobian at the centre of each triangle, and compares at every use.
+    """
+
+    def __init__(self, base: Geometry, phi: Map, derivative: Map, n_triangles: int) -> None:
+        super().__init__(base, phi, derivative)
+        self.at_centres = HOST.fill(lambda c: self._sampled(c, HOST), n_triangles, 200)
+        sizes = np.nan_to_num(abs(np.asarray(self.at_centres)), posinf=0).max(axis=0)
+        sizes[: self.dimension] = sizes[: self.dimension].max()
+        sizes[self.dimension :] = sizes[self.dimension :].max()
+        self.limits = SAME_MAP * sizes
+
+    def _sampled(self, triangles: Array | slice, backend: Backend) -> Array:
+        """(triangles, numbers): the image of each centre, and the Jacobian there."""
+        centres = self.at(bernstein.nodes(0), triangles, backend)
+        entries = self._image(centres) + [x for row in self._outer_jacobian(centres) for x in row]
+        return backend.joined(entries).mT
+
+    def _require_unchanged(self, triangles: Array | slice, backend: Backend) -> None:
+        kept, limits = self.cached(
+            backend, lambda: (backend.asarray(self.at_centres), backend.asarray(self.limits))
+        )
+        with np.errstate(invalid="ignore"):
+            gaps = backend.xp.abs(self._sampled(triangles, backend) - backend.take(kept, triangles))
+        if bool(backend.xp.any(gaps > limits)):
+            raise MeshError(
+                "the map of this mesh has changed since mapped() was called: phi or jacobian reads "
+                "a variable that now has another value. Bind it, as in `lambda x, y, a=a: ...`"
+            )
+
+    def position(self, at: Points) -> Vector:
+        at.once("unchanged", lambda: self._require_unchanged(at.triangles, at.backend))
+        return super().position(at)
+
+    def jacobian(self, at: Points) -> Matrix:
+        at.once("unchanged", lambda: self._require_unchanged(at.triangles, at.backend))
+        return super().jacobian(at)
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        self._require_unchanged(slice(0, self.at_centres.shape[0]), HOST)
+        base = self.base.subdivided(cells, parents, corners)
+        return UserMapped(base, self.phi, self.derivative, cells.shape[0])
 
 
 class Deformed(Geometry):

@@ -15,7 +15,7 @@ from bbgpu_backends import HOST, Array, to_numpy
 
 from . import refinement, selection, shapes, validation
 from .errors import MeshError
-from .geometry import Flat, Geometry, Map, Mapped, Polynomial
+from .geometry import Flat, Geometry, Map, Polynomial, UserMapped
 from .location import Locator
 from .parts import Parts
 from .topology import Topology
@@ -369,7 +369,7 @@ class Mesh(Cached):
 
     def mapped(self, phi: Map, jacobian: Map) -> "Mesh":
         """The exact image under `phi(x, y)`. `jacobian(x, y)` gives a pair for each component."""
-        geometry = Mapped(self.geometry, phi, jacobian)
+        geometry = UserMapped(self.geometry, phi, jacobian, self.n_triangles)
         validation.check_jacobian(geometry, self.n_triangles)
         return self.reshaped(geometry)
 

@@ -12,7 +12,7 @@ from bbgpu.calculus.batches import Scale, length_of, split
 from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_number, region_owners
 from bbgpu.calculus.integration import Domain
 from bbgpu.core.batch import Batch
-from bbgpu.core.closures import detached
+from bbgpu.core.copies import copied_data
 from bbgpu.core.types import Selection
 from bbgpu.forms import Form, form
 from bbgpu.mesh import Mesh, MeshBatch
@@ -167,7 +167,7 @@ class _PermittivityParser:
         is_by_triangle = getattr(value, "shape", None) == self.region.shape
         if not is_by_triangle and (tensor := as_tensor(value)) is not None:
             return self._uniform(self.steady[..., None] * self._checked(tensor))
-        profile = cast(Coefficient, detached(value))
+        profile = cast(Coefficient, copied_data(value))
         return [Part(profile, self._probed(profile), self.steady, None, self.inverted)]
 
     def _require_one_meaning(self, value: object) -> None:
@@ -264,7 +264,7 @@ class _PermittivityParser:
         weights = combinations(rows[chosen], np.nan_to_num(values))
         weights[np.isnan(values).any(axis=2)] = np.nan
         profiles = [
-            detached(function(x)) for x in np.outer(STENCIL, distinct).flat[chosen].tolist()
+            copied_data(function(x)) for x in np.outer(STENCIL, distinct).flat[chosen].tolist()
         ]
         return [
             Part(profile, self._probed(profile), weights[:, which, j], None, self.inverted)

@@ -11,7 +11,7 @@ import scipy.sparse
 from bbgpu.calculus import piola
 from bbgpu.constraints.rows import Rows
 from bbgpu.core.batch import Batch, on_host
-from bbgpu.core.closures import detached
+from bbgpu.core.copies import copied_data
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh import Mesh, MeshError
 from bbgpu.mesh.straightening import Copies, rounding
@@ -70,7 +70,7 @@ class Periodic(Condition):
     has_data = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "phase", detached(self.phase))
+        object.__setattr__(self, "phase", copied_data(self.phase))
 
     @property
     def phases(self) -> np.ndarray:

@@ -31,7 +31,6 @@ def run(
     path: FilePath | None,
 ) -> Sweep[Solution]:
     table = Table(study.n_samples, rtol, labels, study.names)
-    sealed = study.sealed()
     checkpoint = None
     solve = partial(_outcomes, study, executor)
     if path is not None:
@@ -67,7 +66,7 @@ def run(
             f"{len(table.reasons)} of {len(table)} samples failed; "
             f"sample {first}: {table.reasons[first]}"
         )
-    return Sweep(table, study.latest() if sealed is study else sealed)
+    return Sweep(table, study.latest())
 
 
 def _solved(study: Study, executor: Executor | None, samples: np.ndarray) -> Iterator[Outcome]:

@@ -6,8 +6,8 @@ from dataclasses import is_dataclass, replace
 import numpy as np
 
 from bbgpu.calculus.batches import batches_in
-from bbgpu.core.batch import Batch
-from bbgpu.core.closures import LARGEST_COPY, detached
+from bbgpu.core.batch import LARGEST_COPY, Batch
+from bbgpu.core.copies import copied_data
 from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.varying import Varying
 from bbgpu.spaces.conditions import Condition
@@ -16,9 +16,11 @@ from bbgpu_backends import HOST
 from .study import changed_since
 
 
-def detached_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condition]]:
+def copied_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condition]]:
+    """Give conditions their own copies of their arrays, since a sweep reads these late."""
     return [
-        [replace(c, **detached(vars(c))) if is_dataclass(c) else c for c in bc] for bc in conditions
+        [replace(c, **copied_data(vars(c))) if is_dataclass(c) else c for c in bc]
+        for bc in conditions
     ]
 
 

@@ -119,10 +119,6 @@ class Study(Cached, ABC, Generic[Solution]):
         """The signature of format version 1, if that could hold such a study."""
         return None
 
-    def sealed(self) -> "Study[Solution]":
-        """Itself for later use, when the user's variables may hold other things."""
-        return self
-
     def expected(self, samples: np.ndarray) -> tuple[np.ndarray, float]:
         """The samples that it may be asked for, after these, and for about how many of them."""
         if not self.workers:

@@ -12,7 +12,7 @@ from bbgpu.calculus.batches import length_of
 from bbgpu.calculus.coefficients import Coefficient, as_number
 from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.checks import batch_length, check_choice, check_integer
-from bbgpu.core.closures import detached
+from bbgpu.core.copies import copied_data
 from bbgpu.core.types import FilePath, Numbers, Selection
 from bbgpu.mesh import Mesh, MeshBatch, MeshError
 from bbgpu.problems.adapt import adapt
@@ -206,7 +206,7 @@ def _solve(
     if source is None:
         meshes_given = mesh if isinstance(mesh, MeshBatch) else list(mesh)  # type: ignore[arg-type]
         source = UnrelatedGuides(
-            meshes_given, detached(permittivity), wavelengths, 1 / radii, detached(options)
+            meshes_given, copied_data(permittivity), wavelengths, 1 / radii, options
         )
     labels = labelled(parameters, len(wavelengths))
     if radius.ndim:

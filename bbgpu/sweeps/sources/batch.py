@@ -12,7 +12,7 @@ from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import Fields, System
 
 from .. import fingerprint
-from ..inputs import InputChecksum, detached_conditions
+from ..inputs import InputChecksum, copied_conditions
 from ..outputs import Output, Outputs, perturbed
 from ..reduced import dense
 from ..reduced.basis import ReducedBasis
@@ -100,7 +100,7 @@ class BatchStudy(Study[Fields]):
         self.method = method
         self.rtol = rtol
         self.names = list(outputs)
-        system.conditions = detached_conditions(system.conditions)
+        system.conditions = copied_conditions(system.conditions)
         self.outputs = Outputs(outputs, system.block_form)
         self.loads = [load for loads in self.outputs.loads.values() for load in loads.values()]
         self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1

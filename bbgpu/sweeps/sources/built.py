@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bbgpu.core.closures import detached, fingerprints
 from bbgpu.core.spill import alike, on_host
 from bbgpu.forms.varying import numbers_of
 from bbgpu.solvers.base import solve_loads
@@ -117,27 +116,19 @@ class BuiltStudy(Study[Fields]):
         given = {"build": self.build, "values": self.values, "bc": self.bc}
         return given | {"outputs": self.outputs}
 
-    def sealed(self) -> "BuiltStudy":
-        build, values, outputs = detached((self.build, self.values, self.outputs))
-        other = self.replaced(build=build, values=values, outputs=outputs)
-        other.cached("kept", self._kept)
-        return other
-
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
         window = _Window()
-        watch = self.cached("watch", lambda: _Watch(self.build))
         for sample in samples.tolist():
             try:
                 built = self._built(sample)
                 kind = (
-                    built.kind() if self.numbers is None and watch.allows_waiting(built) else None
+                    built.kind() if self.numbers is None and not built.outputs.functions else None
                 )
             except Exception as error:
                 window.failures.append(Outcome.failure(sample, error))
             else:
                 if kind is None:
                     yield self._outcome(built)
-                    watch.after_outputs()
                 else:
                     window.add(built, kind)
             if window.is_full() or not window.groups:
@@ -221,31 +212,3 @@ class _Window:
 
     def is_full(self) -> bool:
         return self.size > WINDOW_BYTES or time.monotonic() - self.start > WINDOW_SECONDS
-
-
-class _Watch:
-    """Whether building and the output functions pass something on to each other.
-
-    Then each sample's outputs must come before the next one is built. The first sample shows it.
-    """
-
-    def __init__(self, build: Callable) -> None:
-        self.build = build
-        self.before = dict[str, str]()
-        self.verdict: bool | None = None
-        self.functions: dict[str, Callable] | None = None
-
-    def allows_waiting(self, built: Built) -> bool:
-        if self.verdict is None and self.functions is not None:
-            self.verdict = fingerprints(self.functions) == self.before
-        elif self.verdict is None and built.outputs.functions:
-            self.functions = built.outputs.functions
-            self.before = fingerprints({"": self.build})
-            return False
-        return self.verdict is not False
-
-    def after_outputs(self) -> None:
-        if self.verdict is None and self.functions is not None:
-            if fingerprints({"": self.build}) != self.before:
-                self.verdict = False
-            self.before = fingerprints(self.functions)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from bbgpu.core.closures import fingerprints
 from bbgpu.core.types import FilePath
 from bbgpu_backends import warn
 
 from .. import fingerprint
 from ..study import Outcome, Study
+from .closures import fingerprints
 from .files import files_beside, read_table, write_table
 from .table import Table
 

@@ -1,20 +1,21 @@
-"""What a user's function refers to: as a copy that no longer changes, and as a fingerprint."""
+"""Fingerprints of the code and data that a user's function can reach.
 
-import copy
+A checkpoint stores them, to notice a changed run. Nothing else looks inside a function.
+"""
+
 import functools
 import hashlib
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from bbgpu_backends import Backend, to_numpy
 
-Value = TypeVar("Value")
-LARGEST_COPY = 1 << 24  # bytes of an array
+PIECE_BYTES = 1 << 24  # of an array, hashed at a time
 MOST_LEAVES = 64
 DEEPEST_LEAF = 6  # beyond these, a container counts as one thing
 _LIBRARIES = tuple(sysconfig.get_path(x) for x in ("stdlib", "platstdlib", "purelib", "platlib"))
@@ -52,62 +53,6 @@ def _globals(function: FunctionType) -> dict[str, object]:
         return {}
     names = sorted(_names(function.__code__) & function.__globals__.keys())
     return {name: function.__globals__[name] for name in names}
-
-
-# Copies
-
-
-def detached(value: Value, memo: dict[int, Any] | None = None) -> Value:
-    """A copy that does not follow the variables, containers and small arrays that it refers to."""
-    memo = {} if memo is None else memo
-    if id(value) not in memo:
-        # It stands in until its copy exists, and is kept so that its address is not reused.
-        memo[id(value)] = memo[-id(value)] = value
-        memo[id(value)] = _copied(value, memo)
-    return memo[id(value)]
-
-
-def _copied(value: Any, memo: dict[int, Any]) -> object:
-    if type(value) is np.ndarray:
-        return value.copy() if value.flags.writeable and value.nbytes <= LARGEST_COPY else value
-    if type(value) in (list, tuple):
-        return type(value)(detached(item, memo) for item in value)
-    if type(value) is dict:
-        return {key: detached(item, memo) for key, item in value.items()}
-    if isinstance(value, functools.partial):
-        function, arguments, keywords = detached((value.func, value.args, value.keywords), memo)
-        return functools.partial(function, *arguments, **keywords)
-    if isinstance(value, MethodType):
-        return MethodType(value.__func__, detached(value.__self__, memo))
-    if isinstance(value, FunctionType):
-        return _copied_function(value, memo)
-    if _is_plain(value) and not isinstance(value, type) and hasattr(value, "__dict__"):
-        try:
-            other = memo[id(value)] = copy.copy(value)
-        except Exception:  # it is the user's class that refuses
-            return value
-        vars(other).update({name: detached(x, memo) for name, x in vars(value).items()})
-        return other
-    return value
-
-
-def _copied_function(function: FunctionType, memo: dict[int, Any]) -> FunctionType:
-    if _is_installed(function.__globals__.get("__name__")):
-        return function
-    cells = {name: CellType() for name in function.__code__.co_freevars}
-    namespace = {"__name__": function.__globals__.get("__name__")}
-    other = FunctionType(function.__code__, namespace, closure=tuple(cells.values()))
-    memo[id(function)] = other
-    namespace |= {name: detached(x, memo) for name, x in _globals(function).items()}
-    for name, value in _cells(function):
-        cells[name].cell_contents = detached(value, memo)
-    other.__defaults__ = detached(function.__defaults__, memo)
-    other.__kwdefaults__ = detached(function.__kwdefaults__, memo)
-    vars(other).update(vars(function))
-    return other
-
-
-# Fingerprints
 
 
 def _of_code(code: CodeType) -> tuple:
@@ -182,7 +127,7 @@ def _of_array(value: Any) -> Iterator[object]:
     else:
         yield f"{array.dtype}{array.shape}".encode()
         rows = np.atleast_1d(array)
-        step = max(1, LARGEST_COPY // max(1, rows[:1].nbytes))
+        step = max(1, PIECE_BYTES // max(1, rows[:1].nbytes))
         yield from (rows[i : i + step].tobytes() for i in range(0, len(rows), step))
 
 
