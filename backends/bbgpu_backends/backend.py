@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from . import threads
-from .errors import SolveError, describe
+from .errors import SolveError, UserCode, describe, logger
 from .solvers import Solver
 from .types import Array, DType, Shape, Sparse
 
@@ -79,7 +79,8 @@ def load_kernels() -> "Kernels | str":
     """Or the reason why there are none."""
     try:
         from .kernels.interface import Kernels
-    except Exception as error:  # a mismatch of versions can raise anything
+    except (ImportError, OSError, AttributeError) as error:  # no Numba, or not one that fits
+        logger.warning("no compiled kernels (%s); using the array API", describe(error))
         return describe(error)
     return Kernels()
 
@@ -141,15 +142,18 @@ class Backend:
         return self.cast(mixed, self.xp.float64) / 2.0**30 - 1
 
     def call(self, function: Callable[..., Result], arguments: Callable[[], list[Array]]) -> Result:
-        """A user's function of arrays. If it is one for NumPy alone, it gets host copies."""
+        """Call a user's function of arrays. One that is for NumPy alone gets host copies."""
+        given = arguments()
         if self.name != "numpy":
             try:
-                return function(*arguments())
+                return function(*given)
             except MemoryError:
                 raise
-            except Exception:  # a mistake of the user's will show again
-                return function(*map(to_numpy, arguments()))
-        return function(*arguments())
+            except Exception as error:  # it is the user's; a mistake will show again below
+                logger.info("%r gets copies on the host, after %s", function, describe(error))
+                given = [to_numpy(array) for array in arguments()]
+        with UserCode():
+            return function(*given)
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex128, self.xp.complex64)

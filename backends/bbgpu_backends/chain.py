@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .backend import Backend, to_numpy
-from .errors import SolverFailure, announce_fallback, describe
+from .errors import SolverFailure, announce_fallback, describe, logger
 from .solvers import HOST_SOLVERS, Solver, Structure
 from .types import Array, Sparse
+
+MOST_FALLBACKS = 50  # causes that a result lists; the log gets all of them
 
 
 class Origin(NamedTuple):
@@ -19,7 +21,7 @@ class Origin(NamedTuple):
 
 
 class SolverChain:
-    """The solvers still trusted within one job, such as a solve or a whole sweep."""
+    """The solvers still trusted within one job, such as a whole sweep, and its `fallbacks`."""
 
     def __init__(self, backend: Backend, solvers: list[type[Solver]] | None = None) -> None:
         self.backend = backend
@@ -39,20 +41,32 @@ class SolverChain:
         for solver in self.suited(structure):
             yield SparseInverse(self.backend, method, solver(structure), matrix, scales)
 
+    def record(self, cause: str, detail: str = "") -> None:
+        """Note a fall to a slower route: once for the result, and each time in the log."""
+        logger.warning("%s%s", cause, detail)
+        if cause not in self.fallbacks and len(self.fallbacks) < MOST_FALLBACKS:
+            self.fallbacks.append(cause)
+
     def settle(self, failures: list[tuple[Origin, str]], winner: Origin, for_good: bool) -> None:
-        """Only once another solver has succeeded is a matrix known not to be at fault."""
+        """Record the solvers that failed before `winner` succeeded on the same matrix.
+
+        Only then is the matrix known not to be at fault. The failure of a device's sparse solver is
+        announced, and with `for_good` that solver is not tried again.
+        """
         on_device = {solver.name for solver in self.solvers if solver.on_device}
-        failed = {
-            origin.solver: f"{origin.solver}: {reason}"
-            for origin, reason in failures
-            if origin.solver in on_device and origin.method == winner.method
-        }
-        news = [reason for reason in failed.values() if reason not in self.fallbacks]
+        using = f"; using {winner.solver} on {winner.device}"
+        broken = {}
+        for origin, reason in failures:
+            if origin.solver in on_device and origin.method == winner.method:
+                broken[origin.solver] = f"{origin.solver}: {reason}"
+            else:
+                self.record(f"{origin.solver}: {reason}", using)
+        news = [cause for cause in broken.values() if cause not in self.fallbacks]
         if news:
-            announce_fallback(f"{'; '.join(news)}; using {winner.solver} on {winner.device}")
+            announce_fallback("; ".join(news) + using)
             self.fallbacks += news
         if for_good:
-            self.solvers = [solver for solver in self.solvers if solver.name not in failed]
+            self.solvers = [solver for solver in self.solvers if solver.name not in broken]
 
 
 def _scaled(backend: Backend, matrix: Sparse, scales: tuple[Array, Array], block: int) -> Sparse:
@@ -124,7 +138,7 @@ class SparseInverse:
             return both[:, :m] + 1j * both[:, m:]
         try:
             return self._solve_scaled(backend.cast(rhs * left, values.dtype)) * right
-        except Exception as error:  # the libraries' errors share no base class
+        except self.solver.errors as error:
             raise SolverFailure(describe(error), isinstance(error, MemoryError)) from None
 
     def _solve_scaled(self, columns: Array) -> Array:

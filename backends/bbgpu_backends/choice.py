@@ -6,7 +6,7 @@ import functools
 import os
 
 from .backend import HOST, Backend, load_kernels
-from .errors import announce_fallback, describe
+from .errors import LIBRARY_ERRORS, announce_fallback, describe
 from .solvers import HOST_SOLVERS, Solver
 
 
@@ -14,12 +14,17 @@ from .solvers import HOST_SOLVERS, Solver
 def _gpu() -> Backend | str:
     """The CuPy backend, or the reason why there is none."""
     try:
-        from .cuda import CudaBackend
+        from cupy.cuda.compiler import CompileException
 
-        copyreg.pickle(CudaBackend, _by_name)
-        return CudaBackend()
-    except Exception as error:  # CUDA's errors share no base class
+        from .cuda import CudaBackend
+    except LIBRARY_ERRORS as error:
         return describe(error)
+    try:
+        backend = CudaBackend()
+    except (*LIBRARY_ERRORS, CompileException) as error:
+        return describe(error)
+    copyreg.pickle(CudaBackend, _by_name)
+    return backend
 
 
 @functools.cache
@@ -105,6 +110,6 @@ def availability() -> list[tuple[str, str, bool, str]]:
         try:
             solver.load()
             rows.append(("solver", solver.name, True, device))
-        except Exception as error:
+        except ImportError as error:
             rows.append(("solver", solver.name, False, describe(error)))
     return rows

@@ -1,10 +1,18 @@
 """What a failed solve or a fallback looks like to the caller."""
 
+import logging
 import os
 import sys
 import warnings
 
 OUR_FRAMES = ("bbgpu", "contextlib", "functools")  # the last two through decorators
+# What native libraries raise if they are missing, do not fit the machine, or give up on a matrix.
+# The errors of CUDA, cuBLAS, cuSPARSE, cuSOLVER and SuperLU are all RuntimeErrors.
+LIBRARY_ERRORS = (ImportError, OSError, RuntimeError, MemoryError, ValueError, OverflowError)
+USER_NOTE = "This was raised by a function that was passed to bbgpu."
+
+logger = logging.getLogger("bbgpu")
+logger.addHandler(logging.NullHandler())
 
 
 class SolveError(RuntimeError):
@@ -42,6 +50,25 @@ class FallbackWarning(UserWarning):
     """
 
 
+class UserCode:
+    """A block that runs a user's function. An error within it gets a note, and goes on.
+
+    Such a function may raise anything. The note is how a sweep tells that from a bug of ours.
+    """
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, Exception) and not is_from_user_code(error):
+            # Unlike add_note, this works on an exception that is a frozen dataclass.
+            vars(error).setdefault("__notes__", []).append(USER_NOTE)
+
+
+def is_from_user_code(error: BaseException) -> bool:
+    return USER_NOTE in getattr(error, "__notes__", ())
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside the library, which is the one the user can change."""
     frame = sys._getframe()
@@ -53,6 +80,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def announce_fallback(message: str) -> None:
+    """Log and warn that work leaves a GPU or its solver, or raise if that is forbidden."""
+    logger.warning("%s", message)
     if os.environ.get("BBGPU_FALLBACK", "1").strip() == "0":
         raise FallbackError(f"{message} (BBGPU_FALLBACK=0 forbids this)")
     warn(message, FallbackWarning)

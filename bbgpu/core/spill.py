@@ -6,13 +6,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from bbgpu_backends import HOST, Backend, to_numpy
-from bbgpu_backends.errors import announce_fallback
+from bbgpu_backends import HOST, Backend, SolveError, to_numpy
+from bbgpu_backends.errors import announce_fallback, logger
 from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
 
 Value = TypeVar("Value")
 Parameters = ParamSpec("Parameters")
 HALVINGS = (0, 1, 2, 4)  # of the chunks, in one try after another
+SPILLED = "the GPU's memory is too small for this, even in small chunks; using the CPU"
+SHORT_OF_MEMORY = "the GPU ran out of memory; using smaller chunks"
 ON_NO_DEVICE = ("bbgpu.mesh", "bbgpu.bernstein")  # these keep what they send in their caches
 
 
@@ -66,10 +68,6 @@ def alike(value: Value) -> Value:
     return on_host(value) if is_split else value
 
 
-def announce_spill() -> None:
-    announce_fallback("the GPU's memory is too small for this, even in small chunks; using the CPU")
-
-
 def spilling(function: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
     """For a function of spaces, forms or fields, which changes none of them."""
 
@@ -82,10 +80,11 @@ def spilling(function: Callable[Parameters, Value]) -> Callable[Parameters, Valu
             try:
                 with smaller_chunks(halvings):
                     return function(*arguments, **options)
-            except Exception as error:
+            except (MemoryError, SolveError) as error:
                 if not is_short_of_device_memory(error) or options.get("out") is not None:
                     raise
-        announce_spill()
+            logger.warning(SHORT_OF_MEMORY)
+        announce_fallback(SPILLED)
         arguments, options = on_host((arguments, options))
         return function(*arguments, **options)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbgpu.core.types import Predicate
-from bbgpu_backends import to_numpy, warn
+from bbgpu_backends import HOST, to_numpy, warn
 
 from .errors import MeshError
 from .geometry import Geometry
@@ -19,7 +19,7 @@ GENTLE = np.radians(61)
 
 def ask(predicate: Predicate, points: np.ndarray) -> np.ndarray:
     """The predicate at points (..., dimension), of which it gets a copy."""
-    answer = np.asarray(predicate(*np.moveaxis(points, -1, 0).copy()))
+    answer = np.asarray(HOST.call(predicate, lambda: list(np.moveaxis(points, -1, 0).copy())))
     if answer.dtype != bool:
         raise MeshError(f"a predicate must return booleans, not {answer.dtype}")
     return np.broadcast_to(answer, points.shape[:-1])

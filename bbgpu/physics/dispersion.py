@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bbgpu_backends.errors import UserCode
+
 STEP = 1e-4
 STENCIL = 1 + STEP * np.arange(-2, 3)
 
@@ -28,12 +30,13 @@ def around(function: Callable[[float], np.ndarray], wavelengths: np.ndarray) -> 
     """Values (stencil, wavelengths, ...). They are NaN where it refuses a neighbour."""
 
     def near(wavelength: float) -> list[np.ndarray]:
-        centre = function(wavelength)
+        with UserCode():
+            centre = function(wavelength)
         values = []
         for factor in STENCIL.tolist():
             try:
                 values.append(centre if factor == 1 else function(wavelength * factor))
-            except Exception:  # a table may raise anything beyond its ends
+            except Exception:  # a user's table may raise anything beyond its ends
                 values.append(centre * np.nan)
         return values
 

@@ -20,6 +20,7 @@ from bbgpu.mesh.geometry import Points
 from bbgpu.spaces import Operand, SpaceData
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
+from bbgpu_backends.errors import UserCode
 
 from .dispersion import STENCIL, arity, around, derivatives
 from .frame import Frame
@@ -248,7 +249,8 @@ class _PermittivityParser:
 
     def _dispersive(self, function: Callable[[float], Coefficient]) -> list[Part]:
         distinct, which = np.unique(self.wavelengths, return_inverse=True)
-        first = function(float(distinct[0]))
+        with UserCode():
+            first = function(float(distinct[0]))
         if getattr(first, "shape", None) != self.region.shape and as_tensor(first) is not None:
             values = around(lambda x: self._entries(function(x)), distinct)
             return self._uniform(derivatives(values)[:, which])

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .study import Outcome, Study
+from .study import UNPICKLABLE, Outcome, Study
 
 SHARE_SECONDS = 2.0
 FIRST_SHARE = 2  # a share is what a kill or Ctrl-C can lose
@@ -45,7 +45,7 @@ def _serialized(study: Study) -> bytes:
 
     try:
         return cloudpickle.dumps(study)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
+    except UNPICKLABLE as error:
         raise TypeError(f"the problem cannot be sent to workers: {error}") from error
 
 

@@ -9,13 +9,16 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bbgpu.core.caching import Cached
-from bbgpu.core.spill import HALVINGS, announce_spill, on_host
+from bbgpu.core.spill import HALVINGS, SHORT_OF_MEMORY, SPILLED, on_host
 from bbgpu_backends import FallbackError, SolveError
+from bbgpu_backends.errors import announce_fallback, logger
 from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
 
 Solution = TypeVar("Solution")
 METHODS = ("", "direct", "reduced", "dense", "augmented")  # stored by position
 DERIVATIVE = "derivative of "  # before an output's name, among the stored columns
+# What an object raises that holds a lock or a file, or whose class cannot be made again.
+UNPICKLABLE = (pickle.PickleError, TypeError, AttributeError, ValueError, RuntimeError)
 KEPT_BYTES = 1 << 28  # of solutions, where these are what the caller is after
 
 
@@ -46,7 +49,7 @@ class Outcome:
     def __getstate__(self) -> dict[str, object]:
         try:
             pickle.loads(pickle.dumps(self.error))
-        except Exception:  # the user's own exceptions often cannot travel
+        except UNPICKLABLE:  # the user's own exceptions often cannot travel
             return self.__dict__ | {"error": RuntimeError(self.reason)}
         return self.__dict__
 
@@ -72,23 +75,27 @@ class Study(Cached, ABC, Generic[Solution]):
                 with smaller_chunks(halvings):
                     for outcome in self.solve(samples):
                         done.append(outcome.samples)
+                        outcome.fallbacks += (SHORT_OF_MEMORY,) * bool(failures)
                         yield outcome
                 return
-            except Exception as error:
+            except (MemoryError, SolveError) as error:
                 if not is_short_of_device_memory(error):
                     raise
+            logger.warning(SHORT_OF_MEMORY)
             failures.append(None)
             self.forget(but="failures")
             samples = np.setdiff1d(samples, np.concatenate(done))
             if not len(samples):
                 return
-        yield from self.latest().solve(samples)
+        for outcome in self.latest().solve(samples):
+            outcome.fallbacks += (SPILLED,)
+            yield outcome
 
     def latest(self) -> "Study[Solution]":
         """Itself, or its copy on the host if it had to go there."""
 
         def moved() -> Study[Solution]:
-            announce_spill()
+            announce_fallback(SPILLED)
             return on_host(self).replaced(has_left_device=True)
 
         fits = len(self.cached("failures", list[None])) < len(HALVINGS)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bbgpu.calculus.coefficients import as_number
 from bbgpu.core.batch import Chunk
 from bbgpu.core.checks import batch_length
+from bbgpu.core.spill import SPILLED
 from bbgpu.forms import Form, Load
 from bbgpu.spaces import Conditions, Constraints, Field, Report, SpaceData
 from bbgpu.spaces.conditions import as_conditions, conditions_batch
@@ -129,6 +131,8 @@ class BlockForm:
         return loads
 
     def fields(self, local: LocalVectors, report: Report | None, sample: int = 0) -> Fields:
+        if report and any(V.has_spilled for V in self.spaces):
+            report = replace(report, fallbacks=(SPILLED, *report.fallbacks))
         fields = tuple(
             Field(V.sample(sample), local[i][:, :, 0], report) for i, V in enumerate(self.spaces)
         )

@@ -10,6 +10,7 @@ import numpy as np
 import nvmath.sparse.advanced as nvmath
 import scipy.sparse
 import scipy.sparse.linalg
+from nvmath.bindings.cudss import Status, cuDSSError
 from scipy.linalg import get_lapack_funcs
 
 from .device import (
@@ -129,7 +130,7 @@ class DirectSolver:
         matrix = _on_host(self.a)
         assert self.is_planned and matrix.has_canonical_format
         if DEVICE.faults.get("cudss") == "singular":
-            raise type("cuDSSError", (Exception,), {})("EXECUTION_FAILED")
+            raise cuDSSError(Status.EXECUTION_FAILED)
         if self.kind != "GENERAL":
             matrix = scipy.sparse.tril(matrix) + scipy.sparse.tril(matrix, -1).T
         try:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from ..errors import LIBRARY_ERRORS
 from ..types import Array, Sparse
 
 
@@ -14,11 +15,12 @@ class Structure(NamedTuple):
 
 
 class Solver(ABC):
-    """Factorizes a CSR matrix with sorted indices. It may raise anything, and may be wrong."""
+    """Factorizes a CSR matrix with sorted indices. It may raise `errors`, and may be wrong."""
 
     name: str
     on_device = False
     is_tuned = False  # faster than the multifrontal solver's array path
+    errors: tuple[type[Exception], ...] = LIBRARY_ERRORS  # after which another solver is tried
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure

@@ -1,17 +1,24 @@
 """NVIDIA's cuDSS through nvmath-python, on the device."""
 
 import functools
+import sys
 import weakref
 from types import ModuleType
 
 import cupy
 import cupyx.scipy.sparse
 
-from ..errors import describe
+from ..errors import LIBRARY_ERRORS, describe
 from ..types import Array, Sparse
 from .base import Solver, Structure
 
 COLUMNS = 8  # the plan fixes the shape of the right-hand side
+
+
+def _errors() -> tuple[type[Exception], ...]:
+    """cuDSS has an exception of its own, which exists once nvmath has been imported."""
+    bindings = sys.modules.get("nvmath.bindings.cudss")
+    return (*LIBRARY_ERRORS, bindings.cuDSSError) if bindings else LIBRARY_ERRORS
 
 
 @functools.cache
@@ -25,7 +32,7 @@ def _library() -> ModuleType | str:
         library.DirectSolver(one, cupy.ones(1), options=library.DirectSolverOptions()).free()
     except MemoryError:
         raise
-    except Exception as error:  # CUDA's errors share no base class
+    except _errors() as error:
         return describe(error)
     return library
 
@@ -34,6 +41,10 @@ class CuDSS(Solver):
     name = "cudss"
     on_device = is_tuned = True
     matrix: Sparse
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__(structure)
+        self.errors = _errors()
 
     @classmethod
     def load(cls) -> ModuleType:

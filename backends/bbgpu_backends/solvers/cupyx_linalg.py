@@ -6,6 +6,7 @@ from types import ModuleType
 import cupy
 import cupyx.scipy.sparse
 
+from ..errors import LIBRARY_ERRORS
 from ..types import Array, Sparse
 from .base import Solver
 
@@ -17,6 +18,7 @@ MAX_ITERATIONS = 5_000
 class CupyxLinalg(Solver):
     name = "cupyx"
     on_device = True
+    errors = (*LIBRARY_ERRORS, UserWarning)
 
     @classmethod
     def load(cls) -> ModuleType:

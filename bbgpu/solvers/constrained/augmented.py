@@ -1,7 +1,6 @@
 """The augmented Lagrangian iteration of Awanou, Lai and Wenston. It needs no rank decision."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,10 +51,11 @@ class Augmented(LinearSolver[BrokenRows]):
                 Bordered(broken, _paper_weights(plan) / self.epsilon**0.5), chain, self
             )
         for penalty in PENALTIES[:-1]:
-            with suppress(SingularError):
-                return AugmentedIteration(
-                    Bordered(broken, broken.natural_weights() * penalty**0.5), chain, self
-                )
+            weights = broken.natural_weights() * penalty**0.5
+            try:
+                return AugmentedIteration(Bordered(broken, weights), chain, self)
+            except SingularError:
+                chain.record(f"augmented: the matrix is singular with a penalty of {penalty:g}")
         return AugmentedIteration(Bordered(broken, broken.natural_weights()), chain, self)
 
 

@@ -15,6 +15,8 @@ import numpy as np
 
 from bbgpu_backends import Backend, to_numpy
 
+from ..study import UNPICKLABLE
+
 PIECE_BYTES = 1 << 24  # of an array, hashed at a time
 MOST_LEAVES = 64
 DEEPEST_LEAF = 6  # beyond these, a container counts as one thing
@@ -110,7 +112,7 @@ def _contents(value: Any) -> Iterator[object]:
     else:
         try:
             parts = value.__reduce_ex__(4)
-        except Exception:  # a lock, a file or the like, which is known only by its kind
+        except UNPICKLABLE:  # a lock, a file or the like, which is known only by its kind
             return
         if isinstance(parts, str):
             yield parts

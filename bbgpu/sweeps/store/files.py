@@ -4,7 +4,9 @@ import json
 import os
 import re
 import struct
+import tokenize
 import zipfile
+import zlib
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +20,12 @@ from .table import Labels, Table
 
 FORMAT = "bbgpu-sweep"
 VERSION = 2
+# What a damaged archive, array or header makes zipfile, zlib, NumPy and json raise.
+DAMAGE = (
+    ValueError, LookupError, TypeError, AttributeError, OSError, EOFError, RuntimeError,
+    OverflowError, MemoryError, SyntaxError, tokenize.TokenError, struct.error, zipfile.BadZipFile,
+    zlib.error,
+)  # fmt: skip
 
 
 def write_table(table: Table, path: FilePath, whole: bool = True) -> None:
@@ -95,7 +103,7 @@ def read_table(path: FilePath) -> tuple[Table, int]:
                 raise ValueError("it is no .npz file, or is cut short")
             stream.seek(0)
             return _read(_Arrays(stream, allow_pickle=False), os.path.realpath(path))
-        except Exception as error:  # zipfile, zlib and json each have their own
+        except DAMAGE as error:
             raise ValueError(f"{os.fspath(path)} is not a readable bbgpu sweep: {error}") from None
 
 

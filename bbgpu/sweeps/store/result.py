@@ -10,8 +10,9 @@ import numpy as np
 from bbgpu.core.types import FilePath
 from bbgpu.systems.system import Fields
 from bbgpu_backends import SolveError
+from bbgpu_backends.errors import describe, logger
 
-from ..study import DERIVATIVE, METHODS, Solution, Study
+from ..study import DERIVATIVE, METHODS, UNPICKLABLE, Solution, Study
 from . import export
 from .files import read_table, write_table
 from .table import Table
@@ -127,7 +128,8 @@ class Sweep(Results, Generic[Solution]):
 
         try:
             study = cloudpickle.dumps(self.study)
-        except Exception:  # the user's objects may raise anything
+        except UNPICKLABLE as error:
+            logger.warning("a result is pickled without its problem: %s", describe(error))
             study = pickle.dumps(None)
         return _unpickled, (self.exported(), study)
 
