@@ -215,6 +215,16 @@ class Backend:
         grouped = self.xp.reshape(columns, (columns.shape[0], -1, factors.shape[1]))
         return self.xp.reshape(operation(grouped, factors[:, None, :]), columns.shape)
 
+    def to_samples(self, columns: Array, samples: int) -> Array:
+        """Turn columns (n, m × samples), whose faster index is the sample, to (samples, n, m)."""
+        grouped = self.xp.reshape(columns, (columns.shape[0], columns.shape[1] // samples, samples))
+        return self.xp.permute_dims(grouped, (2, 0, 1))
+
+    def from_samples(self, blocks: Array) -> Array:
+        """The inverse of `to_samples`."""
+        samples, n, m = blocks.shape
+        return self.xp.reshape(self.xp.permute_dims(blocks, (1, 2, 0)), (n, m * samples))
+
     def matmul(self, a: Array, b: Array) -> Array:
         """a @ b without making a complex copy of a real `a`, which is the large one."""
         xp = self.xp

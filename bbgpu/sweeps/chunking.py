@@ -2,14 +2,12 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from queue import Empty, SimpleQueue
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.direct.multifrontal import Multifrontal, SymbolicFactorization
+from bbgpu.solvers.direct.multifrontal import SymbolicFactorization
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Backend, FallbackError
 from bbgpu_backends.memory import is_short_of_device_memory
@@ -85,19 +83,3 @@ def in_rounds(
         fitting = int(each * ROUND_SECONDS / (time.monotonic() - began + 1e-9))
         each = max(1, min(fitting, 2 if are_bulky else LONGEST_ROUND))
         yield from zip(some, results, strict=True)
-
-
-class FactorPool:
-    """The memory of factors that are done with, which need then not be mapped anew."""
-
-    def __init__(self) -> None:
-        self._idle: SimpleQueue[Multifrontal] = SimpleQueue()
-
-    @contextmanager
-    def inverse(self, operator: Operator) -> Iterator[Multifrontal]:
-        try:
-            spare = self._idle.get_nowait()
-        except Empty:
-            spare = None
-        yield (inverse := Multifrontal(operator, spare))
-        self._idle.put(inverse)

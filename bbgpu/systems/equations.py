@@ -16,6 +16,7 @@ class Equations(Cached, ABC):
 
     backend: Backend
     size: int
+    samples = 1  # the number of matrices
 
     @abstractmethod
     def apply(self, x: Array) -> Array: ...

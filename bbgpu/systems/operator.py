@@ -38,6 +38,7 @@ class Operator(FieldEquations):
         self.parts = parts
         self.backend = dofs.backend
         self.size = dofs.size
+        self.samples = next((elements.samples for elements in parts.values()), 1)
         self.symmetric = symmetric and dofs.is_real
         self.bordered = bordered and dofs.n_border > 0
         self.has_symmetric_parts = symmetric
@@ -80,8 +81,7 @@ class Operator(FieldEquations):
         m = x.shape[1]
         images = dict[int, Array]()
         # Beside a complex matrix, a real one has only the samples that fill a complex vector.
-        samples = next((elements.samples for elements in self.parts.values()), 1)
-        is_complex = self.is_complex or samples not in (1, kernels.lanes(float))
+        is_complex = self.is_complex or self.samples not in (1, kernels.lanes(float))
         if self.backend.is_complex(x) and not is_complex:
             both = self._compiled_product(kernels, np.hstack([x.real, x.imag]))
             return both[:, :m] + 1j * both[:, m:]

@@ -19,10 +19,7 @@ import numpy as np
 
 from bbgpu.bernstein.elements import orthogonal
 from bbgpu.forms import Form, form, mass
-from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.spaces import H1, L2, HCurl, Operand, SpaceData, curl, grad
-from bbgpu.systems.factorization import refine
-from bbgpu_backends import Array
 
 from ..frame import Frame
 from ..materials import Material, vacuum_on
@@ -52,14 +49,6 @@ class CrossSection:
     wavenumbers: np.ndarray
     curvatures: np.ndarray
     is_mixed: bool
-
-
-def refined(inverse: Multifrontal, loads: Array) -> Array:
-    """A solve in the mixed form, whose pivots for curl E are regularized.
-
-    Loads with next to no E may stall, and do no harm: the modes' own residuals are checked.
-    """
-    return refine(inverse.operator, inverse, loads, 0)[0]
 
 
 class MaxwellPencil:

@@ -10,12 +10,13 @@ import numpy as np
 from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Field
+from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import LocalVectors, apply_parts, combined
 from bbgpu.systems.system import BlockForm
 from bbgpu_backends import Array
 
-from .equations import Weigh, refined
+from .equations import Weigh
 from .guide import Guide
 
 STEP = 2e-3  # of the wavelength, relative
@@ -74,8 +75,11 @@ class Eigenpair:
         symmetric = K.symmetric and M.symmetric
         parts = combined((1, K.parts()), (-(shift if shift.imag else shift.real), M.parts()))
         operator = Operator(dofs, parts, symmetric)
-        solve: Callable[[Array], Array] = partial(refined, Multifrontal(operator))
-        if not guide.section.is_mixed:
+        solve: Callable[[Array], Array]
+        if guide.section.is_mixed:  # loads with next to no E may stall there, and do no harm
+            factors = Factorization(operator, [Multifrontal(operator)], guide.chain)
+            solve = partial(factors.unchecked, refined=True)
+        else:
             solve = Direct(allow_singular=True).invert(operator, guide.chain)
         mass = Operator(dofs, M.parts(), symmetric, bordered=False)
         x = solve(dofs.restrict(apply_parts(mass.parts, self.local)))

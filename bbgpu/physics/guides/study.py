@@ -11,8 +11,9 @@ from bbgpu.calculus.batches import sample_of
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.batch import Chunk
 from bbgpu.mesh import Mesh, MeshBatch
+from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.sweeps import fingerprint
-from bbgpu.sweeps.chunking import ChunkLayout, FactorPool, attempt, in_rounds
+from bbgpu.sweeps.chunking import ChunkLayout, attempt, in_rounds
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.study import ModeStudy
 from bbgpu.sweeps.modes.tracking import copies_among, mixed
@@ -114,7 +115,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         survey = partial(ShiftInvertSearch, guide, Chunk(np.array([index])), min(count, n_modes))
         with one_blas_thread(), np.errstate(all="ignore"):
             first = (
-                attempt(lambda: survey(FactorPool()).spectra()[0])
+                attempt(lambda: survey(FactorPool(guide.chain)).spectra()[0])
                 if guide.section.is_mixed
                 else None
             )
@@ -211,7 +212,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         if not (layout and layout.width):
             yield from map(self.by_itself, samples.tolist())
             return
-        spares = self.cached("spares", FactorPool)
+        spares = self.cached("spares", lambda: FactorPool(guide.chain))
 
         def work(some: np.ndarray) -> list:
             with one_blas_thread():

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from bbgpu.core.batch import Chunk
+from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Field, Report
 from bbgpu.sweeps import fingerprint
-from bbgpu.sweeps.chunking import ChunkLayout, FactorPool, attempt, in_rounds
+from bbgpu.sweeps.chunking import ChunkLayout, attempt, in_rounds
 from bbgpu.sweeps.inputs import InputChecksum
 from bbgpu.sweeps.outputs import perturbed
 from bbgpu.sweeps.reduced.costs import Costs
@@ -43,15 +44,15 @@ def _outcome(some: np.ndarray, found: Scattered, method: str, limit: float) -> O
 class Together:
     def __init__(self, device: Device, first: int) -> None:
         self.device = device
-        self.spares = FactorPool()
+        self.spares = FactorPool(SolverChain(device.backend))
         self.inputs = sum(x.count for x in device.ports)
         self.layout = ChunkLayout.of(device.operator(Chunk(np.array([first]))), 8 * self.inputs)
 
     def _chunk(self, some: np.ndarray) -> tuple[Posed, Scattered]:
         with one_blas_thread():
             posed = Posed(self.device, self.layout.chunk(some, self.device.backend))
-            with self.spares.inverse(posed.operator) as inverse:
-                return posed, posed.measured(posed.solved(inverse.solve))
+            with self.spares.factorize(posed.operator) as factors:
+                return posed, posed.measured(posed.solved(factors.unchecked))
 
     def solve(self, samples: np.ndarray) -> Iterator[tuple[np.ndarray, Posed, Scattered]]:
         """The chunks that did not fail as a whole."""

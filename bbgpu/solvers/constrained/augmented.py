@@ -12,9 +12,9 @@ from bbgpu.systems.equations import MatrixEquations
 from bbgpu.systems.factorization import (
     LARGEST_ERROR,
     Factorization,
+    LinearSolution,
     SingularError,
-    Solution,
-    relative,
+    relative_residuals,
 )
 from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import System
@@ -120,7 +120,7 @@ class AugmentedIteration(Factorization):
     def probed(self) -> Factorization:
         return self
 
-    def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
+    def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> LinearSolution:
         """Written for corrections, so that the factors' rounding does not limit the accuracy."""
         equations = (
             self.equations.cached("adjoint", self.equations.adjoint) if adjoint else self.equations
@@ -149,14 +149,20 @@ class AugmentedIteration(Factorization):
         left = equations.equilibration.left[:n, :]
         f = rhs[:n, :]
         has_load = float(backend.norm(f)) > 0
-        scaled = relative(equations, left * residual[:n, :], left * f).max() if has_load else 0.0
+        scaled = (
+            relative_residuals(equations, left * residual[:n, :], left * f).max()
+            if has_load
+            else 0.0
+        )
         if not (errors.max() <= CONSTRAINTS_MET and scaled <= LARGEST_ERROR):
             raise SolveError(
                 f"the augmented iteration did not converge in {iterations} steps (backward error "
                 f"{errors.max():.1e}): epsilon is too large, or the conditions are inconsistent"
             )
         driving = f if has_load else equations.forces(x)
-        return Solution(x, relative(equations, residual[:n, :], driving), errors, iterations)
+        return LinearSolution(
+            x, relative_residuals(equations, residual[:n, :], driving), errors, iterations
+        )
 
     def _correction(self, residual: Array, adjoint: bool) -> Array:
         backend = self.backend

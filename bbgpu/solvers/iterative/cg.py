@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
-from bbgpu.systems.factorization import ROUNDOFF, Factorization, Solution, relative
+from bbgpu.systems.factorization import ROUNDOFF, Factorization, LinearSolution, relative_residuals
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import Array, SolveError, SolverChain
@@ -53,7 +53,7 @@ class CGIteration(Factorization):
     def probed(self) -> Factorization:
         return self
 
-    def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> Solution:
+    def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> LinearSolution:
         backend = self.backend
         equations = self.equations
         rtol = self.options.rtol
@@ -73,11 +73,11 @@ class CGIteration(Factorization):
             x = x + self.inverse.condensation.solve(residual, run)
             residual = equations.residual(rhs, x)
             iterations = iterations + run.iterations
-            residuals = relative(equations, residual, rhs)
+            residuals = relative_residuals(equations, residual, rhs)
             errors = equations.equilibration.backward_errors(rhs, x, residual)
             worst = np.where(errors <= ROUNDOFF, errors, np.maximum(errors, residuals))
             if (worst <= rtol).all():
-                return Solution(x, residuals, errors, iterations)
+                return LinearSolution(x, residuals, errors, iterations)
             if iterations >= self.options.max_iterations:
                 break
             gain = 0.1 * rtol / np.maximum(worst, rtol)

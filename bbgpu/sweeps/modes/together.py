@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.eigen.krylov import SAME
 from bbgpu.solvers.eigen.lockstep import Lockstep
 from bbgpu_backends import Array, Origin, one_blas_thread
@@ -25,12 +24,6 @@ Solved = tuple[Spectrum | Outcome, Array | None]  # or a failure; and the modes'
 
 def sample_of(result: Spectrum | Outcome) -> int:
     return result.sample if isinstance(result, Spectrum) else int(result.samples[0])
-
-
-def _refined(inverse: Multifrontal, rhs: Array) -> Array:
-    """Without the error that comes from a regularized multiplier."""
-    x = inverse.solve(rhs)
-    return x + inverse.solve(inverse.operator.residual(rhs, x))
 
 
 class Together:
@@ -175,11 +168,15 @@ class Together:
         is_lanczos = posed.hermitian and self.verdict.mass_is_full and np.isrealobj(shifts)
         scale = pencil.measure(posed.hermitian).equilibration.right
         noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(shifts), axis=1)
-        with self.verdict.spares.inverse(operator := pencil.shifted(shifts)) as inverse:
+        operator = pencil.shifted(shifts)
+        with self.verdict.spares.factorize(operator) as factors:
             noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)
             is_exact = operator.has_diagonal and not operator.bordered
-            maps = inverse.solve if is_exact else partial(_refined, inverse), pencil.mass.apply
-            yield Lockstep(backend, maps, noise, scale, capacity, is_lanczos), inverse.origin
+            maps = partial(factors.unchecked, refined=not is_exact), pencil.mass.apply
+            yield (
+                Lockstep(backend, maps, noise, scale, capacity, is_lanczos),
+                factors.inverse.origin,
+            )
 
     def _chunk(self, some: np.ndarray, extra: int, tolerance: float) -> Found:
         verdict = self.verdict

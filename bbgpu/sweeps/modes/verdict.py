@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.core.batch import Chunk
+from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.solvers.eigen.search import Eigensolver
 from bbgpu.spaces import Report
 from bbgpu_backends import Array, Origin
 
-from ..chunking import FactorPool
 from .pencils import ChunkPencil, Pencils, Spectrum
 
 RESIDUAL = 1e-8
@@ -42,7 +42,7 @@ class Verdict:
         """`sample` shows what kind of problem this is."""
         self.pencils = pencils
         self.k = k
-        self.spares = FactorPool()
+        self.spares = FactorPool(pencils.chain)
         pencil = pencils.at(sample)
         search = Eigensolver(pencil, pencils.chain, "auto")
         target, self.is_below = search.start()
@@ -148,8 +148,7 @@ class Verdict:
         return is_valid & (self._count(pencil, high) - below == last + 1 + gradients)
 
     def _count(self, pencil: ChunkPencil, shifts: np.ndarray) -> np.ndarray:
-        with self.spares.inverse(pencil.shifted(shifts)) as inverse:
-            return inverse.negative_pivots()
+        return self.spares.negative_eigenvalues(pencil.shifted(shifts))
 
     def report(self, origin: Origin, method: str, steps: int = 0) -> Report:
         fallbacks = tuple(self.pencils.chain.fallbacks)

@@ -33,7 +33,7 @@ class ReducedSolutions(NamedTuple):
     y: Array  # (samples, rank)
     residuals: Array
     backward_errors: Array
-    good: Array
+    ok: Array
     error_estimates: Array | None  # (samples, rank): by how much each coordinate may be off
 
 
@@ -107,7 +107,7 @@ class ReducedBasis:
         scores = np.maximum(errors, residuals) if self.residual_counts else errors
         return np.where(np.isfinite(scores), scores, np.inf)
 
-    def pieces(self, samples: np.ndarray) -> list[np.ndarray]:
+    def groups(self, samples: np.ndarray) -> list[np.ndarray]:
         """Samples in groups whose dense systems take bounded memory."""
         bytes_each = 16 * (self.rank**2 + 2 * (NORM_ROWS + BUCKETS))
         step = max(1, max(self.backend.chunk_bytes(), 1 << 23) // bytes_each)
@@ -128,8 +128,8 @@ class ReducedBasis:
             error_estimates = (
                 np.maximum(self._errors(estimate), np.finfo(float).eps)[:, None] / heights
             )
-        good = (self._scores(estimate, residuals) <= self.rtol) & ~self.excluded[samples]
-        return ReducedSolutions(y, residuals, estimate.backward_errors, good, error_estimates)
+        ok = (self._scores(estimate, residuals) <= self.rtol) & ~self.excluded[samples]
+        return ReducedSolutions(y, residuals, estimate.backward_errors, ok, error_estimates)
 
     @property
     def basis(self) -> Array:
@@ -176,7 +176,7 @@ class ReducedBasis:
             training = np.union1d(training[-TRAINING_SAMPLES:], failing[chosen])
             if not self._fit(training, limit, rtol):
                 return
-            estimates = (self._project(piece)[2] for piece in self.pieces(samples))
+            estimates = (self._project(piece)[2] for piece in self.groups(samples))
             scores = np.concatenate([self._scores(x, x.residuals) for x in estimates])
             failing = samples[scores > 0.7 * rtol]
 

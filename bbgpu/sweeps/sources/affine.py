@@ -9,7 +9,7 @@ from bbgpu.systems.system import Fields
 from bbgpu_backends import Array, Origin, to_numpy
 
 from ..reduced.basis import ReducedBasis, ReducedSolutions
-from ..reduced.dense import DenseBatches
+from ..reduced.dense import DenseSolver
 from ..study import Outcome
 from .samples import Samples, Solved
 
@@ -19,13 +19,13 @@ TIGHTER = 1e-3  # with more doubtful outputs than that, the basis gains these di
 
 class Affine:
     def __init__(
-        self, samples: Samples, affine: AffineSystem, space: DenseBatches | ReducedBasis
+        self, samples: Samples, affine: AffineSystem, space: DenseSolver | ReducedBasis
     ) -> None:
         self.samples = samples
         self.affine = affine
         self.space = space
         self.backend = affine.backend
-        method = "dense" if isinstance(space, DenseBatches) else "reduced"
+        method = "dense" if isinstance(space, DenseSolver) else "reduced"
         self.origin = Origin(method, "dense", self.backend.device_name, 0)
         self.functionals = {name: affine.functional(x) for name, x in samples.outputs.loads.items()}
 
@@ -42,7 +42,7 @@ class Affine:
             for piece in self._pieces(doubted):
                 batch = self.space.solve(piece)
                 solved = self._solved(piece, batch, rows, bool(self.samples.outputs.functions))
-                missed.append(piece[~batch.good])
+                missed.append(piece[~batch.ok])
                 left.append(np.setdiff1d((yield from self.samples.outcomes(solved)), missed[-1]))
             doubted = np.concatenate(left)
             if len(doubted) <= FEW_DIRECT:
@@ -54,7 +54,7 @@ class Affine:
         return self.samples.solution(self._solved(some, self.space.solve(some), {}, True), 0)
 
     def _pieces(self, samples: np.ndarray) -> list[np.ndarray]:
-        pieces = self.space.pieces(samples)
+        pieces = self.space.groups(samples)
         if not self.samples.outputs.functions:
             return pieces
         each = 64 * sum(V.n_broken for V in self.affine.dofs.spaces)
@@ -74,7 +74,7 @@ class Affine:
         backend = self.backend
         samples = self.samples
         values = {}
-        trusted = batch.good.copy()
+        trusted = batch.ok.copy()
         for name, own in rows.items():
             weights, _, offsets = self.functionals[name]
             terms, scrambled = np.hsplit(to_numpy(batch.y @ own.mT), 2)

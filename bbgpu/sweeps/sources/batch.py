@@ -54,7 +54,7 @@ class Ways:
                 return
             family = AffineSystem(samples.system, samples.dofs, samples.n_samples)
             if method == "dense" or (method == "auto" and is_small):
-                self.affine = Affine(samples, family, dense.DenseBatches(family))
+                self.affine = Affine(samples, family, dense.DenseSolver(family, samples.chain))
                 return
             limit = self._affordable_rank(family, count) if method == "auto" else np.inf
             if limit:

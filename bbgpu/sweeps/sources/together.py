@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from bbgpu.core.batch import Chunk
+from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.solvers.direct.routes import Direct
-from bbgpu.systems.factorization import Factorization, Solution, solve_samples
+from bbgpu.systems.factorization import Factorization, LinearSolution
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Origin, to_numpy
 
-from ..chunking import ChunkLayout, FactorPool, Result, attempt, in_rounds
+from ..chunking import ChunkLayout, Result, attempt, in_rounds
 from ..study import Outcome
 from .samples import Posed, Samples, Solved
 
@@ -23,7 +24,7 @@ class Together:
         """`first` is a sample that stands for all."""
         self.samples = samples
         self.backend = samples.backend
-        self.spares = FactorPool()
+        self.spares = FactorPool(samples.chain)
         self.factors: Factorization | None = None  # if all samples have one matrix
         self.is_complex = False
         self.layout = attempt(lambda: self._layout(first)) or ChunkLayout(0, False, 0)
@@ -47,19 +48,19 @@ class Together:
         assert shared is None or isinstance(shared, Operator)
         return self.samples.posed(self.layout.chunk(some, self.backend), shared)
 
-    def solve_posed(self, posed: Posed) -> tuple[Solution, np.ndarray, Origin]:
+    def solve_posed(self, posed: Posed) -> tuple[LinearSolution, np.ndarray, Origin]:
         xp = self.backend.xp
         rhs = posed.rhs
         if self.factors:
             finite = xp.all(xp.isfinite(rhs), axis=0)
             solution = self.factors.solve(xp.where(finite, rhs, xp.zeros_like(rhs)))
             return solution, posed.ok & to_numpy(finite), self.factors.inverse.origin
-        with self.spares.inverse(posed.operator) as inverse:
-            solution, passed = solve_samples(posed.operator, inverse, rhs)
-        return solution, posed.ok & passed, inverse.origin
+        with self.spares.factorize(posed.operator) as factors:
+            solution = factors.solve(rhs)
+        return solution, posed.ok & solution.ok, factors.inverse.origin
 
     def finished(
-        self, some: np.ndarray, posed: Posed, found: tuple[Solution, np.ndarray, Origin]
+        self, some: np.ndarray, posed: Posed, found: tuple[LinearSolution, np.ndarray, Origin]
     ) -> Solved:
         samples = self.samples
         solution, ok, origin = found

@@ -13,12 +13,12 @@ import numpy as np
 
 from bbgpu.core.batch import Chunk
 from bbgpu.forms.terms import ElementMatrices, Term
+from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.solvers.eigen.lockstep import Lockstep
 from bbgpu.solvers.eigen.pairs import peak_phases
 from bbgpu.solvers.eigen.search import ACCEPTED
 from bbgpu.spaces import Report
-from bbgpu.sweeps.chunking import FactorPool
 from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
 from bbgpu.sweeps.modes.verdict import RESIDUAL, ROUNDING
 from bbgpu.systems.operator import Operator
@@ -26,7 +26,6 @@ from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, Origin, SolveError
 
 from ..classifier import ModeClassifier
-from ..equations import refined
 from ..guide import Guide
 from .state import FoundMode, ModeSearchState
 
@@ -88,9 +87,10 @@ class ShiftInvertSearch:
             yield factors
             self.origin = factors.inverse.origin
             return
-        with self.spares.inverse(operator) as inverse:
-            self.origin = inverse.origin
-            yield partial(refined, inverse) if self.guide.section.is_mixed else inverse.solve
+        with self.spares.factorize(operator) as factors:
+            self.origin = factors.inverse.origin
+            # The mixed form's pivots for curl E are regularized.
+            yield partial(factors.unchecked, refined=self.guide.section.is_mixed)
 
     def spectra(self) -> list[Spectrum | SolveError]:
         width = min(2, self.n_modes)
