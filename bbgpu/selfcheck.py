@@ -24,9 +24,9 @@ from .problems.eigs import eigs
 from .problems.solve import solve
 from .problems.sweep import sweep
 from .spaces import H1, Clamped, Constraints, Dirichlet, HCurl, grad, hess
-from .systems.coordinates import FreeDofs
+from .systems.dofs import FreeDofs
 from .systems.equations import MatrixEquations
-from .systems.factorization import Factors
+from .systems.factorization import Factorization
 
 TOLERANCE = 1e-7
 REPORT_VERSION = 1
@@ -133,11 +133,11 @@ class Stages:
         # Beside a device's solver, the CPU takes its own best.
         chain = SolverChain(backend, None if solver.on_device and backend is HOST else [solver])
         equations = MatrixEquations(backend, backend.sparse(matrix))
-        scales = equations.sizes.left, equations.sizes.right
+        scales = equations.equilibration.left, equations.equilibration.right
         structure = Structure(True, True, definite=shift == 1)
         inverses = chain.inverses("nullspace", equations.matrix, scales, structure)
         rhs = backend.asarray(matrix @ expected)
-        return Factors(equations, inverses, chain).solve(rhs).x, expected
+        return Factorization(equations, inverses, chain).solve(rhs).x, expected
 
     def all(self, backend: Backend) -> dict[str, Callable[[Backend], Answer]]:
         usable = {name for kind, name, is_on, _ in availability() if kind == "solver" and is_on}
