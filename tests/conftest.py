@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import emulator
+from bbgpu.sweeps.strategies.direct import SequentialStrategy
 from bbgpu_backends import Backend, choice, get_backend
 from strict import STRICT
 
@@ -82,6 +83,19 @@ def xp(request, monkeypatch, host_by_default):
     if request.param == "strict":
         monkeypatch.setattr(choice, "_gpu", lambda: STRICT)
     return get_backend().xp
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The samples that were solved one by one. A broken fast route shows here."""
+    samples, solve_one = [], SequentialStrategy.solve_one
+
+    def counted(strategy, sample):
+        samples.append(sample)
+        return solve_one(strategy, sample)
+
+    monkeypatch.setattr(SequentialStrategy, "solve_one", counted)
+    return samples
 
 
 @pytest.fixture(params=["with MKL", "required dependencies"])

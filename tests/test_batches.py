@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import bbgpu as bb
-from bbgpu.sweeps.sources.alone import Alone
 from helpers import close, halves, jiggled
 
 WALL, SAMPLES = bb.Dirichlet(), 11
@@ -162,10 +161,9 @@ def check(problem):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_batch_equals_a_loop(path, monkeypatch, name):
-    with monkeypatch.context() as patch:
-        patch.setattr(Alone, "solve", None)  # no sample may be left to be solved alone
-        result, expected = check(PROBLEMS[name])
+def test_a_batch_equals_a_loop(path, alone, name):
+    result, expected = check(PROBLEMS[name])
+    assert not alone and not result.fallbacks
     kept = bb.sweep(*PROBLEMS[name](Whole()))
     for found in result[-1], kept[-1]:
         close(listed(found)[0].coefficients, expected[0].coefficients, 1e-8)
@@ -173,13 +171,15 @@ def test_a_batch_equals_a_loop(path, monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", ALONE)
-def test_samples_with_rows_of_their_own(name):
+def test_samples_with_rows_of_their_own(alone, name):
     check(ALONE[name])
+    assert alone == ([] if name == "phases" else list(range(SAMPLES)))
 
 
 @pytest.mark.parametrize("name", ["lossy", "darcy", "bloch", "shapes"])
-def test_batches_on_each_backend(xp, name):
+def test_batches_on_each_backend(xp, alone, name):
     check(PROBLEMS[name])
+    assert not alone
 
 
 def test_a_curved_mesh_follows_affine_maps_exactly(path):

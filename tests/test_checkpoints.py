@@ -368,11 +368,16 @@ def test_results_do_not_follow_later_changes(monkeypatch):
     values *= 3
     points *= 2
     factor[0] = 7.0
-    for result in results + pickle.loads(pickle.dumps(results)):
+    first, *others = pickle.loads(pickle.dumps(results))
+    for result in [*results, first]:
         close([result[1].integral(), result.outputs["mean"][1]], [0.5, 0.5])
+    for result in others:  # a pickle holds no solutions, and these functions now give others
+        with pytest.raises(bb.SolveError, match="changed since the sweep"):
+            result[1]
 
 
-def test_what_cannot_be_copied_is_watched(tmp_path):
+def test_what_cannot_be_copied_is_watched(tmp_path, monkeypatch):
+    monkeypatch.setattr("bbgpu.sweeps.study.KEPT_BYTES", 0)
     stored = np.lib.format.open_memmap(tmp_path / "k.npy", "w+", float, (3, 8))
     stored[...] = 1
     batched = bb.sweep(bb.mass(V, bb.batch(stored)), ONE, outputs={"f": ONE})

@@ -76,17 +76,17 @@ def test_a_tenth_of_the_memory_is_enough(device, job):
 def test_a_sweep_halves_its_chunks_before_it_leaves_the_device(device, monkeypatch):
     import cupy
 
-    from bbgpu.sweeps.sources.together import Together
+    from bbgpu.sweeps.sources.problem import SourceProblem
 
-    widths, solve, job, mesh = [], Together._solved, materials(40), jiggled(4)
+    widths, solve, job, mesh = [], SourceProblem.solve_chunk, materials(40), jiggled(4)
 
-    def fussy(together, some):
-        widths.append(len(some))
-        if len(some) > limit and together.backend.name == "cupy":
+    def fussy(problem, chunk, *more):
+        widths.append(len(chunk))
+        if len(chunk) > limit and problem.backend.name == "cupy":
             raise cupy.cuda.memory.OutOfMemoryError(1 << 40, 0)
-        return solve(together, some)
+        return solve(problem, chunk, *more)
 
-    monkeypatch.setattr(Together, "_solved", fussy)
+    monkeypatch.setattr(SourceProblem, "solve_chunk", fussy)
     expected, limit = job(mesh, "numpy"), 12
     device.limit_memory(4e6)
     with warnings.catch_warnings(action="error"):
@@ -342,7 +342,7 @@ def swept(samples, method, highest=40):
 def test_samples_alone_plan_once_and_give_up_a_broken_solver_once(device, monkeypatch):
     together = swept(4, "direct")
     assert not device.calls["cudss.factorize"]
-    monkeypatch.setattr("bbgpu.sweeps.sources.together.Together.suits", lambda *_: False)
+    monkeypatch.setattr("bbgpu.sweeps.sources.problem.SourceProblem.plan_chunks", lambda *_: None)
     close(together.outputs["f"], swept(4, "direct").outputs["f"], 1e-9)
     assert (device.calls["cudss.plan"], device.calls["cudss.factorize"]) == (1, 4)
     device.reset()

@@ -10,23 +10,13 @@ from hypothesis import strategies as st
 from numpy import pi
 
 import bbgpu as bb
-from bbgpu.sweeps.modes import study
-from bbgpu.sweeps.modes.pencils import Pencils
+from bbgpu.sweeps import study
+from bbgpu.sweeps.modes.eigenproblem import Eigenproblem
 from helpers import close, halves, jiggled
 from test_checkpoints import Stop, interrupted, refused
 from test_reduction import CENTRES, MESH, bent
 
 WALL, T = bb.Dirichlet(), np.linspace(0, 1, 36)
-
-
-@pytest.fixture
-def lone(monkeypatch):
-    """The samples that were solved by themselves."""
-    samples, solve = [], Pencils.alone
-    monkeypatch.setattr(
-        Pencils, "alone", lambda x, i, *more: samples.append(i) or solve(x, i, *more)
-    )
-    return samples
 
 
 def membranes(t, pick):
@@ -74,12 +64,12 @@ def squares(t, pick):
     return bb.stiffness(V), bb.mass(V), 2, WALL
 
 
-def check(problem, method, sigma, lone):
+def check(problem, method, sigma, alone):
     modes = bb.eigs(*(pencil := problem(T, bb.batch)), method=method, sigma=sigma)
     assert (
         modes.ok.all()
         and modes.residuals.max() < 1e-8
-        and len(lone) <= (24 if method == "reduced" else 3)
+        and len(alone) <= (24 if method == "reduced" else 3)
     )
     assert ("reduced" in modes.methods) == (method == "reduced")
     for i in 0, 11, 22:
@@ -92,27 +82,27 @@ def check(problem, method, sigma, lone):
 
 @pytest.mark.parametrize("method", ["direct", "reduced"])
 @pytest.mark.parametrize("problem", [membranes, cavities, lossy, bands, steklov, stokes, squares])
-def test_a_batch_equals_a_loop(path, lone, problem, method):
-    check(problem, method, None, lone)
+def test_a_batch_equals_a_loop(path, alone, problem, method):
+    check(problem, method, None, alone)
 
 
 @pytest.mark.parametrize("method", ["direct", "reduced"])
 @pytest.mark.parametrize("problem", [membranes, cavities, lossy])
-def test_near_a_sigma(lone, problem, method):
-    check(problem, method, 60.0, lone)
+def test_near_a_sigma(alone, problem, method):
+    check(problem, method, 60.0, alone)
 
 
 @pytest.mark.parametrize("problem", [membranes, bands])
-def test_on_each_backend(xp, lone, problem):
-    check(problem, "reduced", None, lone)
+def test_on_each_backend(xp, alone, problem):
+    check(problem, "reduced", None, alone)
 
 
-def test_harmonic_fields_are_not_taken_for_gradients(lone):
+def test_harmonic_fields_are_not_taken_for_gradients(alone):
     V, phases = bb.HCurl(MESH, 3), np.linspace(0, 2, 20)
     bloch = [bb.Periodic("left", "right", phases), bb.Periodic("bottom", "top")]
     values = bb.eigs(bb.stiffness(V), bb.mass(V), 2, bloch).values
     close(values[1:], np.column_stack([phases, 2 * pi - phases])[1:] ** 2, 2e-4)
-    assert abs(values[0]).max() < 1e-9 and len(lone) <= 3
+    assert abs(values[0]).max() < 1e-9 and len(alone) <= 3
 
 
 def two_pieces():
@@ -215,14 +205,18 @@ def test_checkpoints_and_exports(tmp_path, track):
     refused(path, lambda: bb.eigs(K, M, 2, WALL, sigma=30, checkpoint=path, **options))
 
 
-def test_fields_beyond_the_budget_are_made_again_as_they_were(monkeypatch, lone):
+def test_fields_beyond_the_budget_are_made_again_as_they_were(monkeypatch):
     monkeypatch.setattr(study, "KEPT_BYTES", 0)
+    alone, solve = [], Eigenproblem.solve_sample
+    monkeypatch.setattr(
+        Eigenproblem, "solve_sample", lambda x, i, *more: alone.append(i) or solve(x, i, *more)
+    )
     coefficients = {"c": lambda modes: np.stack([u.coefficients for u in modes])}
     for problem in squares, bands, lossy:
         modes = pickle.loads(pickle.dumps(bb.eigs(*problem(T[:9], bb.batch), outputs=coefficients)))
-        lone.clear()
+        alone.clear()
         close(np.stack([u.coefficients for u in modes[7]]), modes.outputs["c"][7], 1e-6)
-        assert lone == [7]
+        assert alone == [7]
 
 
 # Waveguides
@@ -260,13 +254,13 @@ def strip(width):
 
 
 @pytest.mark.parametrize("options", [{}, {"n_guess": 2.0}, {"pml": 0.4, "n_guess": 2.3}])
-def test_guide_sweeps_equal_loops(path, lone, options):
+def test_guide_sweeps_equal_loops(path, alone, options):
     """A third guided mode passes the second on the way."""
     n = 13 if "pml" in options else 40
     widths, core = np.linspace(0.45, 0.8, n), np.linspace(12, 12.2, n)
     meshes, media = [strip(w) for w in widths], {"core": bb.batch(core), "oxide": 2.1}
     modes = bb.waveguide_modes(meshes, media, 1.55, 2, **options)
-    assert len(lone) <= 4 and not ("pml" in options and "reduced" in modes.methods)
+    assert len(alone) <= 4 and not ("pml" in options and "reduced" in modes.methods)
     for i in range(0, n, 6):
         single = bb.waveguide_modes(meshes[i], {"core": core[i], "oxide": 2.1}, 1.55, 2, **options)
         close(modes.n_eff[i], single.n_eff, 1e-9)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bbgpu as bb
-from bbgpu.sweeps.sources.built import BuiltStudy
+from bbgpu.sweeps.sources.gathering import BuiltSample
 from helpers import close, halves, jiggled
 
 WALL, T = bb.Dirichlet(), np.linspace(0, 1, 40)
@@ -62,7 +62,7 @@ def curved(t, pick):
     return bb.stiffness(V), bb.load(V, 1), WALL
 
 
-def alone(problem, t):
+def solved_singly(problem, t):
     a, f, bc = problem(t, lambda x: x)
     u = bb.solve(a, f, bc)
     return (f[1](u[1]), u[0].norm()) if isinstance(u, tuple) else (f(u), u.norm())
@@ -78,7 +78,7 @@ PROBLEMS = [shapes, material, boundary_values, phases, darcy, curved]
 def check(result, problem):
     assert result.ok.all() and np.count_nonzero(result.methods == "reduced") >= 8
     chosen = np.flatnonzero(result.methods == "reduced")[[0, -1]]
-    expected = np.array([alone(problem, t) for t in T[chosen]])
+    expected = np.array([solved_singly(problem, t) for t in T[chosen]])
     close(result.outputs["f"][chosen], expected[:, 0], 1e-8)
     close(result.outputs["norm"][chosen], expected[:, 1].real, 1e-7)
     assert norm(result[chosen[0]]) == pytest.approx(expected[0, 1], rel=1e-7)
@@ -100,9 +100,11 @@ def test_on_each_backend(xp, problem):
 def test_built_samples_are_gathered(xp, problem):
     def build(t):
         a, f, bc = problem(t, lambda x: x)
-        return a, f, bc, {"f": f, "norm": norm}
+        return a, f, bc, {"f": f}
 
-    check(bb.sweep(build, T, method="reduced"), problem)
+    result = bb.sweep(build, T, method="reduced")
+    result.outputs["norm"] = np.array([norm(u) for u in result])
+    check(result, problem)
 
 
 def test_auto_reduces_few_parameters_and_not_many():
@@ -165,9 +167,9 @@ def test_only_what_shares_its_coordinates_is_gathered(monkeypatch):
         V = bb.H1(mesh.moved(mesh.points * [width, 1]), 2 + (i % 4 > 1))
         return bb.stiffness(V), bb.load(V, 2), bb.Dirichlet(on=on), {"mean": bb.load(V, 1 / width)}
 
-    lone, solve = [], BuiltStudy._alone
+    lone, solve = [], BuiltSample.solve
     monkeypatch.setattr(
-        BuiltStudy, "_alone", lambda study, x, _: lone.append(x.sample) or solve(study, x)
+        BuiltSample, "solve", lambda x, chain: lone.append(x.sample) or solve(x, chain)
     )
     i = np.arange(12)
     close(bb.sweep(build, i).outputs["mean"], np.where(i % 2, 1, (1 + i / 10) ** 2) / 6)

@@ -9,13 +9,16 @@ Value = TypeVar("Value")
 
 def copied_data(value: Value) -> Value:
     """Copy NumPy arrays, also within lists, tuples and dicts. Functions stay as they are."""
-    copy: object = value
+    return cast(Value, _copied(value))
+
+
+def _copied(value: object) -> object:
     if type(value) is np.ndarray:
-        copy = value.copy()
-    elif type(value) is list:
-        copy = [copied_data(item) for item in value]
-    elif type(value) is tuple:
-        copy = tuple(copied_data(item) for item in value)
-    elif type(value) is dict:
-        copy = {key: copied_data(item) for key, item in value.items()}
-    return cast(Value, copy)
+        return value.copy()
+    if type(value) is list:
+        return [_copied(item) for item in value]
+    if type(value) is tuple:
+        return tuple(_copied(item) for item in value)
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    return value

@@ -50,6 +50,7 @@ class ElementMatrices:
         self.backend = backend
         self.terms = terms
         self.samples = samples
+        self.is_known_semidefinite = False  # set by one who knows the factors of each sample
         xp = backend.xp
         self.shape = terms[0][1].shape
         self.n_triangles = terms[0][1].factors.shape[0]
@@ -178,7 +179,9 @@ class ElementMatrices:
     @property
     def has_semidefinite_terms(self) -> bool:
         """If so, the Hermitian part is semidefinite, without a look at the blocks."""
-        return all(term.semidefinite and weight.real >= 0 for weight, term in self.terms)
+        return self.is_known_semidefinite or all(
+            term.semidefinite and weight.real >= 0 for weight, term in self.terms
+        )
 
     def in_chunks(self, keep: bool = False) -> Callable[[slice], Array]:
         """A function that gives the blocks of some triangles."""

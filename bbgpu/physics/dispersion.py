@@ -1,13 +1,19 @@
 """The derivatives of a user's function of the wavelength."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 
+from bbgpu.calculus.coefficients import Evaluable
+from bbgpu.core.copies import copied_data
+from bbgpu.sweeps.errors import result_or_error
 from bbgpu_backends.errors import UserCode
 
-STEP = 1e-4
+Value = TypeVar("Value")
+STEP = 1e-4  # relative: about the fourth root of the rounding, which suits a second derivative
 STENCIL = 1 + STEP * np.arange(-2, 3)
 
 
@@ -41,6 +47,35 @@ def around(function: Callable[[float], np.ndarray], wavelengths: np.ndarray) -> 
         return values
 
     return np.array([near(x) for x in wavelengths.tolist()]).swapaxes(0, 1)
+
+
+class Tabulated:
+    """A function of the wavelength, called at once wherever `around` will ask for it."""
+
+    def __init__(self, function: Callable[[float], object], wavelengths: np.ndarray) -> None:
+        self.values: dict[float, object] = {}
+        for wavelength in np.outer(np.unique(wavelengths), STENCIL).ravel().tolist():
+            self.values[wavelength] = result_or_error(partial(_called, function, wavelength))
+
+    def __call__(self, wavelength: float) -> object:
+        value = self.values[wavelength]
+        if isinstance(value, Exception):
+            raise value
+        return value
+
+
+def _called(function: Callable[[float], object], wavelength: float) -> object:
+    with UserCode():
+        return copied_data(function(wavelength))
+
+
+def tabulated(value: Value, wavelengths: np.ndarray) -> Value:
+    """Replace functions of the wavelength alone by their values, also in a dict."""
+    if isinstance(value, Mapping):
+        return cast(Value, {name: tabulated(x, wavelengths) for name, x in value.items()})
+    if callable(value) and not isinstance(value, Evaluable) and arity(value) == 1:
+        return cast(Value, Tabulated(value, wavelengths))
+    return copied_data(value)
 
 
 def derivatives(values: np.ndarray) -> np.ndarray:

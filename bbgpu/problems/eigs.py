@@ -11,7 +11,7 @@ from bbgpu.core.types import FilePath, Numbers
 from bbgpu.spaces import Conditions, Field
 from bbgpu.sweeps.executors import Executor
 from bbgpu.sweeps.labels import labelled
-from bbgpu.sweeps.modes.pencils import Pencils, Spectrum
+from bbgpu.sweeps.modes.eigenproblem import Eigenproblem, Spectrum
 from bbgpu.sweeps.modes.result import ModeResults, swept
 from bbgpu.sweeps.modes.study import ModeStudy
 from bbgpu.sweeps.outputs import Output, check_outputs
@@ -42,7 +42,7 @@ class Modes(ModeResults):
 
 
 class EigenStudy(ModeStudy[Modes]):
-    def presented(self, spectrum: Spectrum) -> Modes:
+    def as_result(self, spectrum: Spectrum) -> Modes:
         return Modes(spectrum.values.copy(), spectrum.residuals.copy(), self.fields(spectrum))
 
 
@@ -105,10 +105,12 @@ def eigs(
     check_choice(method, ("auto", "saddle", "lobpcg", "direct", "reduced"))
     K, M, outputs = alike((K, M, outputs))
     k = check_integer(k, "k", 1, 2**31)
-    pencils = Pencils(K, M, bc, sigma)
-    study = EigenStudy(pencils, pencils.batch or 1, k, method, track, check_outputs(outputs))
+    eigenproblem = Eigenproblem(K, M, bc, sigma)
+    study = EigenStudy(
+        eigenproblem, eigenproblem.batch or 1, k, method, track, check_outputs(outputs)
+    )
     sweep = swept(study, labelled(parameters, study.n_samples), executor, checkpoint)
-    if pencils.batch is not None:
+    if eigenproblem.batch is not None:
         return Modes(sweep.outputs["values"], sweep.table.notes["residuals"].array, sweep)
     modes = sweep[0]
     modes.sweep = Sweep(sweep.table, None)

@@ -92,7 +92,16 @@ def sweep(
         if method == "dense":
             raise ValueError("method 'dense' needs an affine batch of forms, not a function")
         build, values, labels = _arguments(a, f, parameters)
-        study = BuiltStudy(build, values, bc, check_outputs(outputs), method, rtol, derivatives)
+        study = BuiltStudy(
+            build,
+            values,
+            bc,
+            check_outputs(outputs),
+            method,
+            rtol,
+            with_derivatives=derivatives,
+            is_checkpointed=checkpoint is not None,
+        )
     elif derivatives:
         raise ValueError("derivatives need a function that builds each sample from its argument")
     else:

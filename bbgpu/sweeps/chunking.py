@@ -1,6 +1,5 @@
-"""How samples are cut into chunks, and chunks into rounds on all threads."""
+"""How samples are cut into chunks, and how chunks are spread over threads."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -9,77 +8,77 @@ import numpy as np
 from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.multifrontal import SymbolicFactorization
 from bbgpu.systems.operator import Operator
-from bbgpu_backends import HOST, Backend, FallbackError
-from bbgpu_backends.memory import is_short_of_device_memory
+from bbgpu_backends import HOST, Backend
 from bbgpu_backends.threads import thread_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-ROUND_SECONDS = 1.0  # between two chances to save and to report progress
-LONGEST_ROUND = 18  # items for each thread
+# Entries of factors that a thread works through between two chances to save and to report
+# progress: about a second, by `costs.ENTRY`.
+ENTRIES_PER_ROUND = 150_000_000
 
 
 class ChunkLayout(NamedTuple):
-    """Of the chunks in which matrices are factorized."""
+    """The size of the chunks in which a batch's matrices are factorized."""
 
-    width: int  # or zero, if samples must go one by one
-    must_fill: bool  # a vector's lanes
+    width: int  # samples
+    must_fill: bool  # whether a short chunk is padded, to fill the lanes of a vector
     entries: int  # of one sample's factors
+    is_threaded: bool = True  # whether several chunks may be worked on at once
 
     @staticmethod
-    def of(operator: Operator, n_vectors: int) -> "ChunkLayout":
-        """For matrices like this one, each of which needs room for so many vectors."""
-        dofs = operator.dofs
+    def of(operator: Operator, n_vectors: int) -> "ChunkLayout | None":
+        """Lay out matrices like this one, each with room for so many vectors beside its factors.
+
+        Returns None if the multifrontal solver cannot take several of them at once.
+        """
         backend = operator.backend
         kernels = operator.kernels
-        fronts = SymbolicFactorization.of(dofs)
-        item = 8 * (1 + operator.is_complex)
-        if not fronts.local.is_local or not operator.size:
-            return ChunkLayout(0, False, 0)
+        symbolic = SymbolicFactorization.of(operator.dofs)
+        itemsize = 16 if operator.is_complex else 8
+        if not symbolic.local.is_local or not operator.size:
+            return None
         if kernels is None:
-            levels = fronts.levels(dofs)
-            each = item * (levels.entries + 4 * levels.largest + n_vectors * operator.size)
-            return ChunkLayout(max(1, backend.working_bytes() // each), False, levels.entries)
+            levels = symbolic.levels(operator.dofs)
+            entries = levels.entries + 4 * levels.largest + n_vectors * operator.size
+            width = backend.working_bytes() // (itemsize * entries)
+            return ChunkLayout(max(1, width), False, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)
-        entries = fronts.schedule(kernels, lanes).cells
-        needed = thread_count() * lanes * item * (2 * entries + n_vectors * operator.size)
-        return ChunkLayout(lanes * (needed < backend.memory() // 2), True, entries)
+        entries = symbolic.schedule(kernels, lanes).cells
+        needed = thread_count() * lanes * itemsize * (2 * entries + n_vectors * operator.size)
+        return ChunkLayout(lanes, True, entries) if needed < backend.memory() // 2 else None
 
     def split(self, samples: np.ndarray) -> list[np.ndarray]:
-        return [samples[i : i + self.width] for i in range(0, len(samples), self.width)]
+        return split(samples, self.width)
 
     def chunk(self, samples: np.ndarray, backend: Backend) -> Chunk:
-        missing = (self.width - len(samples)) * self.must_fill
+        """Make a chunk, whose last sample is repeated if the lanes must be filled."""
+        missing = self.width - len(samples) if self.must_fill else 0
         return Chunk(np.pad(samples, (0, missing), "edge"), backend)
+
+    def max_pending(self, backend: Backend, most_per_thread: int) -> int:
+        """Count the chunks that are solved before their results are handed on."""
+        if not self.is_threaded:
+            return 1
+        per_thread = ENTRIES_PER_ROUND // max(1, self.entries * self.width)
+        return threads_of(backend) * max(1, min(per_thread, most_per_thread))
+
+
+def split(samples: np.ndarray, size: int) -> list[np.ndarray]:
+    return [samples[start : start + size] for start in range(0, len(samples), size)]
 
 
 def threads_of(backend: Backend) -> int:
     return thread_count() if backend is HOST else 1
 
 
-def attempt(work: Callable[[], Result]) -> Result | None:
-    """None if it fails. Alone, each sample will then say what is wrong with it."""
-    try:
-        with np.errstate(all="ignore"):
-            return work()
-    except (FallbackError, Warning):
-        raise
-    except Exception as error:
-        if is_short_of_device_memory(error):
-            raise
-        return None
+def map_chunks(
+    backend: Backend, solve: Callable[[Item], Result], chunks: Sequence[Item], *, max_pending: int
+) -> Iterator[Result]:
+    """Yield `solve(chunk)` for each chunk, in order, using all threads.
 
-
-def in_rounds(
-    backend: Backend, work: Callable[[Item], Result], items: Sequence[Item], are_bulky: bool
-) -> Iterator[tuple[Item, Result | None]]:
-    """Attempt each item. Bulky results are held only a few at a time."""
-    threads = threads_of(backend)
-    each = 1
-    start = 0
-    while some := items[start : (start := start + each * threads)]:
-        began = time.monotonic()
-        results = backend.run_all(lambda x: attempt(lambda: work(x)), some, are_long=True)
-        fitting = int(each * ROUND_SECONDS / (time.monotonic() - began + 1e-9))
-        each = max(1, min(fitting, 2 if are_bulky else LONGEST_ROUND))
-        yield from zip(some, results, strict=True)
+    It works in rounds of `max_pending` chunks, which bounds the memory. No thread runs while the
+    caller has a result, so what the caller learns reaches the next round whatever the timing.
+    """
+    for start in range(0, len(chunks), max_pending):
+        yield from backend.run_all(solve, chunks[start : start + max_pending], are_long=True)

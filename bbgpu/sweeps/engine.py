@@ -1,6 +1,6 @@
 """Run a study: resume it, spread it, watch it, and keep its checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from functools import partial
 
@@ -16,6 +16,7 @@ from .store.result import Sweep
 from .store.table import Labels, Table
 from .study import Outcome, Solution, Study
 
+Outcomes = Generator[Outcome, None, None]
 # If the first samples fail, so many from all over the range must fail alike to stop the sweep.
 ENOUGH_MISTAKES = 3
 ENOUGH_EQUAL = 8
@@ -30,26 +31,24 @@ def run(
     executor: Executor | None,
     path: FilePath | None,
 ) -> Sweep[Solution]:
+    """Solve the samples that the checkpoint at `path` lacks, and warn of any that fail."""
     table = Table(study.n_samples, rtol, labels, study.names)
     checkpoint = None
-    solve = partial(_outcomes, study, executor)
     if path is not None:
         checkpoint = Checkpoint(path, study)
-        table = checkpoint.opened(table, solve)
+        table = checkpoint.opened(table, partial(_outcomes, study, executor))
     pending = table.pending()
-    first_error = None
+    first_failure = None
     is_finished = False
-    is_valid = bool(table.has_solution.any())
+    outcomes = _outcomes_unless_hopeless(study, executor, pending, table)
     try:
-        with progress(len(table), "sweep", len(table) - len(pending)) as advance:
-            for outcome in solve(pending, table):
+        with progress(len(table), "sweep", len(table) - len(pending)) as advance, closing(outcomes):
+            for outcome in outcomes:
                 shape_error = table.shape_error(outcome)
                 if shape_error:
                     outcome = Outcome.failure(int(outcome.samples[0]), shape_error)
-                if outcome.error is not None and not is_valid:
-                    first_error = first_error or outcome
-                    _require_some_hope(study, executor, outcome, pending)
-                is_valid = is_valid or len(outcome.samples) > 0
+                if outcome.error is not None:
+                    first_failure = first_failure or outcome
                 table.record(outcome)
                 advance(len(outcome.samples))
                 if checkpoint:
@@ -58,36 +57,56 @@ def run(
     finally:
         if checkpoint and (len(pending) or any(x.path for x in table.columns.values())):
             checkpoint.save(table, True, is_finished)
-    if first_error and not table.has_solution.any():
-        raise _for_all(first_error, len(table))
+    if first_failure and not table.has_solution.any():
+        raise _error_of_all(first_failure, len(table))
     if table.reasons:
         first = min(table.reasons)
         warn(
             f"{len(table.reasons)} of {len(table)} samples failed; "
             f"sample {first}: {table.reasons[first]}"
         )
-    return Sweep(table, study.latest())
+    return Sweep(table, study.as_run())
 
 
-def _solved(study: Study, executor: Executor | None, samples: np.ndarray) -> Iterator[Outcome]:
-    return (
-        study.solve_somehow(samples) if executor is None else distribute(executor, study, samples)
-    )
+def _solved(study: Study, executor: Executor | None, samples: np.ndarray) -> Outcomes:
+    if executor is None:
+        yield from study.solve_within_memory(samples)
+    else:
+        yield from distribute(executor, study, samples)
 
 
 def _outcomes(
     study: Study, executor: Executor | None, samples: np.ndarray, table: Table
-) -> Iterator[Outcome]:
+) -> Outcomes:
+    """Yield the finished outcomes of all samples, starting again if the study stops early."""
     while len(samples):
         done = [samples[:0]]
-        with closing(_solved(study, executor, samples)) as outcomes:  # type: ignore[type-var]
-            for outcome in study.gathered(outcomes, samples, table.known):
+        with closing(_solved(study, executor, samples)) as outcomes:
+            for outcome in study.in_caller(outcomes, samples, table.known):
                 done.append(outcome.samples)
                 yield outcome
         samples = np.setdiff1d(samples, np.concatenate(done))
 
 
-def _for_all(failure: Outcome, n_samples: int) -> Exception:
+def _outcomes_unless_hopeless(
+    study: Study, executor: Executor | None, samples: np.ndarray, table: Table
+) -> Outcomes:
+    """Yield `_outcomes`, but if the very first sample fails, try some others before the rest."""
+    with closing(_outcomes(study, executor, samples, table)) as outcomes:
+        first = next(outcomes, None)
+        if first is None:
+            return
+        if first.error is None or table.has_solution.any():
+            yield first
+            yield from outcomes
+            return
+    finished = [first, *_probed(study, executor, first, samples)]
+    yield from finished
+    done = np.concatenate([outcome.samples for outcome in finished])
+    yield from _outcomes(study, executor, np.setdiff1d(samples, done), table)
+
+
+def _error_of_all(failure: Outcome, n_samples: int) -> Exception:
     error = failure.error
     assert error is not None
     if isinstance(error, SolveError) and not isinstance(error, MemoryError) and n_samples > 1:
@@ -95,21 +114,25 @@ def _for_all(failure: Outcome, n_samples: int) -> Exception:
     return error
 
 
-def _require_some_hope(
+def _probed(
     study: Study, executor: Executor | None, failure: Outcome, samples: np.ndarray
-) -> None:
-    """Raise an error that every sample would raise, without waiting for all of them to."""
+) -> list[Outcome]:
+    """Solve samples from all over until one fares otherwise than the first, and return them.
+
+    If enough fail alike, their error is raised, without waiting for all to raise it.
+    """
     others = samples[samples != failure.samples[0]]
-    are_equal = True
-    for count, i in enumerate(_by_bisection(len(others), ENOUGH_ALIKE - 1), 2):
-        for outcome in _solved(study, executor, others[i : i + 1]):
-            if len(outcome.samples) and type(outcome.error) is not type(failure.error):
-                return
-            are_equal = are_equal and (outcome.reason == failure.reason or not len(outcome.samples))
-        is_mistake = isinstance(failure.error, MISTAKES)
-        if count >= (ENOUGH_MISTAKES if is_mistake else ENOUGH_EQUAL) and are_equal:
+    enough = ENOUGH_MISTAKES if isinstance(failure.error, MISTAKES) else ENOUGH_EQUAL
+    tried: list[Outcome] = []
+    for i in _by_bisection(len(others), ENOUGH_ALIKE - 1):
+        (outcome,) = _solved(study, executor, others[i : i + 1])
+        if outcome.unfinished is None:
+            tried.append(outcome)
+        if type(outcome.error) is not type(failure.error):
+            return tried
+        if len(tried) + 1 >= enough and all(x.reason == failure.reason for x in tried):
             break
-    raise _for_all(failure, study.n_samples)
+    raise _error_of_all(failure, study.n_samples)
 
 
 def _by_bisection(n: int, most: int) -> list[int]:
@@ -118,6 +141,7 @@ def _by_bisection(n: int, most: int) -> list[int]:
     intervals = [(-1, n - 1)]
     for low, high in intervals:
         if high - low > 1 and len(order) < most:
-            order.append(middle := (low + high) // 2)
+            middle = (low + high) // 2
+            order.append(middle)
             intervals += [(low, middle), (middle, high)]
     return order[:n]

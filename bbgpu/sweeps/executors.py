@@ -37,7 +37,7 @@ def _run(
         _worker.study = payload.replaced() if isinstance(payload, Study) else pickle.loads(payload)
         _worker.key = key
     start = time.monotonic()
-    return list(_worker.study.solve_somehow(samples)), time.monotonic() - start
+    return list(_worker.study.solve_within_memory(samples)), time.monotonic() - start
 
 
 def _serialized(study: Study) -> bytes:

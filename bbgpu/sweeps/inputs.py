@@ -13,7 +13,7 @@ from bbgpu.forms.varying import Varying
 from bbgpu.spaces.conditions import Condition
 from bbgpu_backends import HOST
 
-from .study import changed_since
+from .errors import changed_since
 
 
 def copied_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condition]]:
@@ -51,10 +51,13 @@ class InputChecksum:
             np.concatenate([batch.checksums(piece) for piece in _pieces(batch)])
             for batch in self.batches
         ]
+        data = [x for bc in conditions for c in bc for x in vars(c).values()]
         given = [x.integral.coefficient for x in _varying(sums) if x.integral]
         if given:  # on a batch of meshes, all functions of position are called for each sample
-            given += [x for bc in conditions for c in bc for x in vars(c).values()]
+            given += data
         self.functions = {f"<{i}>": x for i, x in enumerate(given) if _has_function(x)}
+        is_late = bool(given) or any(c.batch for bc in conditions for c in bc)
+        self.calls_functions_late = is_late and _has_function([given, data])
 
     def require_intact(self, sample: int) -> None:
         for batch, checksums in zip(self.batches, self.checksums, strict=True):
@@ -63,6 +66,7 @@ class InputChecksum:
 
 
 def _is_private(batch: Batch) -> bool:
+    """Whether it holds the copy that `bb.batch` makes of a small array."""
     array = batch.array
     return type(array) is np.ndarray and array.base is None and array.nbytes <= LARGEST_COPY
 

@@ -11,8 +11,7 @@ from bbgpu.spaces import Field
 from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import BlockForm, Fields, Loads
 from bbgpu_backends import Array, SolveError, to_numpy
-
-from .study import Outcome
+from bbgpu_backends.errors import UserCode
 
 Output: TypeAlias = Loads | Callable[..., complex | Array]
 """A load, which is applied unconjugated, or a function from a solution to a number or an array."""
@@ -44,7 +43,12 @@ class Outputs:
 
     def of_functions(self, solution: Callable[[], object]) -> dict[str, np.ndarray]:
         """Each gets a solution of its own, which it may change."""
-        return {name: as_row(f(solution()), name) for name, f in self.functions.items()}
+        values = {}
+        for name, function in self.functions.items():
+            argument = solution()
+            with UserCode():
+                values[name] = as_row(function(argument), name)
+        return values
 
     def of_loads(self, sample: int, solution: Fields) -> dict[str, np.ndarray]:
         fields = (solution,) if isinstance(solution, Field) else solution
@@ -57,22 +61,6 @@ class Outputs:
         return {
             name: as_row(sum(f(fields[i]) for i, f in x.items()), name) for name, x in own.items()
         }
-
-    def outcome(self, sample: int, solution: Fields) -> Outcome:
-        """For one sample that was solved by itself."""
-        values = self.of_loads(sample, solution) | self.of_functions(lambda: _copied(solution))
-        report = (solution if isinstance(solution, Field) else solution[0]).report
-        assert report is not None
-        errors = np.array([report.residual]), np.array([report.backward_error])
-        method = "augmented" if report.method == "augmented" else "direct"
-        ordered = {name: values[name] for name in self.names}
-        return Outcome(np.array([sample]), method, *errors, ordered, report.fallbacks)
-
-
-def _copied(solution: Fields) -> Fields:
-    if isinstance(solution, Field):
-        return Field(solution.operand, solution.coefficients * 1.0, solution.report)
-    return tuple(Field(u.operand, u.coefficients * 1.0, u.report) for u in solution)
 
 
 def as_row(value: object, name: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -10,16 +10,18 @@ import numpy as np
 
 from bbgpu.core.caching import Cached
 from bbgpu.core.spill import HALVINGS, SHORT_OF_MEMORY, SPILLED, on_host
-from bbgpu_backends import FallbackError, SolveError
+from bbgpu_backends import SolveError
 from bbgpu_backends.errors import announce_fallback, logger
 from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
+
+from .strategies.problem import Workload
 
 Solution = TypeVar("Solution")
 METHODS = ("", "direct", "reduced", "dense", "augmented")  # stored by position
 DERIVATIVE = "derivative of "  # before an output's name, among the stored columns
 # What an object raises that holds a lock or a file, or whose class cannot be made again.
 UNPICKLABLE = (pickle.PickleError, TypeError, AttributeError, ValueError, RuntimeError)
-KEPT_BYTES = 1 << 28  # of solutions, where these are what the caller is after
+KEPT_BYTES = 1 << 28  # of solutions, if a sweep has no outputs
 
 
 @dataclass
@@ -35,16 +37,17 @@ class Outcome:
     notes: dict[str, np.ndarray] = field(default_factory=dict)  # to know the samples again
     error: Exception | None = None
     reason: str = ""
-    unfinished: object = None  # for `Study.gathered`
+    unfinished: object = None  # for `Study.in_caller`
 
     @staticmethod
-    def failure(sample: int, error: Exception) -> "Outcome":
-        """Raises what is no fault of the sample."""
-        if isinstance(error, FallbackError | Warning) or is_short_of_device_memory(error):
-            raise error
+    def failure(sample: int, error: Exception, fallbacks: Sequence[str] = ()) -> "Outcome":
         reason = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
         unknown = np.array([np.nan])
-        return Outcome(np.array([sample]), "direct", unknown, unknown, error=error, reason=reason)
+        outcome = Outcome(
+            np.array([sample]), "direct", unknown, unknown, error=error, reason=reason
+        )
+        outcome.fallbacks = tuple(fallbacks)
+        return outcome
 
     def __getstate__(self) -> dict[str, object]:
         try:
@@ -66,7 +69,7 @@ class Study(Cached, ABC, Generic[Solution]):
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
         """One outcome for each sample, in any order. This may run on a worker."""
 
-    def solve_somehow(self, samples: np.ndarray) -> Iterator[Outcome]:
+    def solve_within_memory(self, samples: np.ndarray) -> Iterator[Outcome]:
         """If the device runs out of memory, the rest goes in smaller chunks, or on the host."""
         done = [samples[:0]]
         failures = self.cached("failures", list[None])
@@ -87,11 +90,11 @@ class Study(Cached, ABC, Generic[Solution]):
             samples = np.setdiff1d(samples, np.concatenate(done))
             if not len(samples):
                 return
-        for outcome in self.latest().solve(samples):
+        for outcome in self.as_run().solve(samples):
             outcome.fallbacks += (SPILLED,)
             yield outcome
 
-    def latest(self) -> "Study[Solution]":
+    def as_run(self) -> "Study[Solution]":
         """Itself, or its copy on the host if it had to go there."""
 
         def moved() -> Study[Solution]:
@@ -101,7 +104,7 @@ class Study(Cached, ABC, Generic[Solution]):
         fits = len(self.cached("failures", list[None])) < len(HALVINGS)
         return self if fits else self.cached("on the host", moved)
 
-    def gathered(
+    def in_caller(
         self, outcomes: Iterator[Outcome], samples: np.ndarray, known: Callable[[], "Record"]
     ) -> Iterator[Outcome]:
         """What must be done in the caller's process. If it stops early, the rest is solved anew."""
@@ -126,11 +129,17 @@ class Study(Cached, ABC, Generic[Solution]):
         """The signature of format version 1, if that could hold such a study."""
         return None
 
-    def expected(self, samples: np.ndarray) -> tuple[np.ndarray, float]:
-        """The samples that it may be asked for, after these, and for about how many of them."""
+    def workload(self, samples: np.ndarray) -> Workload:
+        """Say what this process may be asked for, given that it is asked for these now."""
         if not self.workers:
-            return samples, len(samples)
-        return np.arange(self.n_samples), self.n_samples / self.workers
+            return Workload(samples, len(samples))
+        return Workload(np.arange(self.n_samples), self.n_samples / self.workers)
+
+    def solution_budget(self, has_outputs: bool) -> int:
+        """The bytes of solutions to keep for `result[i]`. A worker keeps none."""
+        if self.workers:
+            return 0
+        return KEPT_BYTES // 4 if has_outputs else KEPT_BYTES
 
 
 @dataclass(frozen=True)
@@ -144,10 +153,3 @@ class Record:
 
     def method(self, sample: int) -> str:
         return METHODS[self.codes[sample]]
-
-
-def changed_since(what: str) -> SolveError:
-    return SolveError(
-        f"{what} changed since the sweep, so this solution cannot be made again. The outputs "
-        f"still hold"
-    )

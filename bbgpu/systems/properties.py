@@ -16,6 +16,8 @@ def is_hermitian(parts: BlockMatrices) -> bool:
     xp = first.backend.xp
     if all(i == j and e.symmetric and e.dtype == xp.float64 for (i, j), e in parts.items()):
         return True
+    # Each sample of a triangle counts as a triangle.
+    parts = {place: ElementMatrices(backend, e.terms) for place, e in parts.items()}
     sizes = _sizes(parts)
     probes = {i: backend.random((first.n_triangles, k, 2), seed=i) for i, k in sizes.items()}
     images = apply_parts(parts, probes)

@@ -183,6 +183,12 @@ class System:
     def sample(self, index: int) -> "System":
         block_form = self.block_form.sample(index)
         loads = {i: f.sample(index) for i, f in self.loads.items()}
+        if not self.data_varies:  # its conditions have been evaluated once and for all
+            other = copy.copy(self)
+            other.block_form = block_form
+            other.loads = loads
+            other.batch = None
+            return other
         pairs = zip(self.conditions, block_form.spaces, strict=True)
         return System(block_form, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 

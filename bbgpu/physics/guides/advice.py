@@ -18,7 +18,7 @@ def advise(modes: WaveguideModes) -> None:
     table = modes.table
     sample = int(modes.ok.argmax())
     indices = table.columns["n_eff"].array
-    guide = study.problem(sample)[0]
+    guide = study.eigenproblem_of(sample)[0]
     section = guide.section
     wavelengths = study.source.wavelengths
     extent = float((section.frame.high - section.frame.low).max())
@@ -45,7 +45,7 @@ def advise(modes: WaveguideModes) -> None:
             warn(f"mode {which}, near n_guess, lies largely in the PML: see pml_fraction")
     curvatures = study.source.curvatures
     if curvatures[tightest := int(np.where(modes.ok, abs(curvatures), -1).argmax())]:
-        guide, own = study.problem(tightest)
+        guide, own = study.eigenproblem_of(tightest)
         if (indices[tightest].real < outer_index(guide.section, own)).any():
             warn(
                 "this bend radiates, but its outer wall has no PML. The modes then have no loss, "

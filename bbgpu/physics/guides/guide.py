@@ -7,7 +7,7 @@ import numpy as np
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.mesh import Mesh
 from bbgpu.spaces import H1, HCurl, Operand, Periodic, grad
-from bbgpu.sweeps.modes.pencils import Pencils
+from bbgpu.sweeps.modes.eigenproblem import Eigenproblem
 from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend
 
@@ -35,7 +35,7 @@ class Options:
     backend: str | Backend
 
 
-class Guide(Pencils):
+class Guide(Eigenproblem):
     """A plain one is real and dielectric, so that its modes can be counted."""
 
     def __init__(

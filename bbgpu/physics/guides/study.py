@@ -13,13 +13,14 @@ from bbgpu.core.batch import Chunk
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.sweeps import fingerprint
-from bbgpu.sweeps.chunking import ChunkLayout, attempt, in_rounds
-from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
+from bbgpu.sweeps.errors import result_or_error
+from bbgpu.sweeps.modes.eigenproblem import Spectrum
 from bbgpu.sweeps.modes.study import ModeStudy
 from bbgpu.sweeps.modes.tracking import copies_among, mixed
 from bbgpu.sweeps.outputs import Output
 from bbgpu.sweeps.study import Outcome
 from bbgpu_backends import one_blas_thread
+from bbgpu_backends.errors import describe
 
 from ..media import SHAPES
 from .classifier import COPIES, ModeClassifier
@@ -27,10 +28,12 @@ from .guide import Guide, Options
 from .mode import WaveguideMode
 from .modes import WaveguideModes
 from .perturbation import Eigenpair
-from .search.shift_invert import VECTORS, ShiftInvertSearch
+from .search.problem import ModeSearchProblem
+from .search.shift_invert import ShiftInvertSearch
 
 GROUP = 16  # samples whose polarizations are found together
-MOST_PASSED = 12  # modes of the other polarization, beyond which a survey takes over
+MOST_PASSED = 12  # modes of the other polarization, beyond which a search takes over
+TOO_FEW = "counted: too few of the modes that were found are of the wanted kind"
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,22 @@ class UnrelatedGuides:
         return Guide(mesh, permittivity, self.wavelengths[own], self.curvatures[own], options)  # type: ignore[arg-type]
 
 
+@one_blas_thread()
+@np.errstate(all="ignore")
+def _search_one(guide: Guide, sample: int, k: int) -> Spectrum:
+    """Search for one sample's modes. The mixed form first tries factors without pivoting."""
+    search = partial(ShiftInvertSearch, guide, Chunk(np.array([sample])), k)
+    if guide.section.is_mixed:
+        found = result_or_error(lambda: search(FactorPool(guide.chain)).spectra()[0])
+        if isinstance(found, Spectrum):
+            return found
+        guide.chain.record(f"multifrontal: {describe(found)}")
+    found = search().spectra()[0]
+    if isinstance(found, Exception):
+        raise found
+    return found
+
+
 class GuideStudy(ModeStudy[WaveguideModes]):
     quantities = WaveguideModes.quantities
 
@@ -66,7 +85,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         shared = source if isinstance(source, Guide) else None
         super().__init__(shared, len(source.wavelengths), k, method, track, outputs)
 
-    def problem(self, sample: int) -> tuple[Guide, int]:
+    def eigenproblem_of(self, sample: int) -> tuple[Guide, int]:
         if isinstance(self.source, Guide):
             return self.source, sample
         recent = self.cached("guides", dict[int, Guide])
@@ -101,34 +120,27 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         guide = self.source
         if not isinstance(guide, Guide):
             return super().spectra(samples)
-        return (self._counted if self._is_counted(guide) else self._surveyed)(guide, samples)
+        return (self._counted if self._is_counted(guide) else self._searched)(guide, samples)
 
-    def alone(self, sample: int, count: int) -> Spectrum:
-        guide, index = self.problem(sample)
+    def solve_sample(self, sample: int, count: int) -> Spectrum:
+        """Find one sample's modes: as `eigs` would if it is plain, and otherwise by a search."""
+        guide, index = self.eigenproblem_of(sample)
         if guide.is_plain and guide.polarization is None:
-            found = super().alone(sample, count)._replace(sample=index)
+            found = super().solve_sample(sample, count)._replace(sample=index)
             result = self._sorted_out(guide, [found], count)[0]
             if result is not None:
                 return result._replace(sample=sample)
-        if self.k > (n_modes := guide.dofs_of(index).null_spaces[0].size):
+            guide.chain.record(TOO_FEW)
+        n_modes = guide.dofs_of(index).null_spaces[0].size
+        if self.k > n_modes:
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
-        survey = partial(ShiftInvertSearch, guide, Chunk(np.array([index])), min(count, n_modes))
-        with one_blas_thread(), np.errstate(all="ignore"):
-            first = (
-                attempt(lambda: survey(FactorPool(guide.chain)).spectra()[0])
-                if guide.section.is_mixed
-                else None
-            )
-            surveyed = first if isinstance(first, Spectrum) else survey().spectra()[0]
-        if isinstance(surveyed, Exception):
-            raise surveyed
-        return surveyed._replace(sample=sample)
+        return _search_one(guide, index, min(count, n_modes))._replace(sample=sample)
 
     def _enough(self, guide: Guide, sample: int) -> int:
         """The modes to solve for, if all samples have as many of the other polarization as this."""
         n_modes = self.count
         while guide.polarization and n_modes <= self.count + MOST_PASSED:
-            found = guide.alone(sample, self.k, n_modes - self.k, "auto")[0]
+            found = guide.solve_sample(sample, self.k, n_modes - self.k, "auto").spectrum
             if self._sorted_out(guide, [found], self.count)[0] is not None:
                 break
             n_modes += 1 + (n_modes - self.count) // 2
@@ -137,10 +149,12 @@ class GuideStudy(ModeStudy[WaveguideModes]):
     def _counted(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
         n_modes = self.count
         if guide.polarization:
-            pilot = partial(attempt, partial(self._enough, guide, int(samples[0])))
-            n_modes = self.cached(("enough", self.count), pilot) or n_modes
+            enough = partial(result_or_error, partial(self._enough, guide, int(samples[0])))
+            pilot = self.cached(("enough", self.count), enough)
+            # If that sample is at fault, it will say so when its turn comes.
+            n_modes = n_modes if isinstance(pilot, Exception) else pilot
         while len(samples) and n_modes <= self.count + MOST_PASSED:
-            results = self.at_once(guide, samples, n_modes)
+            results = self.solve_batch(guide, samples, n_modes)
             left = list[int]()
             while group := list(islice(results, GROUP if guide.polarization else 1)):
                 yield from (x for x in group if isinstance(x, Outcome))
@@ -154,7 +168,9 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             n_modes = 2 * n_modes - self.count + 1
             if guide.polarization is None:
                 break
-        yield from self._surveyed(guide, samples)
+        if len(samples):
+            guide.chain.record(TOO_FEW)
+            yield from self._searched(guide, samples)
 
     def _sorted_out(
         self, guide: Guide, spectra: list[Spectrum], count: int
@@ -198,48 +214,29 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             results.append(chosen._replace(values=chosen.values * wanted[order]))
         return results
 
-    def _layout(self, guide: Guide, sample: int) -> ChunkLayout:
-        if guide.shared() is None or self.n_samples == 1:
-            return ChunkLayout(0, False, 0)
-        pencil = ChunkPencil(guide, Chunk(np.array([sample])))
-        shift = np.array([1j if ShiftInvertSearch.has_complex_shifts(guide) else 1.0])
-        return ChunkLayout.of(pencil.shifted(shift), VECTORS)
-
-    def _surveyed(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
-        if not len(samples):
-            return
-        layout = self.cached("layout", lambda: attempt(lambda: self._layout(guide, samples[0])))
-        if not (layout and layout.width):
-            yield from map(self.by_itself, samples.tolist())
-            return
-        spares = self.cached("spares", lambda: FactorPool(guide.chain))
-
-        def work(some: np.ndarray) -> list:
-            with one_blas_thread():
-                return ShiftInvertSearch(
-                    guide, layout.chunk(some, guide.backend), self.count, spares
-                ).spectra()
-
-        for some, results in in_rounds(guide.backend, work, layout.split(samples), True):
-            for sample, result in zip(some.tolist(), results or some, strict=False):
-                yield result if isinstance(result, Spectrum) else self.by_itself(sample)
+    def _searched(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
+        solve_sample = partial(self.solve_sample, count=self.count)
+        problem = partial(ModeSearchProblem, guide, self.count, solve_sample)
+        return self.by_strategies(("search", self.count), problem, "direct", samples)
 
     # Results
 
     def measured(self, spectrum: Spectrum) -> dict[str, np.ndarray]:
-        guide, index = self.problem(spectrum.sample)
+        guide, index = self.eigenproblem_of(spectrum.sample)
         return {"n_eff": guide.indices(index, spectrum.values)}
 
     def are_modes(self, spectrum: Spectrum) -> np.ndarray:
-        guide, index = self.problem(spectrum.sample)
+        guide, index = self.eigenproblem_of(spectrum.sample)
         return guide.are_modes(index, spectrum.values)
 
-    def oriented(self, spectrum: Spectrum) -> Spectrum:
-        phases = [mode.phase if np.isfinite(mode.n_eff) else 1 for mode in self.presented(spectrum)]
-        return mixed(self.problem(spectrum.sample)[0].backend, spectrum, np.diag(np.conj(phases)))
+    def with_first_signs(self, spectrum: Spectrum) -> Spectrum:
+        phases = [mode.phase if np.isfinite(mode.n_eff) else 1 for mode in self.as_result(spectrum)]
+        return mixed(
+            self.eigenproblem_of(spectrum.sample)[0].backend, spectrum, np.diag(np.conj(phases))
+        )
 
-    def presented(self, spectrum: Spectrum) -> WaveguideModes:
-        guide, index = self.problem(spectrum.sample)
+    def as_result(self, spectrum: Spectrum) -> WaveguideModes:
+        guide, index = self.eigenproblem_of(spectrum.sample)
         modes = []
         indices = guide.indices(index, spectrum.values)
         for fields, value, n_eff in zip(

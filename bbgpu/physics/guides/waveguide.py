@@ -24,6 +24,7 @@ from bbgpu.sweeps.outputs import Output, check_outputs, functions_among
 from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import Backend
 
+from ..dispersion import tabulated
 from ..frame import Layers, has_fixed_walls
 from ..samples import as_batch, checked_wavelengths
 from ..walls import Impedances, Walls
@@ -205,9 +206,11 @@ def _solve(
                 raise
     if source is None:
         meshes_given = mesh if isinstance(mesh, MeshBatch) else list(mesh)  # type: ignore[arg-type]
-        source = UnrelatedGuides(
-            meshes_given, copied_data(permittivity), wavelengths, 1 / radii, options
-        )
+        # Each guide is made when it is needed, so what can be evaluated now is.
+        walls = replace(options.walls, impedance=tabulated(options.walls.impedance, wavelengths))
+        options = replace(options, walls=walls, pml=copied_data(options.pml))
+        values = tabulated(permittivity, wavelengths)
+        source = UnrelatedGuides(meshes_given, values, wavelengths, 1 / radii, options)
     labels = labelled(parameters, len(wavelengths))
     if radius.ndim:
         labels.parameters.setdefault("radius", radii)

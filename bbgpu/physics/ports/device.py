@@ -53,6 +53,7 @@ class Device(Cached):
         self.system = System.of(self.form, None, Dirichlet(on=fixed))
         dofs = self.dofs
         self.ports = [Port(name, count, waves, dofs) for name, count in counts.items()]
+        self.n_inputs = sum(counts.values())  # the modes of all ports
 
     @property
     def dofs(self) -> FreeDofs:
@@ -91,6 +92,7 @@ class Scattered(NamedTuple):
     residuals: np.ndarray
     backward_errors: np.ndarray
     x: Array
+    method: str = "direct"
 
 
 def _diagonal(blocks: list[np.ndarray]) -> np.ndarray:
@@ -102,7 +104,7 @@ def _diagonal(blocks: list[np.ndarray]) -> np.ndarray:
     return total
 
 
-class Posed:
+class ScatteringSystem:
     """(A + Eᵀ correction E) x = Eᵀ loads, where E takes the traces on the ports."""
 
     def __init__(self, device: Device, chunk: Chunk) -> None:
@@ -110,7 +112,7 @@ class Posed:
         self.chunk = chunk
         self.backend = device.backend
         self.operator = device.operator(chunk)
-        self.ok = valid_meshes(device.system, chunk)
+        self.is_valid = valid_meshes(device.system, chunk)
         k, absorption = (x[chunk.samples] for x in (device.wavenumbers, device.absorption))
         modes = [port.modes(chunk, k) for port in device.ports]
         self.correction = 1j * _diagonal(
@@ -154,7 +156,7 @@ class Posed:
         image = self.operator.apply(x) + self._columns(self.correction @ traces)
         norms = self.operator.equilibration.residual_norms(self._columns(self.loads), x, image)
         residuals, errors = (
-            np.where(self.ok, np.reshape(e, (-1, samples)).max(axis=0), np.nan)
+            np.where(self.is_valid, np.reshape(e, (-1, samples)).max(axis=0), np.nan)
             for e in (norms.scaled, norms.backward_errors)
         )
         s = -2j * self.loads.mT @ traces - np.eye(traces.shape[2])

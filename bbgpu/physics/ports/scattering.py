@@ -22,7 +22,8 @@ from ..planar import Planar
 from ..samples import as_batch, checked_wavelengths
 from ..walls import Walls
 from .device import Device
-from .study import RTOL, PortStudy
+from .problem import RTOL
+from .study import PortStudy
 from .touchstone import write_touchstone
 
 

@@ -1,85 +1,119 @@
-"""The pencil K - λM: what kind it is, and the check of its eigenpairs."""
+"""The pencil K - λM, for one sample or for each sample of a chunk."""
 
 import numpy as np
-import scipy.linalg
 
 from bbgpu.core.caching import Cached
+from bbgpu.forms.terms import MOST_FACTORS, ElementMatrices, Term
+from bbgpu.forms.varying import scaled
 from bbgpu.systems import properties
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.equilibration import Equilibration
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import BlockMatrices, combined
-from bbgpu_backends import Array, to_numpy
-
-from .pairs import Eigenpairs, Measure
 
 
 class Pencil(Cached):
+    """The operators K and M, and what kind of eigenproblem they make.
+
+    A property that is true holds for all samples. `units` estimates the size of each sample's
+    lowest eigenvalues, so that no tolerance depends on physical units.
+    """
+
     def __init__(
         self,
         dofs: FreeDofs,
-        parts: tuple[BlockMatrices, BlockMatrices],
+        stiffness: BlockMatrices,
+        mass: BlockMatrices,
+        *,
         symmetric: bool,
-        sigma: complex | None,
+        sigmas: np.ndarray | None,
         repeats: int = 1,
+        may_be_definite: bool = True,
     ) -> None:
+        """`may_be_definite=False` spares the test of an M that is known to be indefinite."""
         self.dofs = dofs
         self.backend = dofs.backend
-        self.sigma = sigma
-        stiffness, mass = parts
+        self.symmetric = symmetric
+        self.sigmas = sigmas
         self.repeats = repeats
+        self.may_be_definite = may_be_definite
         self.stiffness = Operator(dofs, stiffness, symmetric, repeats=repeats)
         self.mass = Operator(dofs, mass, symmetric, bordered=False, repeats=repeats)
-        self.symmetric = symmetric
-        self.has_semidefinite_mass = properties.is_semidefinite(mass)
-        self.hermitian = self.has_semidefinite_mass and all(map(properties.is_hermitian, parts))
-        self.diagonal = [place for place in mass if place in stiffness and place[0] == place[1]]
-        self.unit = abs(sigma or 1.0)
-        space = dofs.spaces[0]
-        for place in self.diagonal[:1]:
-            blocks = stiffness[place], mass[place]
-            self.unit = float(properties.spectral_units(*blocks, space.mesh, space.degree)[0])
-
-    @property
-    def equilibration(self) -> Equilibration:
-        """Of K - λM among the eigenvalues that are sought."""
-        return self.cached(
-            "sizes", lambda: self.shifted(-abs(self.sigma or 0.0) - self.unit).equilibration
-        )
-
-    def shifted(self, shift: complex, *more: tuple[complex, BlockMatrices]) -> Operator:
-        parts = combined((1, self.stiffness.parts), (-shift, self.mass.parts), *more)
-        return Operator(self.dofs, parts, self.symmetric, repeats=self.repeats)
-
-    def measured(self, vectors: Array, values: Array) -> Eigenpairs:
-        """Normalized and in order, with their true residuals."""
-        if np.iscomplexobj(values) and not values.imag.any() and not self.is_complex:
-            vectors = self.backend.real(vectors)
-            values = values.real
-        units = np.array([self.unit])
-        measure = Measure(self.stiffness, self.mass, self.equilibration, units, self.hermitian)
-        pairs = measure(vectors, np.asarray(values))[0]
-        return self.chosen(pairs, np.argsort(pairs.values, kind="stable"))
+        self.samples = self.mass.samples
+        self.sigma_sizes = np.zeros(self.samples) if sigmas is None else abs(sigmas)
+        diagonal = [(i, j) for i, j in mass if i == j and (i, j) in stiffness]
+        self.has_common_block = bool(diagonal)
+        if diagonal:
+            space = dofs.spaces[0]
+            blocks = stiffness[diagonal[0]], mass[diagonal[0]]
+            self.units = properties.spectral_units(*blocks, space.mesh, space.degree)
+        else:
+            self.units = np.where(self.sigma_sizes > 0, self.sigma_sizes, 1)
 
     @property
     def is_complex(self) -> bool:
-        return self.stiffness.is_complex or self.mass.is_complex or isinstance(self.sigma, complex)
+        has_complex_shift = self.sigmas is not None and np.iscomplexobj(self.sigmas)
+        return self.stiffness.is_complex or self.mass.is_complex or has_complex_shift
 
-    def dense_pairs(self, stiffness: Array, mass: Array) -> tuple[Array, Array]:
-        """Of this pencil projected on a small basis."""
-        return (scipy.linalg.eigh if self.hermitian else scipy.linalg.eig)(stiffness, mass)
+    @property
+    def has_semidefinite_mass(self) -> bool:
+        return self.may_be_definite and self.cached(
+            "semidefinite", lambda: properties.is_semidefinite(self.mass.parts)
+        )
 
-    def within(self, basis: Array) -> Eigenpairs:
-        """The Ritz pairs in the span of some columns."""
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether K and M are Hermitian and M is semidefinite, so that eigenvalues are real."""
+
+        def compute() -> bool:
+            both = self.stiffness.parts, self.mass.parts
+            if self.symmetric and not any(x.is_complex for parts in both for x in parts.values()):
+                return True
+            return all(map(properties.is_hermitian, both))
+
+        return self.has_semidefinite_mass and self.cached("hermitian", compute)
+
+    @property
+    def is_bilinear(self) -> bool:
+        """Whether its modes are orthogonal without conjugation, as in a complex symmetric one."""
+        return self.mass.symmetric and not self.is_hermitian
+
+    @property
+    def equilibration(self) -> Equilibration:
+        """That of K - λM, for a λ of the size of the eigenvalues that are sought."""
+        return self.cached(
+            "equilibration", lambda: self.shifted(-self.sigma_sizes - self.units).equilibration
+        )
+
+    def lower_bound(self) -> float | None:
+        """Bound the eigenvalues of all samples from below, if possible. M must be semidefinite."""
+        return properties.lower_bound(self.stiffness.parts, self.mass.parts)
+
+    def shifted(
+        self, shifts: complex | np.ndarray, *more: tuple[complex, BlockMatrices]
+    ) -> Operator:
+        """Form K - σM with a shift for each sample, plus any further weighted matrices."""
+        if self.samples == 1:
+            shifted_mass = (-np.asarray(shifts).item(), self.mass.parts)
+        else:
+            shifted_mass = (1, self._scaled_mass(-np.asarray(shifts)))
+        parts = combined((1, self.stiffness.parts), shifted_mass, *more)
+        return Operator(self.dofs, parts, self.symmetric, repeats=self.repeats)
+
+    def _scaled_mass(self, factors: np.ndarray) -> BlockMatrices:
         backend = self.backend
-        forms = (self.stiffness, self.mass)
-        values, vectors = self.dense_pairs(
-            *(to_numpy(backend.conj(basis).mT @ a.apply(basis)) for a in forms)
-        )
-        return self.measured(backend.matmul(basis, backend.asarray(vectors)), values)
+        n = self.dofs.mesh.n_triangles
+        row = backend.asarray(factors[None])
+        result = {}
+        for place, elements in self.mass.parts.items():
+            terms = [(weight, scaled(backend, term, row, n)) for weight, term in elements.terms]
+            result[place] = ElementMatrices(backend, terms, self.samples)
+        return result
 
-    def chosen(self, pairs: Eigenpairs, chosen: Array) -> Eigenpairs:
-        vectors = self.backend.take_columns(pairs.vectors, self.backend.asarray(chosen))
-        return Eigenpairs(
-            pairs.values[chosen], vectors, pairs.residuals[chosen], pairs.backward_errors[chosen]
-        )
+    def add_up_terms(self) -> None:
+        """Replace each sum of many terms by its element matrices, for use at many shifts."""
+        for operator in self.stiffness, self.mass:
+            for place, x in operator.parts.items():
+                if x.n_factors > MOST_FACTORS:
+                    term = Term(x.blocks, None, x.symmetric, derivatives=x.derivatives)
+                    operator.parts[place] = ElementMatrices(self.backend, [(1, term)], x.samples)

@@ -4,8 +4,9 @@ import numpy as np
 
 from bbgpu_backends import Backend, to_numpy
 
-from ..study import Record, changed_since
-from .pencils import Spectrum
+from ..errors import changed_since
+from ..study import Record
+from .eigenproblem import Spectrum
 from .tracking import copies_among, mixed, nearest_isometry
 
 SKETCH = 12

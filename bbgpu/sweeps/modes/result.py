@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bbgpu.core.types import FilePath
-from bbgpu.solvers.eigen.search import ACCEPTED
+from bbgpu.solvers.eigen.pairs import ACCEPTED
 from bbgpu.spaces.field import Field, Step
 from bbgpu_backends import warn
 

@@ -2,8 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,32 +13,35 @@ from bbgpu.systems.dofs import constraint_residual
 from bbgpu.systems.system import Fields
 
 from .. import fingerprint
+from ..errors import changed_since, result_or_error
 from ..inputs import InputChecksum
 from ..outputs import Output, Outputs, functions_among, perturbed
-from ..study import KEPT_BYTES, Outcome, Record, Solution, Study
+from ..strategies.choice import choose_strategy
+from ..strategies.problem import BatchProblem
+from ..study import Outcome, Record, Solution, Study
 from . import recall
-from .pencils import Pencils, Spectrum
+from .eigenproblem import Eigenproblem, ModesBySample, Spectrum
+from .problem import ModeProblem
 from .tracking import Tracker, mixed
-from .ways import Ways, single_method
 
 WINDOW = 256  # samples that may wait for an earlier one
 
 
 class ModeStudy(Study[Solution]):
-    """`pencils` holds all samples; or is None, and `problem` gives each its own."""
+    """`eigenproblem` holds all samples; or is None, and `eigenproblem_of` gives each its own."""
 
     quantities: tuple[str, ...] = ("values",)  # what `measured` gives
 
     def __init__(
         self,
-        pencils: Pencils | None,
+        eigenproblem: Eigenproblem | None,
         n_samples: int,
         k: int,
         method: str,
         track: bool,
         outputs: dict[str, Output],
     ) -> None:
-        self.pencils = pencils
+        self.eigenproblem = eigenproblem
         self.n_samples = n_samples
         self.k = k
         self.method = method
@@ -49,21 +53,21 @@ class ModeStudy(Study[Solution]):
         if taken:
             raise ValueError(f"the name {taken.pop()!r} is taken: give that output another")
         self.inputs = (
-            InputChecksum(pencils.forms, pencils.system.conditions)
-            if pencils
+            InputChecksum(eigenproblem.forms, eigenproblem.system.conditions)
+            if eigenproblem
             else InputChecksum([], [])
         )
-        self.loads = list(self._outputs(pencils).loads.values()) if pencils else []
+        self.loads = list(self._outputs(eigenproblem).loads.values()) if eigenproblem else []
 
     # Hooks for subclasses
 
     @abstractmethod
-    def presented(self, spectrum: Spectrum) -> Solution: ...
+    def as_result(self, spectrum: Spectrum) -> Solution: ...
 
-    def problem(self, sample: int) -> tuple[Pencils, int]:
+    def eigenproblem_of(self, sample: int) -> tuple[Eigenproblem, int]:
         """The batch that holds a sample, and its place there."""
-        assert self.pencils is not None
-        return self.pencils, sample
+        assert self.eigenproblem is not None
+        return self.eigenproblem, sample
 
     def measured(self, spectrum: Spectrum) -> dict[str, np.ndarray]:
         return {"values": spectrum.values}
@@ -71,14 +75,14 @@ class ModeStudy(Study[Solution]):
     def are_modes(self, spectrum: Spectrum) -> np.ndarray:
         return np.ones(len(spectrum.values), bool)
 
-    def oriented(self, spectrum: Spectrum) -> Spectrum:
+    def with_first_signs(self, spectrum: Spectrum) -> Spectrum:
         """With the signs from which tracking starts."""
         return spectrum
 
     def fields(self, spectrum: Spectrum) -> list[Fields]:
-        pencils, index = self.problem(spectrum.sample)
+        eigenproblem, index = self.eigenproblem_of(spectrum.sample)
         fields = []
-        constraints = pencils.constraints(index)
+        constraints = eigenproblem.constraints(index)
         for j in range(len(spectrum.values)):
             own = {i: c[:, :, j : j + 1] * 1.0 for i, c in spectrum.local.items()}
             report = replace(
@@ -87,25 +91,31 @@ class ModeStudy(Study[Solution]):
                 backward_error=float(spectrum.backward_errors[j]),
                 constraint_residual=constraint_residual(constraints, own),
             )
-            fields.append(pencils.stiffness.fields(own, report, index))
+            fields.append(eigenproblem.stiffness.fields(own, report, index))
         return fields
 
     # Checkpoints
 
     def signature(self) -> np.ndarray:
         settings = fingerprint.of_text((self.k, self.track, self.method == "reduced"))
-        if self.pencils is None:
+        if self.eigenproblem is None:
             return np.array(settings, complex)
-        return np.concatenate([settings, self._digest(self.pencils)])
+        return np.concatenate([settings, self._digest(self.eigenproblem)])
 
-    def _digest(self, pencils: Pencils) -> np.ndarray:
-        system = pencils.system
+    def _digest(self, eigenproblem: Eigenproblem) -> np.ndarray:
+        system = eigenproblem.system
         loads = [load for x in self.loads for load in x.values()]
-        places = [*pencils.stiffness.forms], [*pencils.mass.forms], [[*x] for x in self.loads]
-        own = fingerprint.of_problem(
-            pencils.forms + loads, system.structure, system.conditions, places
+        places = (
+            [*eigenproblem.stiffness.forms],
+            [*eigenproblem.mass.forms],
+            [[*x] for x in self.loads],
         )
-        return np.append(own, [] if pencils.sigma is None else fingerprint.of_rows(pencils.sigma))
+        own = fingerprint.of_problem(
+            eigenproblem.forms + loads, system.structure, system.conditions, places
+        )
+        return np.append(
+            own, [] if eigenproblem.sigma is None else fingerprint.of_rows(eigenproblem.sigma)
+        )
 
     def functions(self) -> dict[str, object]:
         return {**functions_among(self.outputs), **self.inputs.functions}
@@ -127,57 +137,79 @@ class ModeStudy(Study[Solution]):
                 yield self._finished(result)
 
     def spectra(self, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
-        if self.pencils is None:
-            return map(self.by_itself, samples.tolist())
-        return self.at_once(self.pencils, samples, self.count)
+        if self.eigenproblem is None:
+            return map(self._spectrum_or_failure, samples.tolist())
+        return self.solve_batch(self.eigenproblem, samples, self.count)
 
-    def at_once(
-        self, pencils: Pencils, samples: np.ndarray, n_modes: int
+    def solve_batch(
+        self, eigenproblem: Eigenproblem, samples: np.ndarray, n_modes: int
     ) -> Iterator[Spectrum | Outcome]:
-        pool, count = self.expected(samples)
-        spare = n_modes - self.k
-        ways = self.cached(
-            n_modes, lambda: Ways(pencils, self.k, spare, self.method, samples, count)
+        """Find so many modes of each sample, by the strategies of a batch."""
+        problem = partial(ModeProblem, eigenproblem, self.k, n_modes - self.k, self._single_method)
+        return self.by_strategies(n_modes, problem, self.method, samples)
+
+    def by_strategies(
+        self,
+        key: Hashable,
+        make_problem: Callable[[], BatchProblem[ModesBySample]],
+        method: str,
+        samples: np.ndarray,
+    ) -> Iterator[Spectrum | Outcome]:
+        """Yield each sample's spectrum or failure. Strategies are chosen once for a key."""
+        if not len(samples):
+            return
+        workload = self.workload(samples)
+        strategies = self.cached(
+            key, lambda: choose_strategy(make_problem(), method, samples, workload)
         )
         # Tracked samples are finished in order, so they must not run far ahead.
-        return ways.solve(samples, pool, count, WINDOW if self.track else None)
+        for found in strategies.solve(samples, workload, WINDOW if self.track else None):
+            for sample in found.finished.tolist():
+                if found.error is not None:
+                    yield Outcome.failure(sample, found.error, strategies.problem.chain.fallbacks)
+                elif found.data:
+                    yield found.data[sample].spectrum
 
-    def by_itself(self, sample: int) -> Spectrum | Outcome:
-        try:
-            return self.alone(sample, self.count)
-        except Exception as error:
-            return Outcome.failure(sample, error)
+    @property
+    def _single_method(self) -> str:
+        """That of a sample which is solved alone."""
+        return "auto" if self.method in ("reduced", "direct") else self.method
 
-    def alone(self, sample: int, count: int) -> Spectrum:
-        pencils, index = self.problem(sample)
-        spectrum = pencils.alone(index, self.k, count - self.k, single_method(self.method))[0]
-        return spectrum._replace(sample=sample)
+    def _spectrum_or_failure(self, sample: int) -> Spectrum | Outcome:
+        spectrum = result_or_error(partial(self.solve_sample, sample, self.count))
+        return Outcome.failure(sample, spectrum) if isinstance(spectrum, Exception) else spectrum
+
+    def solve_sample(self, sample: int, count: int) -> Spectrum:
+        eigenproblem, index = self.eigenproblem_of(sample)
+        modes = eigenproblem.solve_sample(index, self.k, count - self.k, self._single_method)
+        return modes.spectrum._replace(sample=sample)
 
     # Results
 
-    def _outputs(self, pencils: Pencils) -> Outputs:
-        return pencils.cached("outputs", lambda: Outputs(self.outputs, pencils.stiffness))
+    def _outputs(self, eigenproblem: Eigenproblem) -> Outputs:
+        return eigenproblem.cached("outputs", lambda: Outputs(self.outputs, eigenproblem.stiffness))
 
     def _values(self, spectrum: Spectrum) -> dict[str, np.ndarray]:
-        pencils, index = self.problem(spectrum.sample)
-        outputs = self._outputs(pencils)
+        eigenproblem, index = self.eigenproblem_of(spectrum.sample)
+        outputs = self._outputs(eigenproblem)
         values = {name: x[None] for name, x in self.measured(spectrum).items()}
-        values |= outputs.of_functions(lambda: self.presented(spectrum))
-        each = [outputs.of_loads(index, u) for u in self.fields(spectrum)] if outputs.loads else []
-        values |= {name: np.stack([x[name] for x in each], axis=1) for name in outputs.loads}
+        values |= outputs.of_functions(lambda: self.as_result(spectrum))
+        by_mode = (
+            [outputs.of_loads(index, u) for u in self.fields(spectrum)] if outputs.loads else []
+        )
+        values |= {name: np.stack([x[name] for x in by_mode], axis=1) for name in outputs.loads}
         return {name: values[name] for name in self.names}
 
     def _outcome(self, spectrum: Spectrum) -> Outcome:
         sample = spectrum.sample
         report = spectrum.report
-        pencils = self.problem(spectrum.sample)[0]
-        try:
-            values = self._values(spectrum)
-        except Exception as error:
-            return Outcome.failure(sample, error)
-        notes = recall.notes(pencils.backend, spectrum, self.count)
-        if self.pencils is None:
-            notes["digest"] = fingerprint.folded(self._digest(pencils))[None]
+        eigenproblem = self.eigenproblem_of(spectrum.sample)[0]
+        values = result_or_error(partial(self._values, spectrum))
+        if isinstance(values, Exception):
+            return Outcome.failure(sample, values, report.fallbacks)
+        notes = recall.notes(eigenproblem.backend, spectrum, self.count)
+        if self.eigenproblem is None:
+            notes["digest"] = fingerprint.folded(self._digest(eigenproblem))[None]
         residual, backward = (np.fmax.reduce(x, initial=0, keepdims=True) for x in spectrum[2:4])
         method = "reduced" if report.method == "reduced" else "direct"
         return Outcome(
@@ -189,27 +221,30 @@ class ModeStudy(Study[Solution]):
 
     def _finished(self, spectrum: Spectrum) -> Outcome:
         size = sum(16 * math.prod(c.shape) for c in spectrum.local.values())
-        room = KEPT_BYTES / (8 if self.outputs else 1)
-        if not self.workers and len(self._kept()) * size <= room:
+        if len(self._kept()) * size < self.solution_budget(bool(self.outputs)):
             self._kept()[spectrum.sample] = spectrum
         return self._outcome(spectrum)
 
     def solution(self, sample: int, record: Record) -> Solution:
         self.inputs.require_intact(sample)
-        return self.presented(self._kept().get(sample) or self._again(sample, record))
+        if self.eigenproblem is None and "digest" in record.notes:
+            digest = fingerprint.folded(self._digest(self.eigenproblem_of(sample)[0]))
+            if not fingerprint.agree(digest, record.notes["digest"][sample], unknown=True):
+                raise changed_since("the problem has")
+        return self.as_result(self._kept().get(sample) or self._again(sample, record))
 
     def _again(self, sample: int, record: Record) -> Spectrum:
         # A few more, since the sweep may have had any of the copies of the last one.
         count = int(record.notes["count"][sample])
-        backend = self.problem(sample)[0].backend
-        found = self.alone(sample, count + 2 * (self.n_samples > 1))
+        backend = self.eigenproblem_of(sample)[0].backend
+        found = self.solve_sample(sample, count + 2 * (self.n_samples > 1))
         values = record.notes["eigenvalues"][sample]
         are_modes = self.are_modes(found._replace(values=values)) & ~np.isnan(values)
         return recall.recalled(backend, found, record, are_modes)
 
     # Tracking
 
-    def gathered(
+    def in_caller(
         self, outcomes: Iterator[Outcome], samples: np.ndarray, known: Callable[[], Record]
     ) -> Iterator[Outcome]:
         return self._in_order(outcomes, samples, known) if self.track else outcomes
@@ -225,17 +260,20 @@ class ModeStudy(Study[Solution]):
             outcome = waiting.pop(sample)
             if not isinstance(outcome.unfinished, Spectrum):
                 yield outcome
-            elif followed := self._followed(outcome.unfinished, known):
-                yield self._finished(followed)
-            else:
+                continue
+            followed = self._followed(outcome.unfinished, known)
+            if followed is None:
                 self.count = 2 * self.count + 2
                 return
+            yield self._finished(followed)
 
     def _space(self, sample: int) -> tuple[int, SpaceData]:
         """The unknown that tracking looks at, and its space."""
-        pencils = self.problem(sample)[0]
-        unknown = min((i for i, j in pencils.mass.forms if i == j), default=0)
-        return unknown, pencils.cached("space", lambda: pencils.stiffness.spaces[unknown].first)
+        eigenproblem = self.eigenproblem_of(sample)[0]
+        unknown = min((i for i, j in eigenproblem.mass.forms if i == j), default=0)
+        return unknown, eigenproblem.cached(
+            "space", lambda: eigenproblem.stiffness.spaces[unknown].first
+        )
 
     def _followed(self, spectrum: Spectrum, known: Callable[[], Record]) -> Spectrum | None:
         """None if it holds too few modes to tell."""
@@ -256,8 +294,8 @@ class ModeStudy(Study[Solution]):
 
     def _first(self, spectrum: Spectrum, tracker: Tracker, space: SpaceData) -> Spectrum:
         if len(spectrum.values) > self.k:
-            spectrum = self.alone(spectrum.sample, self.k)
-        spectrum = self.oriented(spectrum)
+            spectrum = self.solve_sample(spectrum.sample, self.k)
+        spectrum = self.with_first_signs(spectrum)
         tracker.start(
             mixed(space.backend, spectrum, np.diag(self.are_modes(spectrum) * 1.0)), space
         )

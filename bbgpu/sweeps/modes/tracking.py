@@ -9,7 +9,7 @@ from bbgpu.spaces import Field, SpaceData
 from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend, to_numpy
 
-from .pencils import Spectrum
+from .eigenproblem import Spectrum
 
 # Shares of a mode's square: in its match, that settle it; and in all candidates, that keep it.
 CLEAR = 0.8

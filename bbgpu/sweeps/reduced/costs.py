@@ -27,7 +27,7 @@ class Costs:
     solving: float = 0.0  # what a direct solve adds, for modes
     counting: float = 0.0  # and what one in a span adds
     cubic: float = 4  # flops over the rank cubed, for the small problem
-    vectors: int = 1
+    vectors: int = 1  # that a snapshot adds to a span
 
     @staticmethod
     def of(dofs: FreeDofs, layout: ChunkLayout, is_complex: bool) -> "Costs":

@@ -52,15 +52,10 @@ class Span:
 class SolutionSpan(Span):
     """Of unknowns that are equilibrated as those of one sample are."""
 
-    def __init__(self, equilibration: Equilibration, column: int, drop: float) -> None:
+    def __init__(self, equilibration: Equilibration, drop: float) -> None:
         super().__init__(equilibration.backend, equilibration.right.shape[0], drop)
-        column = min(column, equilibration.right.shape[1] - 1)
-        self.right = equilibration.right[:, column : column + 1] * 1.0
-        self.left = (
-            self.right
-            if equilibration.left is equilibration.right
-            else equilibration.left[:, column : column + 1]
-        )
+        self.left = equilibration.left
+        self.right = equilibration.right
 
     def absorb(self, columns: Array) -> float:
         return super().absorb(columns / self.right)

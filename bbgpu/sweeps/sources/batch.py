@@ -1,98 +1,33 @@
-"""A batch of source problems, and the choice of a way to solve it."""
+"""The study of a batch of source problems, given as forms and loads."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from bbgpu.core.checks import batch_length
 from bbgpu.forms import Form, Load
-from bbgpu.spaces import Report
-from bbgpu.systems.affine import AffineSystem
-from bbgpu.systems.parts import LocalVectors
+from bbgpu.systems.factorization import LARGEST_ERROR
 from bbgpu.systems.system import Fields, System
+from bbgpu_backends import SolverChain
 
 from .. import fingerprint
+from ..errors import changed_since, result_or_error
 from ..inputs import InputChecksum, copied_conditions
 from ..outputs import Output, Outputs, perturbed
 from ..reduced import dense
-from ..reduced.basis import ReducedBasis
-from ..reduced.costs import Costs
-from ..reduced.selection import SampleSelector
-from ..study import KEPT_BYTES, Outcome, Record, Study
-from .affine import Affine
-from .alone import Alone
-from .samples import Samples
-from .snapshots import Snapshots
-from .together import Together
-
-FEWEST_FOR_REDUCED = 24
-
-
-class Ways:
-    """Samples go down these in turn: an affine space, snapshots, and direct solves at once."""
-
-    def __init__(self, samples: Samples, method: str) -> None:
-        self.samples = samples
-        self.method = method
-        self.is_affine = samples.is_affine
-        self.together: Together | None = None
-        self.affine: Affine | None = None
-        self.snapshots: Snapshots | None = None
-        self.has_chosen = method == "direct" or not (samples.are_alike and samples.dofs.size)
-
-    def _together(self, first: int) -> Together:
-        self.together = self.together or Together(self.samples, first)
-        return self.together
-
-    def _choose(self, first: int, count: float) -> None:
-        samples = self.samples
-        method = self.method
-        self.has_chosen = True
-        if self.is_affine:
-            is_small = samples.n_samples > 1 and samples.dofs.size <= dense.LARGEST
-            if method == "auto" and not is_small and count < FEWEST_FOR_REDUCED:
-                return
-            family = AffineSystem(samples.system, samples.dofs, samples.n_samples)
-            if method == "dense" or (method == "auto" and is_small):
-                self.affine = Affine(samples, family, dense.DenseSolver(family, samples.chain))
-                return
-            limit = self._affordable_rank(family, count) if method == "auto" else np.inf
-            if limit:
-                basis = ReducedBasis(family, samples.chain, samples.rtol, limit)
-                self.affine = Affine(samples, family, basis)
-                return
-        if (method == "reduced" or count >= FEWEST_FOR_REDUCED) and self._together(
-            first
-        ).layout.width:
-            self.snapshots = Snapshots(self._together(first), is_forced=method == "reduced")
-
-    def _affordable_rank(self, family: AffineSystem, count: float) -> int:
-        samples = self.samples
-        terms = len(family.operators)
-        parameters = terms + np.linalg.matrix_rank(family.load_weights[:999]) - 2
-        if parameters > 1:
-            parameters = min(
-                parameters, SampleSelector(samples.features(), samples.n_samples).dimension
-            )
-        costs = Costs.guessed(samples.dofs, samples.n_samples, np.iscomplexobj(family.weights))
-        return costs.affordable_rank(terms, max(parameters, 1), count)
-
-    def solve(
-        self, samples: np.ndarray, pool: np.ndarray, count: float
-    ) -> Generator[Outcome, None, np.ndarray]:
-        """Returns the samples that are left to be solved alone."""
-        if not self.has_chosen:
-            self._choose(int(samples[0]), count)
-        if self.affine:
-            samples = yield from self.affine.solve(samples, pool)
-        if self.snapshots:
-            samples = yield from self.snapshots.solve(samples, pool, count)
-        if len(samples) > 1 and self.samples.are_alike:
-            samples = yield from self._together(int(samples[0])).solve(samples)
-        return samples
+from ..strategies.choice import choose_strategy
+from ..strategies.problem import ChunkSolution
+from ..study import Outcome, Record, Study
+from .demands import Demands
+from .equations import SourceEquations, shared_dofs
+from .problem import SourceProblem
+from .solutions import SourceSolution, SourceSolutions
 
 
 class BatchStudy(Study[Fields]):
+    """Solves a `SourceProblem`, calls the output functions, and keeps or remakes solutions."""
+
     def __init__(
         self, system: System, outputs: dict[str, Output], method: str, rtol: float
     ) -> None:
@@ -102,51 +37,53 @@ class BatchStudy(Study[Fields]):
         self.names = list(outputs)
         system.conditions = copied_conditions(system.conditions)
         self.outputs = Outputs(outputs, system.block_form)
-        self.loads = [load for loads in self.outputs.loads.values() for load in loads.values()]
-        self.n_samples = batch_length([system.batch, *(load.batch for load in self.loads)]) or 1
+        loads = [load for by_field in self.outputs.loads.values() for load in by_field.values()]
+        self.n_samples = batch_length([system.batch, *(load.batch for load in loads)]) or 1
+        self.is_affine = system.is_affine and all(load.is_affine for load in loads)
         sums: list[Form | Load] = [*system.block_form.forms.values(), *system.loads.values()]
-        self.sums = [*sums, *self.loads]
+        self.sums = [*sums, *loads]
         self.inputs = InputChecksum(sums, system.conditions)
-        if method == "dense" and not self._ways().is_affine:
+        if method == "dense":
+            self._require_dense()
+
+    def _require_dense(self) -> None:
+        if not self.is_affine:
             raise ValueError(
                 "method 'dense' needs samples that differ only by the weights of their terms, "
                 "and these differ in their meshes, triangles or conditions"
             )
-        if method == "dense" and (size := system_size(system)) > 16 * dense.LARGEST:
+        size = sum(constraints.eliminate().null_space.size for constraints in self.system.structure)
+        if size > 16 * dense.LARGEST:
             raise ValueError(f"{size} unknowns are too many for method='dense'")
 
-    def _ways(self) -> Ways:
-        def make() -> Ways:
-            # Without outputs, the solutions are what the caller is after.
-            each = 16 * sum(V.n_broken for V in self.system.spaces)
-            room = 0 if self.names or self.workers else 4 * KEPT_BYTES // each
-            samples = Samples(self.system, self.outputs, self.n_samples, self.rtol, room)
-            return Ways(samples, self.method)
+    def _problem(self) -> SourceProblem:
+        """Set up the problem, once in each process."""
 
-        return self.cached("ways", make)
+        def compute() -> SourceProblem:
+            system = self.system
+            shared = shared_dofs(system, self.n_samples)
+            equations = None
+            if shared is not None:
+                equations = SourceEquations(system, self.outputs.loads, shared, self.n_samples)
+            demands = Demands(self.rtol, wants_checksums=self.inputs.calls_functions_late)
+            demands.wants_fields = bool(self.outputs.functions or self._room())
+            if self.outputs.functions:  # which may look just where a solution is small
+                demands.field_tolerance = demands.output_tolerance
+            chain = SolverChain(system.backend)
+            return SourceProblem(system, self.outputs, equations, demands, chain, self.n_samples)
 
-    def _solved_alone(self, sample: int) -> tuple[LocalVectors, Report]:
-        chain = self._ways().samples.chain
-        return self.cached("alone", lambda: Alone(self.system, chain)).solve(sample)
+        return self.cached("problem", compute)
 
-    def _alone(self, sample: int) -> Fields:
-        samples = self._ways().samples
-        local, report = self._solved_alone(sample)
-        if len(samples.kept) < samples.room:
-            samples.kept[sample] = local, report
-        return self.system.block_form.fields({i: c * 1.0 for i, c in local.items()}, report, sample)
+    # Checkpoints
 
     def signature(self) -> np.ndarray:
         system = self.system
-        places = [
-            [*system.block_form.forms],
-            [*system.loads],
-            *map(list, self.outputs.loads.values()),
-        ]
+        outputs = map(list, self.outputs.loads.values())
+        places = [[*system.block_form.forms], [*system.loads], *outputs]
         return fingerprint.of_problem(self.sums, system.structure, system.conditions, places)
 
     def first_signature(self) -> np.ndarray | None:
-        if not self._ways().is_affine:
+        if not self.is_affine:
             return None
         return fingerprint.first_of_system(self.system, self.outputs.loads.values())
 
@@ -154,33 +91,94 @@ class BatchStudy(Study[Fields]):
         return {**self.outputs.functions, **self.inputs.functions}
 
     def rechecked(self, sample: int, record: Record, noise_level: float) -> Outcome:
-        local, report = self._solved_alone(sample)
-        fields = self.system.block_form.fields(perturbed(local, noise_level), report, sample)
-        return self.outputs.outcome(sample, fields)
+        problem = self._problem()
+        local, report = problem.solve_sample(sample)
+        solution = SourceSolution(perturbed(local, noise_level), report)
+        return self._with_functions(sample, problem.measured(sample, solution), 0)
+
+    # Solving
 
     def solve(self, samples: np.ndarray) -> Iterator[Outcome]:
-        samples = yield from self._ways().solve(samples, *self.expected(samples))
-        for sample in samples.tolist():
-            try:
-                outcome = self.outputs.outcome(sample, self._alone(sample))
-            except Exception as error:
-                outcome = Outcome.failure(sample, error)
+        problem = self._problem()
+        workload = self.workload(samples)
+        choose = partial(choose_strategy, problem, self.method, samples, workload)
+        for solution in self.cached("strategies", choose).solve(samples, workload):
+            yield from self._outcomes(solution)
+
+    def _outcomes(self, found: ChunkSolution[SourceSolutions]) -> Iterator[Outcome]:
+        """Yield one outcome for a chunk, or one for each sample if functions must see each."""
+        fallbacks = self._problem().chain.fallbacks
+        if found.error is not None:
+            yield Outcome.failure(int(found.samples[0]), found.error, fallbacks)
+            return
+        assert found.data is not None
+        places = np.flatnonzero(found.ok)
+        self._keep(found.samples, found.data, places)
+        if not self.outputs.functions:
+            yield found.data.outcome(found.samples[places], places, fallbacks)
+            return
+        for place, sample in zip(places.tolist(), found.samples[places].tolist(), strict=True):
+            outcome = result_or_error(partial(self._with_functions, sample, found.data, place))
+            if isinstance(outcome, Exception):
+                outcome = Outcome.failure(sample, outcome, fallbacks)
             yield outcome
 
+    def _with_functions(self, sample: int, solutions: SourceSolutions, place: int) -> Outcome:
+        """Call each output function once, on the solution at a place of a chunk."""
+        fallbacks = self._problem().chain.fallbacks
+        outcome = solutions.outcome(np.array([sample]), np.array([place]), fallbacks)
+        fields = partial(self._fields, sample, solutions.solution(place))
+        values = outcome.outputs | self.outputs.of_functions(fields)
+        outcome.outputs = {name: values[name] for name in self.names}
+        return outcome
+
+    # Solutions
+
+    def _kept(self) -> dict[int, SourceSolution]:
+        return self.cached("kept", dict)
+
+    def _room(self) -> int:
+        """Count the further solutions to keep."""
+        if not self.names:  # then they are all that the caller is after
+            budget = 4 * self.solution_budget(False)
+        elif self.outputs.functions or self.inputs.calls_functions_late:
+            budget = self.solution_budget(True)
+        else:  # they can always be made again, and keeping them would slow the sweep down
+            budget = 0
+        return budget // (16 * sum(V.n_broken for V in self.system.spaces)) - len(self._kept())
+
+    def _keep(self, samples: np.ndarray, solutions: SourceSolutions, places: np.ndarray) -> None:
+        for place in places[: max(0, self._room())].tolist():
+            if self.outputs.functions or solutions.has_field(place):
+                self._kept()[int(samples[place])] = solutions.solution(place)
+        self._problem().demands.wants_fields = bool(self.outputs.functions) or self._room() > 0
+
+    def _fields(self, sample: int, solution: SourceSolution) -> Fields:
+        system = self.system
+        equations = self._problem().equations
+        constraints = system.structure
+        is_measured = not np.isnan(solution.report.constraint_residual)
+        if not is_measured and equations and (equations.boundary_values or equations.bloch):
+            constraints = system.constraints_of(sample)
+        return solution.fields(system.block_form, constraints, sample)
+
     def solution(self, sample: int, record: Record) -> Fields:
-        ways = self._ways()
         self.inputs.require_intact(sample)
-        kept = ways.samples.kept.get(sample)
-        if kept and ways.samples.are_alike:
-            return ways.samples.fields(sample, *kept)
-        if kept:
-            return self.system.block_form.fields(
-                {i: c * 1.0 for i, c in kept[0].items()}, kept[1], sample
-            )
-        if ways.affine and record.method(sample) == ways.affine.origin.method:
-            return ways.affine.solution(sample) or self._alone(sample)
-        return self._alone(sample)
+        solution = self._kept().get(sample)
+        affine = self._problem().affine
+        if solution is None and affine and record.method(sample) == affine.name:
+            solution = affine.solution(sample)
+        return self._fields(sample, solution or self._solved_again(sample, record))
 
-
-def system_size(system: System) -> int:
-    return sum(constraints.eliminate().null_space.size for constraints in system.structure)
+    def _solved_again(self, sample: int, record: Record) -> SourceSolution:
+        """Solve a sample alone, and make sure that no function has changed its solution."""
+        problem = self._problem()
+        solution = problem.solve_sample(sample)
+        if "checksum" in record.notes:
+            stored, length = record.notes["checksum"][sample]
+            tolerance = max(LARGEST_ERROR, problem.demands.output_tolerance)
+            if abs(problem.checksum(solution.local)[0, 0] - stored) > tolerance * abs(length):
+                raise changed_since("a function among its coefficients or conditions has")
+        if self._room() > 0:
+            self._kept()[sample] = solution
+        return solution

@@ -18,7 +18,7 @@ from bbgpu.systems.system import local_loads
 from bbgpu_backends import HOST, Array, SolveError, to_numpy
 
 from ..study import DERIVATIVE
-from .gathering import Built
+from .gathering import BuiltSample
 
 STEPS = 1e-3, 3e-5, 1e-6  # relative to the parameter's size, in one try after another
 AGREEMENT = 1e-4  # of two differences of second order, whose combination is of fourth
@@ -75,7 +75,7 @@ class Lagrangian(NamedTuple):
     ]  # which, unlike the adjoints, meet a Bloch condition
 
     @staticmethod
-    def of(built: Built, factors: Factorization, solution: LocalVectors) -> "Lagrangian":
+    def of(built: BuiltSample, factors: Factorization, solution: LocalVectors) -> "Lagrangian":
         conj = built.system.backend.conj
         adjoints = {}
         for name, loads in built.outputs.loads.items():
@@ -83,7 +83,7 @@ class Lagrangian(NamedTuple):
             adjoints[name] = solve_loads(factors, own, built.system.structure, adjoint=True)[0]
         return Lagrangian(solution, adjoints)
 
-    def at(self, built: Built) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, built: BuiltSample) -> tuple[np.ndarray, np.ndarray]:
         """For each output: L, and the size of what it is the sum of."""
         system = built.system
         backend = built.system.backend
@@ -106,7 +106,7 @@ class Lagrangian(NamedTuple):
 
 def derivatives(
     lagrangian: Lagrangian,
-    build: Callable[[np.ndarray], Built],
+    build: Callable[[np.ndarray], BuiltSample],
     numbers: np.ndarray,
     scale: np.ndarray,
 ) -> dict[str, np.ndarray]:

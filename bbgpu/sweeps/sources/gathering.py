@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -11,21 +12,28 @@ from array_api_compat import array_namespace
 
 from bbgpu.constraints.null_space import NullSpace
 from bbgpu.core.batch import Chunk
+from bbgpu.core.checks import batch_length
 from bbgpu.forms import Form, Load
 from bbgpu.forms.algebra import AffineSum, Weight
 from bbgpu.forms.terms import Term
 from bbgpu.forms.varying import Listed, Piece, Varying, numbers_of
+from bbgpu.solvers.base import solve_loads
+from bbgpu.solvers.choice import linear_solver
 from bbgpu.solvers.direct.routes import Direct
-from bbgpu.spaces import Report
-from bbgpu.systems.dofs import lifts
+from bbgpu.systems.dofs import FreeDofs, lifts
+from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.parts import LocalVectors
-from bbgpu.systems.system import Fields, System
+from bbgpu.systems.system import System, local_loads
+from bbgpu_backends import SolverChain
 
 from ..outputs import Outputs
-from .samples import Samples, presented
+from .demands import Demands
+from .equations import OutputLoads, SourceEquations
+from .problem import SourceProblem
+from .solutions import SourceSolution, SourceSolutions
 
 
-class Built(NamedTuple):
+class BuiltSample(NamedTuple):
     sample: int
     system: System
     outputs: Outputs
@@ -35,7 +43,30 @@ class Built(NamedTuple):
         loads = [load for x in self.outputs.loads.values() for load in x.values()]
         return [*self.system.block_form.forms.values(), *self.system.loads.values(), *loads]
 
-    def kind(self) -> Hashable | None:
+    def solve(self, chain: SolverChain) -> tuple[SourceSolution, Factorization]:
+        system = self.system
+        factors = linear_solver("auto", system).factors(system, chain)
+        local, report = solve_loads(factors, local_loads(system.loads), system.structure)
+        return SourceSolution(local, report), factors
+
+    def measured(self, solution: SourceSolution) -> SourceSolutions:
+        """Apply the outputs that are loads."""
+        fields = self.system.block_form.fields(solution.local, None)
+        return SourceSolutions.of_one(solution, self.outputs.of_loads(0, fields))
+
+    def mesh_bytes(self) -> dict[int, int]:
+        """Estimate the memory of its mesh and of its topology, with their caches, by their ids."""
+        mesh = self.system.mesh
+        k = self.system.spaces[0].layout.size
+        n = mesh.n_triangles
+        return {id(mesh): 120 * n, id(mesh.topology): (200 + 40 * k) * n}
+
+    def term_bytes(self) -> dict[int, int]:
+        """The memory of its terms, by their ids."""
+        pieces = [piece for one in self.sums() for _, piece in one.fixed_terms()]
+        return {id(piece): 8 * math.prod(numbers_of(piece).shape) for piece in pieces}
+
+    def batch_key(self) -> Hashable | None:
         """Equal for those that can be one batch. None for what must go alone."""
         system = self.system
         sums = self.sums()
@@ -94,44 +125,45 @@ def _is_same(first: Piece, second: Piece) -> bool:
     return a is b or (a.dtype == b.dtype and bool(array_namespace(a).all(a == b)))
 
 
-class Gathered(Samples):
-    """Sample i is members[i]."""
+def _joined_system(members: list[BuiltSample]) -> tuple[System, OutputLoads]:
+    """Make one batch of the members' forms, loads and output loads."""
+    first = members[0]
+    joined: dict[tuple[int, ...], Load] = {}
 
-    def __init__(self, members: list[Built], rtol: float, room: int) -> None:
-        self.members = members
-        first = members[0]
-        joined: dict[tuple[int, ...], Load] = {}
+    def load(alike: list[Load]) -> Load:
+        """A load that is an output too stays one object."""
+        key = tuple(map(id, alike))
+        if key not in joined:
+            joined[key] = Load(alike[0].space, _joined(alike))
+        return joined[key]
 
-        def load(alike: list[Load]) -> Load:
-            """A load that is an output too stays one object."""
-            key = tuple(map(id, alike))
-            if key not in joined:
-                joined[key] = Load(alike[0].space, _joined(alike))
-            return joined[key]
+    block_form = copy.copy(first.system.block_form)
+    block_form.forms = {
+        place: Form(a.trial, a.test, _joined([x.system.block_form.forms[place] for x in members]))
+        for place, a in block_form.forms.items()
+    }
+    block_form.batch = batch_length(a.batch for a in block_form.forms.values())
+    system = copy.copy(first.system)
+    system.block_form = block_form
+    system.loads = {i: load([x.system.loads[i] for x in members]) for i in system.loads}
+    outputs = {
+        name: {i: load([x.outputs.loads[name][i] for x in members]) for i in loads}
+        for name, loads in first.outputs.loads.items()
+    }
+    return system, outputs
 
-        system = copy.copy(first.system)
-        outputs = copy.copy(first.outputs)
-        system.block_form = copy.copy(system.block_form)
-        system.block_form.forms = {
-            place: Form(
-                a.trial, a.test, _joined([x.system.block_form.forms[place] for x in members])
-            )
-            for place, a in system.block_form.forms.items()
-        }
-        system.block_form.batch = (
-            max(a.batch or 0 for a in system.block_form.forms.values()) or None
-        )
-        system.loads = {i: load([x.system.loads[i] for x in members]) for i in system.loads}
-        outputs.loads = {
-            name: {i: load([x.outputs.loads[name][i] for x in members]) for i in loads}
-            for name, loads in outputs.loads.items()
-        }
-        super().__init__(system, outputs, len(members), rtol, room)
-        self.own_lifts = [lifts(x.system.structure) for x in members]
+
+class GatheredEquations(SourceEquations):
+    """The equations of samples with one `batch_key`, each of which has its own boundary values."""
+
+    def __init__(self, members: list[BuiltSample]) -> None:
+        system, outputs = _joined_system(members)
+        super().__init__(system, outputs, FreeDofs(system.structure), len(members))
+        self.member_lifts = [lifts(x.system.structure) for x in members]
+        first = self.member_lifts[0]
         self.lifts_differ = not all(
-            x.keys() == self.own_lifts[0].keys()
-            and all(_is_same(c, self.own_lifts[0][i]) for i, c in x.items())
-            for x in self.own_lifts
+            x.keys() == first.keys() and all(_is_same(c, first[i]) for i, c in x.items())
+            for x in self.member_lifts
         )
 
     @property
@@ -139,19 +171,28 @@ class Gathered(Samples):
         return super().is_affine and not self.lifts_differ
 
     def features(self) -> list[np.ndarray]:
-        """Their order says something, if only their boundary values differ."""
+        """If only their boundary values differ, their order is all that tells them apart."""
         return super().features() or [np.arange(self.n_samples)[:, None]]
 
     def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:
         backend = self.backend
-        own = [self.own_lifts[i] for i in chunk.samples.tolist()]
-        zeros = {i: backend.zeros(c.shape) for x in own for i, c in x.items()}
-        lifted = {i: backend.joined([x.get(i, zeros[i]) for x in own], axis=2) for i in zeros}
+        members = [self.member_lifts[i] for i in chunk.samples.tolist()]
+        zeros = {i: backend.zeros(c.shape) for x in members for i, c in x.items()}
+        lifted = {i: backend.joined([x.get(i, zeros[i]) for x in members], axis=2) for i in zeros}
         return lifted, np.ones(len(chunk), bool)
 
-    def outputs_of(self, sample: int) -> Outputs:
-        return self.members[sample].outputs
 
-    def fields(self, sample: int, local: LocalVectors, report: Report) -> Fields:
-        system = self.members[sample].system
-        return presented(system, system.structure, 0, local, report)
+class GatheredProblem(SourceProblem):
+    """Samples that were built one by one, as a batch in which sample i is members[i]."""
+
+    def __init__(self, members: list[BuiltSample], demands: Demands, chain: SolverChain) -> None:
+        self.members = members
+        equations = GatheredEquations(members)
+        outputs = members[0].outputs
+        super().__init__(equations.system, outputs, equations, demands, chain, len(members))
+
+    def solve_sample(self, sample: int) -> SourceSolution:
+        return self.members[sample].solve(self.chain)[0]
+
+    def measured(self, sample: int, solution: SourceSolution) -> SourceSolutions:
+        return self.members[sample].measured(solution)

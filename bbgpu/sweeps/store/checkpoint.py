@@ -11,6 +11,7 @@ from bbgpu.core.types import FilePath
 from bbgpu_backends import warn
 
 from .. import fingerprint
+from ..errors import result_or_error
 from ..study import Outcome, Study
 from .closures import fingerprints
 from .files import files_beside, read_table, write_table
@@ -96,15 +97,11 @@ class Checkpoint:
             vars(stored).update(vars(again))
 
     def _rechecked(self, stored: Table, sample: int, noise_level: float) -> Outcome:
-        try:
-            return self.study.rechecked(sample, stored.known(), noise_level)
-        except Exception as error:
-            return Outcome.failure(sample, error)
+        outcome = result_or_error(lambda: self.study.rechecked(sample, stored.known(), noise_level))
+        return Outcome.failure(sample, outcome) if isinstance(outcome, Exception) else outcome
 
     def _require_same(self, stored: Table, outcome: Outcome) -> None:
         samples = outcome.samples
-        if not len(samples):
-            return
         if outcome.error is not None:
             raise self._refusal(f"sample {samples[0]} now fails, with {outcome.reason}")
         if "digest" in outcome.notes and "digest" in stored.notes:

@@ -15,12 +15,11 @@ from bbgpu.core.batch import Chunk
 from bbgpu.forms.terms import ElementMatrices, Term
 from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.solvers.direct.routes import Direct
-from bbgpu.solvers.eigen.lockstep import Lockstep
-from bbgpu.solvers.eigen.pairs import peak_phases
-from bbgpu.solvers.eigen.search import ACCEPTED
-from bbgpu.spaces import Report
-from bbgpu.sweeps.modes.pencils import ChunkPencil, Spectrum
-from bbgpu.sweeps.modes.verdict import RESIDUAL, ROUNDING
+from bbgpu.solvers.eigen.arnoldi import BlockArnoldi, random_start
+from bbgpu.solvers.eigen.pairs import ACCEPTED, ACCURATE, ROUNDING, normalized_pairs, peak_phases
+from bbgpu.sweeps.modes.eigenproblem import Spectrum
+from bbgpu.systems.chunks import valid_meshes
+from bbgpu.systems.factorization import make_report
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import BlockMatrices, combined
 from bbgpu_backends import Array, Origin, SolveError
@@ -44,16 +43,20 @@ LARGELY = 0.3  # shares of |E_t|² in conductors and in the PML
 
 
 class ShiftInvertSearch:
-    def __init__(
-        self, guide: Guide, chunk: Chunk, k: int, spares: FactorPool | None = None
-    ) -> None:
-        """Without `spares` the chunk is one sample, which may take any solver."""
+    def __init__(self, guide: Guide, chunk: Chunk, k: int, pool: FactorPool | None = None) -> None:
+        """Without `pool` the chunk is one sample, which may take any solver."""
         self.guide = guide
         self.chunk = chunk
         self.k = k
-        self.spares = spares
-        own = None if len(chunk) > 1 else guide.dofs_of(int(chunk.samples[0]))
-        self.pencil = pencil = ChunkPencil(guide, chunk, own).collapsed()
+        self.pool = pool
+        if len(chunk) > 1:
+            pencil = guide.chunk_pencil(chunk, may_be_definite=False)
+        else:
+            dofs = guide.dofs_of(int(chunk.samples[0]))
+            pencil = guide.pencil(chunk, dofs, may_be_definite=False)
+        pencil.add_up_terms()
+        self.pencil = pencil
+        self.is_valid = valid_meshes(guide.system, chunk)
         self.backend = guide.backend
         self.squares = guide.wavenumbers[chunk.samples] ** 2
         self.n_modes = pencil.dofs.null_spaces[0].size
@@ -82,12 +85,12 @@ class ShiftInvertSearch:
 
     @contextmanager
     def _inverse(self, operator: Operator) -> Iterator[Callable[[Array], Array]]:
-        if self.spares is None:
+        if self.pool is None:
             factors = Direct(allow_singular=True).invert(operator, self.guide.chain)
             yield factors
             self.origin = factors.inverse.origin
             return
-        with self.spares.factorize(operator) as factors:
+        with self.pool.factorize(operator) as factors:
             self.origin = factors.inverse.origin
             # The mixed form's pivots for curl E are regularized.
             yield partial(factors.unchecked, refined=self.guide.section.is_mixed)
@@ -110,31 +113,40 @@ class ShiftInvertSearch:
 
     def _visit(self, states: list[ModeSearchState], width: int) -> None:
         backend = self.backend
-        xp = self.backend.xp
-        n = self.pencil.dofs.size
         shifts = np.array([x.shift for x in states])
         operator = self.pencil.shifted(-self.squares * (shifts if self.is_complex else shifts.real))
-        noise = xp.repeat(xp.reshape(backend.noise(n * width), (n, width)), len(states), axis=1)
-        noise = backend.cast(noise, xp.complex128 if operator.is_complex else xp.float64)
+
         most = min(16 * width + 4 * min(self.k, 10), self.n_modes)
-        scale = self.pencil.measure(False).equilibration.right
+        scale = self.pencil.equilibration.right
         done = 0
         with self._inverse(operator) as solve:
-            krylov = Lockstep(backend, (solve, self.load.apply), noise, scale, most + width, False)
-            krylov.is_careful = True
+            start = random_start(backend, scale, width, operator.is_complex)
+            arnoldi = BlockArnoldi(
+                backend,
+                solve,
+                self.load.apply,
+                start,
+                samples=len(states),
+                capacity=most + width,
+                scale=scale,
+            )
             for steps in sorted({min(7 * width, most), most}):
-                self._examine(states, krylov, steps)
+                self._examine(states, arnoldi, steps)
                 self.steps = self.steps + steps - done
                 done = steps
                 if all(x.is_over for x in states):
                     return
 
-    def _examine(self, states: list[ModeSearchState], krylov: Lockstep, steps: int) -> None:
+    def _examine(self, states: list[ModeSearchState], arnoldi: BlockArnoldi, steps: int) -> None:
         """Tell each quest of its new modes, and of the radius within which there are no others."""
-        inverses, errors, weights, is_finite = krylov.ritz(steps)
-        if not (is_finite | ~self.pencil.ok).all():
+        arnoldi.expand(steps)
+        ritz = arnoldi.ritz_pairs()
+        inverses = ritz.values
+        if not (ritz.is_finite | ~self.is_valid).all():
             raise SolveError("the search for modes met NaN or infinity")
-        errors = np.where(abs(inverses) > NOISE * abs(inverses).max(1, keepdims=True), errors, 1)
+        errors = np.where(
+            abs(inverses) > NOISE * abs(inverses).max(1, keepdims=True), ritz.errors, 1
+        )
         offsets = -1 / (inverses * self.squares[:, None])
         squares = np.array([x.shift for x in states])[:, None] + offsets
         distances = abs(offsets) / (1 + errors.clip(max=0.1))
@@ -145,8 +157,8 @@ class ShiftInvertSearch:
         candidates = (
             np.take_along_axis(x, order, 1) for x in (np.where(is_new, squares, np.nan), errors)
         )
-        weights = np.take_along_axis(weights, order[:, None, :], axis=2)
-        found, is_rough = self._resolved(states, krylov, weights, *candidates)
+        coordinates = np.take_along_axis(ritz.images, order[:, None, :], axis=2)
+        found, is_rough = self._resolved(states, arnoldi, coordinates, *candidates)
         for i, state in enumerate(states):
             is_open[i, order[i, is_rough[i]]] = True
             # What has not turned up at all is at least as far as what has.
@@ -161,8 +173,8 @@ class ShiftInvertSearch:
     def _resolved(
         self,
         states: list[ModeSearchState],
-        krylov: Lockstep,
-        weights: np.ndarray,
+        arnoldi: BlockArnoldi,
+        coordinates: np.ndarray,
         squares: np.ndarray,
         errors: np.ndarray,
     ) -> tuple[list[list[FoundMode]], np.ndarray]:
@@ -173,7 +185,7 @@ class ShiftInvertSearch:
         if not m:
             return found, np.zeros(squares.shape, bool)
         classifier = ModeClassifier(
-            self.guide, self.chunk, pencil.dofs.expand(krylov.vectors(weights))
+            self.guide, self.chunk, pencil.dofs.expand(arnoldi.vectors(coordinates))
         )
         mixtures = classifier.mixtures(squares, pencil.mass.parts)
         is_wanted = self._are_physical(states, classifier, squares, mixtures)
@@ -181,18 +193,19 @@ class ShiftInvertSearch:
         is_wanted &= classifier.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
             return found, is_wanted
-        x = krylov.vectors(weights @ mixtures)
+        x = arnoldi.vectors(coordinates @ mixtures)
         values = -self.squares[:, None] * np.nan_to_num(squares)
         # One step of inverse iteration, in a form whose rounding is relative to the defect.
         factors = self.backend.asarray(values.T.ravel())
-        x = x - krylov.solve(
+        x = x - arnoldi.solve(
             pencil.stiffness.apply(x)
             - self.backend.cast(pencil.mass.apply(x), self.backend.xp.complex128) * factors
         )
-        pairs = pencil.measure(False)(x, values.T.ravel(), mixing=False)[0]
-        residuals, backward = (np.reshape(e, (m, samples)).T for e in pairs[2:])
+        pairs = normalized_pairs(pencil, x, values.T.ravel(), in_mass=False)
+        residuals = pairs.residuals.reshape(m, samples).T
+        backward = pairs.backward_errors.reshape(m, samples).T
         is_near = abs(squares - np.array([[x.shift] for x in states])) <= NEAR * abs(squares)
-        is_good = (residuals <= RESIDUAL) | (backward <= ROUNDING) | is_near
+        is_good = pairs.meet(ACCURATE).reshape(m, samples).T | is_near
         is_good &= is_wanted & (errors <= RESOLVED)
         for i, j in np.argwhere(is_good).tolist():
             vector = pairs.vectors[:, j * samples + i] * 1.0
@@ -244,8 +257,8 @@ class ShiftInvertSearch:
         modes = modes + [FoundMode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T
-        limit = RESIDUAL if len(self.chunk) > 1 else ACCEPTED
-        if not (self.pencil.ok[place] and ((residuals <= limit) | (errors <= ROUNDING)).all()):
+        limit = ACCURATE if len(self.chunk) > 1 else ACCEPTED
+        if not (self.is_valid[place] and ((residuals <= limit) | (errors <= ROUNDING)).all()):
             return SolveError(f"a mode has a relative residual of {residuals.max():.1e}")
         vectors = backend.joined([x.vector[:, None] for x in modes], axis=1)
         if guide.is_real and (abs(values.imag) <= 1e-7 * abs(values)).all():
@@ -254,9 +267,6 @@ class ShiftInvertSearch:
             values = values.real
         phase_factors = {i: x[:, place : place + 1] for i, x in dofs.phase_factors.items()}
         local = (dofs.with_phases(phase_factors) if phase_factors else dofs).expand(vectors)
-        _, solver, device, size = self.origin
-        report = Report(
-            "survey", solver, device, 0, 0, self.steps, tuple(guide.chain.fallbacks), size
-        )
+        report = make_report(self.origin._replace(method="survey"), guide.chain, steps=self.steps)
         sample = int(self.chunk.samples[place])
         return Spectrum(sample, values, residuals, errors, local, report, guide.is_symmetric)

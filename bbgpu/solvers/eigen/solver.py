@@ -16,16 +16,16 @@ from ..constrained.saddle import Saddle
 from ..direct.routes import Direct
 from ..iterative.cg import CGIteration, ConjugateGradients
 from ..orthonormal import LinearMap, orthonormalized
+from .dominant import dominant_pairs
 from .gradients import GradientProjection, are_spread, eigenspace, stiffening
-from .krylov import dominant_pairs
 from .lobpcg import lowest_pairs
-from .pairs import Eigenpairs
+from .pairs import ACCEPTED, Eigenpairs, rayleigh_ritz, sorted_pairs
 from .pencil import Pencil
 
 # A shift this much nearer to one eigenvalue than to the others costs those too many digits.
 LOPSIDED_AT_A_TARGET = 1e4
 LOPSIDED_BELOW = 1e6
-ACCEPTED = 1e-6
+GRADIENT_SHARE = 1e-3  # of a mode, above which the projection has failed
 MAX_SHIFTS = 4
 MAX_CORRECTIONS = 5
 LARGE_BLOCKS = 15  # from this size, several columns are multiplied faster triangle by triangle
@@ -47,13 +47,15 @@ class Eigensolver:
         self.chain = chain
         self.method = method
         self.backend = pencil.backend
+        self.sigma = None if pencil.sigmas is None else pencil.sigmas.item()
+        self.unit = pencil.units.item()
         dofs = pencil.dofs
         stiffness = pencil.stiffness
         on_edges = len(dofs.spaces) == 1 and dofs.spaces[0].has_vector_trace
         has_gradients = on_edges and stiffness.parts[0, 0].derivatives > 0
         self.gradients = eigenspace(stiffness, pencil.mass) if has_gradients else None
         if (
-            pencil.sigma is None
+            self.sigma is None
             and has_gradients
             and not self.gradients
             and are_spread(stiffness, pencil.mass)
@@ -92,14 +94,14 @@ class Eigensolver:
     def start(self) -> tuple[complex, bool]:
         """The point whose nearest eigenvalues are wanted, and whether it is below all of them."""
         pencil = self.pencil
-        if pencil.sigma is not None:
-            return pencil.sigma, False
-        if not pencil.diagonal:
+        if self.sigma is not None:
+            return self.sigma, False
+        if not pencil.has_common_block:
             raise ValueError("this mixed eigenproblem needs a sigma")
         if pencil.has_semidefinite_mass:
-            bound = properties.lower_bound(pencil.stiffness.parts, pencil.mass.parts)
-            if (bound) is not None:
-                return bound - pencil.unit, True
+            bound = pencil.lower_bound()
+            if bound is not None:
+                return bound - self.unit, True
         elif properties.is_semidefinite(pencil.stiffness.parts):
             return 0.0, False  # the spectrum runs both ways, and the smallest are so in modulus
         raise SolveError(
@@ -108,18 +110,19 @@ class Eigensolver:
 
 
 class _SpectralTransform:
-    def __init__(self, search: Eigensolver, k: int) -> None:
-        self.search = search
-        self.pencil = search.pencil
-        self.backend = search.backend
+    def __init__(self, solver: Eigensolver, k: int) -> None:
+        self.solver = solver
+        self.pencil = solver.pencil
+        self.backend = solver.backend
         self.k = k
-        self.target, self.is_below = search.start()
+        self.unit = solver.unit
+        self.target, self.is_below = solver.start()
         self.mass = self.pencil.mass
         layout = self.pencil.dofs.spaces[0].layout
         if len(self.mass.parts) > 1 or k == 1 or layout.size < LARGE_BLOCKS:
             self.mass = self.mass.assembled()
-        self.projection = search.gradients and GradientProjection(
-            search.gradients[0], self.mass, search.chain, iterative=search.method == "lobpcg"
+        self.projection = solver.gradients and GradientProjection(
+            solver.gradients[0], self.mass, solver.chain, iterative=solver.method == "lobpcg"
         )
 
     def _project(self, x: Array) -> Array:
@@ -127,23 +130,22 @@ class _SpectralTransform:
 
     def _shifted(self, shift: complex) -> Operator:
         pencil = self.pencil
-        gradients = self.search.gradients
+        gradients = self.solver.gradients
         more = stiffening(pencil.stiffness, pencil.mass, gradients[1] - shift) if gradients else []
         return pencil.shifted(shift, *more)
 
-    def _found(
+    def _accepted(
         self, pairs: Eigenpairs, factors: Factorization, solve: LinearMap | None, steps: int
     ) -> EigenSolution:
         """The k pairs nearest the target, corrected by `solve` if their residuals need it."""
         backend = self.backend
         pencil = self.pencil
-        method = self.search.method
+        method = self.solver.method
         for step in range(MAX_CORRECTIONS + 1):
-            kept = pencil.chosen(
-                pairs, np.sort(np.argsort(abs(pairs.values - self.target))[: self.k])
-            )
-            if ((kept.residuals <= ACCEPTED) | (kept.backward_errors <= 1e-13)).all():
-                if self.projection and self.projection.largest_share(kept.vectors) > 1e-3:
+            nearest = np.argsort(abs(pairs.values - self.target))[: self.k]
+            kept = pairs.take(backend, np.sort(nearest))
+            if kept.meet(ACCEPTED).all():
+                if self.projection and self.projection.largest_share(kept.vectors) > GRADIENT_SHARE:
                     raise SolveError("rounding has let gradients back among the modes")
                 name = "shift-invert" if method == "auto" else method
                 return EigenSolution(
@@ -152,32 +154,31 @@ class _SpectralTransform:
             if solve is None or step == MAX_CORRECTIONS:
                 break
             # Inverse iteration, in a form whose rounding is relative to the defect.
-            images, weighted = (a.apply(pairs.vectors) for a in (pencil.stiffness, self.mass))
-            pairs = pencil.within(
-                pairs.vectors - solve(images - weighted * backend.asarray(pairs.values))
-            )
+            weighted = self.mass.apply(pairs.vectors) * backend.asarray(pairs.values)
+            defects = pencil.stiffness.apply(pairs.vectors) - weighted
+            pairs = rayleigh_ritz(pencil, pairs.vectors - solve(defects))
         raise SolveError(f"an eigenpair has a relative residual of {kept.residuals.max():.1e}")
 
     def by_lobpcg(self) -> EigenSolution:
         pencil = self.pencil
         k = self.k
-        if not (self.is_below and pencil.hermitian and self.search.mass_is_full):
+        if not (self.is_below and pencil.is_hermitian and self.solver.mass_is_full):
             raise ValueError(
                 "lobpcg finds the smallest eigenvalues of a Hermitian problem with a definite M, "
                 "without sigma"
             )
-        factors = CGIteration(self._shifted(self.target), self.search.chain, ConjugateGradients())
-        start = self.backend.random((pencil.dofs.size, min(k + 2 + k // 4, self.search.n_modes)))
+        factors = CGIteration(self._shifted(self.target), self.solver.chain, ConjugateGradients())
+        start = self.backend.random((pencil.dofs.size, min(k + 2 + k // 4, self.solver.n_modes)))
         maps = pencil.stiffness.apply, self.mass.apply, factors.inverse.solve, self._project
         vectors, steps = lowest_pairs(
-            self.backend, *maps, start, k, pencil.unit, pencil.equilibration.left
+            self.backend, *maps, start, k, self.unit, pencil.equilibration.left
         )
-        return self._found(pencil.measured(vectors, np.zeros(k)), factors, None, steps)
+        return self._accepted(sorted_pairs(pencil, vectors, np.zeros(k)), factors, None, steps)
 
     def by_shifts(self, recycled: Factorization | None) -> EigenSolution:
         shift = self.target
-        unit = self.pencil.unit
-        gradients = self.search.gradients
+        unit = self.unit
+        gradients = self.solver.gradients
         lopsided = LOPSIDED_BELOW if self.is_below else LOPSIDED_AT_A_TARGET
         for _ in range(MAX_SHIFTS):
             # On the gradients' eigenvalue, rounding would bring them back faster than they go.
@@ -194,7 +195,7 @@ class _SpectralTransform:
             else:
                 nearest, farthest = abs(values - shift)[[0, -1]].tolist()
                 if nearest > max(farthest / lopsided, 1e-9 * size):
-                    return self._found(self._pairs(vectors, values), factors, solve, steps)
+                    return self._accepted(self._pairs(vectors, values), factors, solve, steps)
             # Downwards, so that a shift below the spectrum stays there.
             shift -= max(3e-3 * farthest, 1e-5 * size)
         raise SolveError(
@@ -205,8 +206,8 @@ class _SpectralTransform:
         self, shift: complex, recycled: Factorization | None
     ) -> tuple[Factorization, LinearMap]:
         shifted = self._shifted(shift)
-        chain = self.search.chain
-        if self.search.method != "saddle":
+        chain = self.solver.chain
+        if self.solver.method != "saddle":
             factors = Direct(allow_singular=True).invert(shifted, chain, recycled)
             return factors, lambda b: self._project(factors(b))
         # The paper's constrained pencil. A load on the determining coefficients stands for Zᴴb.
@@ -229,10 +230,10 @@ class _SpectralTransform:
         """Finite eigenvalues by their distance from the shift, enough to hold the wanted ones."""
         detour = 0.0 if self.is_below else abs(shift - self.target)
         wanted = self.k + 3 * (detour > 0)
-        n_modes = self.search.n_modes
+        n_modes = self.solver.n_modes
         while True:
             inverted, vectors, steps = self._dominant(min(wanted, n_modes), shift, solve)
-            smallest = 1e-13 * min(abs(inverted[0]), 1 / (abs(shift) + self.pencil.unit))
+            smallest = 1e-13 * min(abs(inverted[0]), 1 / (abs(shift) + self.unit))
             finite = np.count_nonzero(abs(inverted) > smallest)
             if finite < self.k:
                 raise SolveError(
@@ -245,27 +246,29 @@ class _SpectralTransform:
             wanted *= 2
 
     def _dominant(self, k: int, shift: complex, solve: LinearMap) -> tuple[Array, Array, int]:
+        """Find k dominant pairs of (K - shift M)⁻¹ M, in the best inner product that there is."""
         backend = self.backend
         pencil = self.pencil
-        mass = self.mass
         dtype = backend.xp.complex128 if pencil.is_complex else backend.xp.float64
-        n = pencil.dofs.size
+        if pencil.is_hermitian and self.solver.mass_is_full and not isinstance(shift, complex):
+            scale = None
+        elif self.solver.mass_is_full and len(pencil.equilibration.bounds) == 1:
+            scale = pencil.mass.equilibration.right
+        else:
+            scale = pencil.equilibration.right
         with one_blas_thread():
-            if pencil.hermitian and self.search.mass_is_full and not isinstance(shift, complex):
-                return dominant_pairs(backend, lambda _, b: solve(b), mass.apply, n, k, True, dtype)
-            alone = self.search.mass_is_full and len(pencil.equilibration.bounds) == 1
-            weights = (pencil.mass.equilibration if alone else pencil.equilibration).right ** -2
-            maps = (lambda x, _: solve(mass.apply(x))), (lambda x: x * weights)
-            return dominant_pairs(backend, *maps, n, k, False, dtype)
+            return dominant_pairs(
+                backend, solve, self.mass.apply, pencil.dofs.size, k, dtype, scale
+            )
 
     def _pairs(self, vectors: Array, values: Array) -> Eigenpairs:
         backend = self.backend
         pencil = self.pencil
-        if not pencil.hermitian or (self.search.mass_is_full and not np.iscomplexobj(values)):
-            return pencil.measured(vectors, values)
+        if not pencil.is_hermitian or (self.solver.mass_is_full and not np.iscomplexobj(values)):
+            return sorted_pairs(pencil, vectors, values)
         # Found as for any pencil. Copies of an eigenvalue are not yet orthogonal, nor real.
         if backend.is_complex(vectors) and not pencil.is_complex:
             turned = backend.take_columns(vectors, backend.asarray(np.flatnonzero(values.imag)))
             vectors = backend.joined([backend.xp.real(vectors), backend.xp.imag(turned)], axis=1)
         basis = orthonormalized(backend, vectors, vectors[:, :0].mT, self.mass.apply, drop=1e-7)
-        return pencil.within(basis.vectors)
+        return rayleigh_ritz(pencil, basis.vectors)
