@@ -27,7 +27,10 @@ Item = TypeVar("Item")
 
 
 def job_size(n_triangles: int, k: int) -> int:
-    """In entries of element matrices, counting sixty for what a triangle costs in any case."""
+    """The size of a job, in entries of k × k element matrices.
+
+    A triangle's fixed cost counts as sixty entries.
+    """
     return n_triangles * (k * k + 60)
 
 
@@ -76,7 +79,7 @@ def _namespace(x: object) -> ModuleType:
 
 @functools.cache
 def load_kernels() -> "Kernels | str":
-    """Or the reason why there are none."""
+    """Import the compiled kernels, or return the reason why that fails."""
     try:
         from .kernels.interface import Kernels
     except (ImportError, OSError, AttributeError) as error:  # no Numba, or not one that fits
@@ -105,8 +108,12 @@ class Backend:
 
     def kernels(self, work: int) -> "Kernels | None":
         """Compiled code for a job of so many entries, or None for the array path."""
-        wish = os.environ.get("BBGPU_KERNELS", "").strip()
-        if self.name != "numpy" or wish == "0" or (work < WORTH_COMPILING and wish != "always"):
+        setting = os.environ.get("BBGPU_KERNELS", "").strip()
+        if (
+            self.name != "numpy"
+            or setting == "0"
+            or (work < WORTH_COMPILING and setting != "always")
+        ):
             return None
         kernels = load_kernels()
         return None if isinstance(kernels, str) else kernels
@@ -169,7 +176,7 @@ class Backend:
         return self.xp.concat([self.cast(array, dtype) for array in arrays], axis=axis)
 
     def safe_divisor(self, sizes: Array) -> Array:
-        """Sizes to divide by: one where they are zero."""
+        """`sizes` with ones in place of zeros."""
         return self.xp.where(sizes == 0, self.xp.ones_like(sizes), sizes)
 
     def peaks(self, columns: Array) -> Array:
@@ -211,7 +218,7 @@ class Backend:
     def by_sample(
         self, operation: Callable[[Array, Array], Array], columns: Array, factors: Array
     ) -> Array:
-        """Column c meets the factors' column c modulo their number, which is its sample's."""
+        """Apply `operation` to columns (n, m × samples) and their samples' factors (n, samples)."""
         grouped = self.xp.reshape(columns, (columns.shape[0], -1, factors.shape[1]))
         return self.xp.reshape(operation(grouped, factors[:, None, :]), columns.shape)
 
@@ -251,7 +258,7 @@ class Backend:
         return self.solve(a, self.xp.broadcast_to(self.eye(a.shape[-1], a.dtype), a.shape))
 
     def triangular_factor(self, a: Array) -> Array:
-        """R of a = QR."""
+        """The factor R of a = QR."""
         from scipy.linalg import get_lapack_funcs
 
         size = min(a.shape)
@@ -268,11 +275,11 @@ class Backend:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 1 << 34
 
     def versions(self) -> dict[str, str]:
-        """Of the device and its driver."""
+        """The name and memory of the device, and the version of its driver."""
         return {}
 
     def working_bytes(self) -> int:
-        """The bytes for all that a chunk of samples needs."""
+        """The memory that one chunk of samples may use in all."""
         return 1 << 25
 
     def chunk_bytes(self) -> int:
@@ -280,6 +287,7 @@ class Backend:
         return 1 << 22
 
     def chunks(self, n: int, bytes_each: int, at_least: int = 1) -> list[slice]:
+        """Cut range(n) into slices whose items together take about `chunk_bytes`."""
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
         return [slice(start, min(start + step, n)) for start in range(0, n, step)]
 
@@ -328,7 +336,7 @@ class Backend:
         return self.sparse_module.csr_array((data, indices, indptr), shape=shape)
 
     def in_order(self, matrix: Sparse) -> Sparse:
-        """Itself, known to be sorted and without duplicates, so that nobody need look."""
+        """Mark a matrix as sorted and without duplicates, which spares libraries the check."""
         return matrix
 
     def sparse(self, matrix: Sparse | tuple[int, int]) -> Sparse:
@@ -341,6 +349,7 @@ class Backend:
         return self.in_order(self.csr(data, indices, indptr, host.shape))
 
     def parts(self, matrix: Sparse) -> tuple[Array, Array, Array]:
+        """The values, column indices and row pointers of a CSR matrix."""
         return matrix.data, matrix.indices, matrix.indptr
 
     def row_indices(self, matrix: Sparse) -> Array:
@@ -395,6 +404,7 @@ class Backend:
         return result
 
     def block(self, grid: Sequence[Sequence[Sparse | None]]) -> Sparse:
+        """Assemble a sparse matrix from a grid of blocks, in which None is zero."""
         if len(grid) == 1 and len(grid[0]) == 1 and grid[0][0] is not None:
             return grid[0][0]
         return self.sparse_module.csr_array(self.sparse_module.bmat(grid, format="csr"))

@@ -12,7 +12,7 @@ MOST_FALLBACKS = 50  # causes that a result lists; the log gets all of them
 
 
 class Origin(NamedTuple):
-    """Who solves: by which method and solver, where, and how large a matrix."""
+    """What produced a solution: the method, the solver, its device, and the size of its matrix."""
 
     method: str
     solver: str
@@ -34,7 +34,10 @@ class SolverChain:
     def inverses(
         self, method: str, matrix: Sparse, scales: tuple[Array, Array], structure: Structure
     ) -> Iterator["SparseInverse"]:
-        """One for each solver. The columns `scales` equilibrate the rows and the unknowns."""
+        """Yield an inverse of the matrix by each suitable solver in turn.
+
+        The two columns `scales` equilibrate its rows and its unknowns.
+        """
         if not matrix.has_sorted_indices:
             matrix = matrix.sorted_indices()
         matrix = _scaled(self.backend, matrix, scales, structure.block)
@@ -61,10 +64,10 @@ class SolverChain:
                 broken[origin.solver] = f"{origin.solver}: {reason}"
             else:
                 self.record(f"{origin.solver}: {reason}", using)
-        news = [cause for cause in broken.values() if cause not in self.fallbacks]
-        if news:
-            announce_fallback("; ".join(news) + using)
-            self.fallbacks += news
+        new_causes = [cause for cause in broken.values() if cause not in self.fallbacks]
+        if new_causes:
+            announce_fallback("; ".join(new_causes) + using)
+            self.fallbacks += new_causes
         if for_good:
             self.solvers = [solver for solver in self.solvers if solver.name not in broken]
 
@@ -112,7 +115,7 @@ class SparseInverse:
         return self
 
     def take_plan(self, other: "SparseInverse") -> None:
-        """Take over the analysis of an inverse that is no longer needed, if it fits."""
+        """Take over the symbolic analysis of an inverse that is no longer needed, if it fits."""
         mine, theirs = (self.backend.parts(inverse.matrix) for inverse in (self, other))
         if (
             type(other.solver) is type(self.solver)
@@ -123,9 +126,16 @@ class SparseInverse:
                 for a, b in zip(mine[1:], theirs[1:], strict=True)
             )
         ):
-            self.solver, other.solver, other._is_factorized = other.solver, self.solver, False
+            planned = other.solver
+            other.solver = self.solver
+            other._is_factorized = False
+            self.solver = planned
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """Solve A x = rhs, or Aᴴ x = rhs, for columns (n, m).
+
+        A library's error becomes `SolverFailure`.
+        """
         backend = self.backend
         xp = self.backend.xp
         left, right = self.scales

@@ -29,7 +29,7 @@ def _gpu() -> Backend | str:
 
 @functools.cache
 def _has_device() -> bool:
-    """Asked of the driver, since CuPy may be just what is missing."""
+    """Whether the CUDA driver sees a GPU. CuPy is not asked, since it may be what is missing."""
     try:
         driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
         count = ctypes.c_int()
@@ -52,6 +52,7 @@ def _warn_once_of_idle_device(reason: str) -> None:
 
 
 def get_backend(name: str | Backend = "auto") -> Backend:
+    """The backend of a name. "auto" obeys BBGPU_BACKEND, and otherwise takes a GPU that works."""
     if isinstance(name, Backend):
         return name
     source = "backend"
@@ -93,19 +94,12 @@ def availability() -> list[tuple[str, str, bool, str]]:
     else:
         rows.append(("backend", "cupy", False, gpu))
         rows += [("solver", name, False, "needs the cupy backend") for name in ("cudss", "cupyx")]
-    kernels = (
-        "turned off by BBGPU_KERNELS=0"
-        if os.environ.get("BBGPU_KERNELS") == "0"
-        else load_kernels()
-    )
-    rows.append(
-        (
-            "kernels",
-            "numba",
-            not isinstance(kernels, str),
-            kernels if isinstance(kernels, str) else "cpu",
-        )
-    )
+    if os.environ.get("BBGPU_KERNELS") == "0":
+        rows.append(("kernels", "numba", False, "turned off by BBGPU_KERNELS=0"))
+    else:
+        kernels = load_kernels()
+        is_loaded = not isinstance(kernels, str)
+        rows.append(("kernels", "numba", is_loaded, "cpu" if is_loaded else str(kernels)))
     for solver, device in solvers:
         try:
             solver.load()

@@ -8,7 +8,7 @@ import cupyx
 import cupyx.scipy.sparse
 
 from .backend import Backend, Item, Result
-from .memory import caution
+from .memory import chunk_limit
 from .solvers import Solver
 from .solvers.cudss import CuDSS
 from .solvers.cupyx_linalg import CupyxLinalg
@@ -16,6 +16,8 @@ from .types import Array, Sparse
 
 
 class CudaBackend(Backend):
+    """CuPy arrays and cuSPARSE matrices on the current GPU, which is tested on creation."""
+
     name = "cupy"
     xp = array_api_compat.cupy
     sparse_module = cupyx.scipy.sparse
@@ -55,7 +57,7 @@ class CudaBackend(Backend):
         limit = pool.get_limit()
         if limit:
             free = min(free, limit - pool.used_bytes())
-        return max(free, 0) // 2 >> caution.halvings
+        return max(free, 0) // 2 >> chunk_limit.halvings
 
     def chunk_bytes(self) -> int:
         return min(self.working_bytes() // 4, 1 << 30)

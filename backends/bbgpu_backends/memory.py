@@ -8,11 +8,11 @@ from .errors import FallbackError
 
 
 class DeviceMemoryError(MemoryError):
-    """It can be told beforehand that something does not fit on the device."""
+    """A job is known beforehand not to fit on the device."""
 
 
 def is_short_of_device_memory(error: BaseException | None) -> bool:
-    """Also if that is only what led to this error."""
+    """Whether this error, or one that led to it, says that the device's memory ran out."""
     while error is not None and not isinstance(error, FallbackError):
         is_cupys = isinstance(error, MemoryError) and type(error).__module__.startswith("cupy")
         if is_cupys or isinstance(error, DeviceMemoryError):
@@ -21,18 +21,20 @@ def is_short_of_device_memory(error: BaseException | None) -> bool:
     return False
 
 
-class _Caution(threading.local):
+class _ChunkLimit(threading.local):
+    """How many times this thread halves its chunks, after running out of memory."""
+
     halvings = 0  # of the chunks
 
 
-caution = _Caution()
+chunk_limit = _ChunkLimit()
 
 
 @contextmanager
 def smaller_chunks(halvings: int) -> Iterator[None]:
-    before = caution.halvings
-    caution.halvings = max(halvings, caution.halvings)
+    before = chunk_limit.halvings
+    chunk_limit.halvings = max(halvings, chunk_limit.halvings)
     try:
         yield
     finally:
-        caution.halvings = before
+        chunk_limit.halvings = before

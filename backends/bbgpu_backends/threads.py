@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-SHARES = 18  # of the work, for each thread
+# Each thread gets so many shares of the work, so that an uneven share leaves no core idle for long.
+SHARES = 18
 _worker = threading.local()
 _limiting = threading.Lock()
 
@@ -48,7 +49,10 @@ def one_blas_thread() -> Iterator[None]:
 def run_all(
     work: Callable[[Item], Result], items: Sequence[Item], are_long: bool = False
 ) -> list[Result]:
-    """`are_long` says that even one item is worth a thread."""
+    """Return work(item) for each item, using threads.
+
+    With `are_long`, one item is worth a thread.
+    """
     n_threads = min(thread_count(), len(items) // (1 if are_long else 2))
     if n_threads < 2 or getattr(_worker, "busy", False):
         return [work(item) for item in items]

@@ -18,7 +18,10 @@ class Nodes(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """A node's front lists the unknowns that it eliminates, and then those that it keeps."""
+    """An elimination tree.
+
+    A node's front lists the unknowns that it eliminates, then those it keeps.
+    """
 
     nodes: Nodes
     order: np.ndarray  # the unknowns as they are eliminated

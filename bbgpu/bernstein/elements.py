@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         return self.rim + self.interior
 
     def in_blocks(self, block: int, interior: bool = True) -> "Layout":
-        """With one function for each run of `block`."""
+        """The layout that has one function for each run of `block` functions."""
         return Layout(self.vertex // block, self.edge // block, interior * self.interior // block)
 
     def on_vertex(self, vertex: int) -> np.ndarray:
@@ -74,7 +74,7 @@ class Polynomials:
     table: np.ndarray
 
     def is_same(self, other: "Polynomials") -> bool:
-        """Also after pickling."""
+        """Whether both are the same functions, even if one has been pickled."""
         return self is other or np.array_equal(self.table, other.table)
 
     def values(self, barycentric: Array) -> np.ndarray:
@@ -84,14 +84,14 @@ class Polynomials:
 
 @cache
 def scalar_copies(degree: int, components: int) -> Polynomials:
-    """The components of one domain point are neighbours."""
+    """The Bernstein basis for each component. The components of a domain point are neighbours."""
     n = dimension(degree)
     return Polynomials(degree, np.eye(n * components).reshape(n, components, -1).swapaxes(0, 1))
 
 
 @cache
 def orthogonal(degree: int) -> Polynomials:
-    """The first is constant."""
+    """An L2-orthonormal basis of a degree, whose first function is constant."""
     points, weights = triangle_rule(2 * degree)
     table = np.eye(dimension(degree))
     table[:, 0] = 1
@@ -110,7 +110,10 @@ def continuous_layout(degree: int, components: int) -> Layout:
 
 @cache
 def nedelec(degree: int, trimmed: bool) -> Polynomials:
-    """Function j of an edge has the trace b_j(t) dt there, and none on the other edges."""
+    """The Nédélec basis of the second kind, or if `trimmed` of the first.
+
+    Function j of an edge has the tangential trace b_j(t) dt there, and none on the other edges.
+    """
     along = layer(degree)
     points = indices(degree)
     unit = np.eye(len(points))

@@ -34,14 +34,16 @@ class Scale:
         return len(self.batch.shape) == 1 + len(self.component)
 
     def at(self, samples: np.ndarray, backend: Backend) -> Array:
-        """(n_triangles or 1, samples)."""
+        """The values of some samples, as (n_triangles or 1, samples)."""
         values = self.batch.take(samples, backend)
         for index in reversed(self.component):
             values = values[..., index]
         return values[None, :] if self.is_uniform else values.mT
 
     def weights(self) -> np.ndarray | None:
-        """The numbers, if they can be the weights of a term."""
+        """One finite number for each sample, or None if it varies over the mesh or is not
+        finite.
+        """
         if not self.is_uniform:
             return None
         values = to_numpy(self.at(np.arange(len(self)), HOST))[0]
@@ -49,6 +51,8 @@ class Scale:
 
 
 class Summand(NamedTuple):
+    """An ordinary coefficient, times a scale that differs by sample, or times one."""
+
     coefficient: object
     scale: Scale | None
 
@@ -78,7 +82,7 @@ def replaced(value: object, change: Callable[[Batch], object]) -> object:
 
 
 def shape_of(batch: Batch, shapes: Shapes, n: int) -> tuple[int, ...]:
-    """Of its values, on a mesh of n triangles."""
+    """The tensor shape of a batch's values, on a mesh of n triangles."""
     for shape in shapes:
         if batch.shape[1:] in (shape, (n, *shape)):
             return shape
@@ -90,7 +94,7 @@ def shape_of(batch: Batch, shapes: Shapes, n: int) -> tuple[int, ...]:
 
 
 def sample_of(value: object, sample: int, shapes: Shapes, n: int) -> object:
-    """An ordinary coefficient."""
+    """The ordinary coefficient that a batched one is in one sample."""
 
     def pick(batch: Batch) -> np.ndarray:
         values = to_numpy(batch.take(np.array([sample]), HOST))[0]
@@ -105,7 +109,10 @@ def sample_of(value: object, sample: int, shapes: Shapes, n: int) -> object:
 
 
 def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summand]:
-    """`elsewhere` is a summand's value on the regions that others cover."""
+    """Write a coefficient as a sum of summands.
+
+    `elsewhere` is a summand's value on others' regions.
+    """
     if length_of(value) is None:
         return [Summand(value, None)]
     if isinstance(value, Batch):
@@ -132,7 +139,10 @@ def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summ
 
 
 def _components(batch: Batch, shape: tuple[int, ...]) -> list[Summand]:
-    """Those that are not zero. In a symmetric tensor, mirrored ones stay together."""
+    """One summand for each component that is not zero.
+
+    A symmetric tensor's mirrored ones share one.
+    """
     if not shape:
         return [Summand(1, Scale(batch, ()))]
     is_used = np.zeros(shape, bool)
@@ -141,10 +151,8 @@ def _components(batch: Batch, shape: tuple[int, ...]) -> list[Summand]:
         is_used |= (piece != 0).reshape(-1, *shape).any(axis=0)
         symmetric = symmetric and np.array_equal(piece, piece.mT, equal_nan=True)
     summands = []
-    for component in map(
-        tuple,
-        np.argwhere(np.tril(is_used) if symmetric else is_used).tolist() or [[0] * len(shape)],
-    ):
+    used = np.argwhere(np.tril(is_used) if symmetric else is_used).tolist()
+    for component in map(tuple, used or [[0] * len(shape)]):
         unit = np.zeros(shape)
         unit[component] = unit[component[::-1] if symmetric else component] = 1
         summands.append(Summand(unit, Scale(batch, component)))

@@ -30,7 +30,10 @@ class Tensor(NamedTuple):
 
 
 class Evaluable(ABC):
-    """What knows its own values on a mesh. Its degree is zero if they are constant on triangles."""
+    """A coefficient that can be evaluated at points.
+
+    Its degree is zero if it is constant on triangles.
+    """
 
     mesh: Mesh
     degree = 0
@@ -40,14 +43,14 @@ class Evaluable(ABC):
     def values(self, at: Points) -> Tensor: ...
 
     def known_shape(self) -> tuple[int, ...] | None:
-        """None if only its values tell."""
+        """The shape of a value, or None if only an evaluation can tell."""
         return None
 
     def to(self, backend: Backend) -> "Evaluable":
         return self
 
     def moved_to(self, mesh: Mesh) -> "Evaluable":
-        """From a batch of meshes to some of its samples."""
+        """The same coefficient on some samples of its batch of meshes."""
         return self
 
 
@@ -82,6 +85,8 @@ def as_number(value: object) -> int | float | complex | None:
 
 
 class Constant(Evaluable):
+    """One number on the whole mesh."""
+
     def __init__(self, number: complex) -> None:
         self.number = number
 
@@ -93,6 +98,8 @@ class Constant(Evaluable):
 
 
 class PerTriangle(Evaluable):
+    """One number on each triangle."""
+
     def __init__(self, mesh: Mesh, array: Array) -> None:
         self.mesh = mesh
         self.array = array
@@ -105,13 +112,16 @@ class PerTriangle(Evaluable):
 
 
 class Components(Evaluable):
+    """A vector or matrix whose entries or rows are coefficients."""
+
     def __init__(self, parts: list[Evaluable]) -> None:
         self.parts = parts
         self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
 
     def known_shape(self) -> tuple[int, ...] | None:
-        shapes = [shape for part in self.parts if (shape := part.known_shape()) is not None]
+        known = [part.known_shape() for part in self.parts]
+        shapes = [shape for shape in known if shape is not None]
         return (len(self.parts), *shapes[0]) if shapes else None
 
     def to(self, backend: Backend) -> Evaluable:
@@ -122,6 +132,8 @@ class Components(Evaluable):
 
 
 class Function(Evaluable):
+    """A user's function of position, which is called with flat arrays of coordinates."""
+
     degree = FUNCTION_DEGREE
     is_polynomial = False
 
@@ -144,7 +156,7 @@ class Function(Evaluable):
 
 
 class Carried(Evaluable):
-    """From a coarser mesh. Each triangle looks at its own parent, so no point is searched for."""
+    """A coefficient of a coarser mesh, evaluated on each triangle's parent without any search."""
 
     def __init__(self, original: Evaluable, mesh: Mesh) -> None:
         self.original = original
@@ -171,7 +183,7 @@ class Carried(Evaluable):
 
 
 def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
-    """Any coefficient but a dict."""
+    """Convert any coefficient but a dict to an `Evaluable` whose values have one of `shapes`."""
     n = mesh.n_triangles
     number = as_number(value)
     if number is not None:
@@ -191,7 +203,7 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
     if is_array(value):
         shape = _fit(value.shape, shapes, n)
         if shape is None:
-            raise ValueError(_misfit(value.shape, shapes, mesh))
+            raise ValueError(_shape_message(value.shape, shapes, mesh))
         if shape == ():
             array = _floating(value, backend)
             index = _first_non_finite(array, backend)
@@ -216,7 +228,7 @@ def inner_shapes(shapes: Shapes) -> Shapes:
     return tuple(shape[1:] for shape in shapes if shape) or ((),)
 
 
-def _misfit(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
+def _shape_message(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
     message = (
         f"an array of shape {tuple(given)} is neither a value of shape "
         f"{' or '.join(map(str, shapes))} nor one for each of the {mesh.n_triangles} triangles, "
@@ -243,7 +255,7 @@ def _first_non_finite(array: Array, backend: Backend) -> int | None:
 
 
 def require_finite(values: Array, at: Points, what: str) -> None:
-    """Of an array with a value at each point."""
+    """Raise, naming the place, unless the values at all points are finite."""
     xp = at.backend.xp
     index = _first_non_finite(values, at.backend)
     if index is not None:
@@ -258,6 +270,9 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
+    """Convert what a user's function returned to a tensor of arrays,
+    checking shape and finiteness.
+    """
     number = as_number(result)
     if number is not None:
         return Tensor((), [number])

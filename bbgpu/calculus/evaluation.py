@@ -17,6 +17,8 @@ EXTRA_ORDER = 8  # for the integral of what is no polynomial
 
 
 class OnMesh(Evaluable):
+    """The base of fields and expressions: evaluation at any point, integrals, norms and errors."""
+
     backend: Backend
     shape: tuple[int, ...]
 
@@ -39,7 +41,7 @@ class OnMesh(Evaluable):
     # Values
 
     def _components_last(self, at: Points) -> Array:
-        """(triangles, points, components)."""
+        """The values at points, as (triangles, points, components)."""
         entries = self.unchecked(at).entries
         return self.backend.joined([at.spread(x).mT[:, :, None] for x in entries], axis=2)
 
@@ -72,23 +74,22 @@ class OnMesh(Evaluable):
         if lost.any():
             filler = backend.asarray(outside, values.dtype)
             values = xp.where(backend.asarray(lost)[:, None], filler, values)
-        return xp.reshape(values.mT, (*self.shape, *coordinates[0].shape))[
-            () if backend is HOST else ...
-        ]
+        result = xp.reshape(values.mT, (*self.shape, *coordinates[0].shape))
+        return result[()] if backend is HOST else result  # on the host, one value is a scalar
 
     def sample(self, barycentric: Array) -> Array:
         """Values (components..., n_triangles, q) at points (3, q), as in `mesh.positions`."""
         xp = self.backend.xp
-        (patch,) = self._cover(Domain.of(self.mesh))
+        (patch,) = self._patches(Domain.of(self.mesh))
         values = patch.evaluate(self._components_last, barycentric, 16 * barycentric.shape[1])
         return xp.reshape(xp.permute_dims(values, (2, 0, 1)), (*self.shape, *values.shape[:2]))
 
     # Integrals
 
-    def _shares(
+    def _cell_integrals(
         self, integrand: Callable[[Patch, Points], Vector], patch: Patch, order: int
     ) -> Array:
-        """(the patch's triangles, components)."""
+        """The integral over each of a patch's triangles or edges, as (triangles, components)."""
         backend = self.backend
         points, on_host = patch.rule(order + self.mesh.extra_order)
         weights = backend.asarray(on_host[:, None])
@@ -101,12 +102,14 @@ class OnMesh(Evaluable):
         return patch.evaluate(on_triangles, points, 16 * len(points.T))
 
     def _integrate(
-        self, integrand: Callable[[Patch, Points], Vector], cover: list[Patch], order: int
+        self, integrand: Callable[[Patch, Points], Vector], patches: list[Patch], order: int
     ) -> Array:
-        totals = (self.backend.xp.sum(self._shares(integrand, x, order), axis=0) for x in cover)
+        totals = (
+            self.backend.xp.sum(self._cell_integrals(integrand, x, order), axis=0) for x in patches
+        )
         return np.sum([to_numpy(total) for total in totals] or [[0.0]], axis=0)
 
-    def _cover(self, domain: Domain) -> list[Patch]:
+    def _patches(self, domain: Domain) -> list[Patch]:
         return domain.patches(self.backend, self, (self.shape,))
 
     @property
@@ -131,19 +134,21 @@ class OnMesh(Evaluable):
         sides = domain.both_sides()
         if sides:
             t = bernstein.edge_rule(2 * self.degree)[0]
-            first, second = (sample_edges(self._cover(side), t, self.trace) for side in sides)
+            first, second = (sample_edges(self._patches(side), t, self.trace) for side in sides)
             size = first.magnitude + second.magnitude
             require_one_value(first.values, second.values, size, self.rounding)
         total = self._integrate(
-            self.trace, self._cover(domain), self._order if order is None else order
+            self.trace, self._patches(domain), self._order if order is None else order
         )
         shape = () if is_scalar else self.shape
         return np.broadcast_to(total, math.prod(shape)).reshape(shape).copy()[()]
 
     def per_triangle(self) -> np.ndarray:
         """The integral over each triangle, with components first."""
-        (patch,) = self._cover(Domain.of(self.mesh))
-        return to_numpy(self._shares(self.trace, patch, self._order)).T.reshape(*self.shape, -1)
+        (patch,) = self._patches(Domain.of(self.mesh))
+        return to_numpy(self._cell_integrals(self.trace, patch, self._order)).T.reshape(
+            *self.shape, -1
+        )
 
     def error(
         self, exact: Coefficient, *, region: Selection | None = None, order: int | None = None
@@ -152,20 +157,20 @@ class OnMesh(Evaluable):
         backend = self.backend
 
         def integrand(patch: Patch, at: Points) -> Vector:
-            wanted = conformed(patch.coefficient.values(at), self.shape, "the exact solution")
-            gaps = [a - b for a, b in zip(self.values(at).entries, wanted.entries, strict=True)]
+            expected = conformed(patch.coefficient.values(at), self.shape, "the exact solution")
+            gaps = [a - b for a, b in zip(self.values(at).entries, expected.entries, strict=True)]
             gaps = [at.spread(gap) for gap in gaps]
             return [backend.real(dot([backend.conj(gap) for gap in gaps], gaps))]
 
-        cover = Domain.of(self.mesh, region).patches(backend, exact, (self.shape,))
+        patches = Domain.of(self.mesh, region).patches(backend, exact, (self.shape,))
         if order is None:
-            varies = any(patch.coefficient.degree for patch in cover)
+            varies = any(patch.coefficient.degree for patch in patches)
             order = (
                 max(14, 2 * self.degree + 8)
                 if varies or not self.is_polynomial
                 else 2 * self.degree
             )
-        return float(np.sqrt(self._integrate(integrand, cover, order)[0]))
+        return float(np.sqrt(self._integrate(integrand, patches, order)[0]))
 
     def norm(self, *, region: Selection | None = None) -> float:
         return self.error(0, region=region)

@@ -39,7 +39,9 @@ OPERATORS = {
 
 
 class Arithmetic(OnMesh):
-    """Numbers, tuples, values for each triangle, functions and dicts by region may join in.
+    """The operators of fields and expressions.
+
+    Numbers, tuples, values for each triangle, functions and dicts by region may join in.
 
     As in NumPy, `*` goes entry by entry, `@` contracts, and `a[:, None] * b` is an outer product.
     """
@@ -115,14 +117,18 @@ class Arithmetic(OnMesh):
         if ufunc in OPERATORS:
             side, other = ("", inputs[1]) if inputs[0] is self else ("r", inputs[0])
             return getattr(self, f"__{side}{OPERATORS[ufunc]}__")(other)
-        if ufunc in (np.negative, np.conjugate, np.square):
-            return -self if ufunc is np.negative else self**2 if ufunc is np.square else self.conj()
+        if ufunc is np.negative:
+            return -self
+        if ufunc is np.square:
+            return self**2
+        if ufunc is np.conjugate:
+            return self.conj()
         return _of_ufunc(ufunc, *inputs)
 
     def __array_function__(
         self, function: Callable, types: object, args: tuple, options: dict[str, object]
     ) -> object:
-        """Left alone, NumPy would take it for one number, and np.dot would go entry by entry."""
+        """Route NumPy's functions to ours. NumPy itself would take a field for one number."""
         if function in (np.ndim, np.shape, np.array_equal, np.iscomplexobj):
             return inspect.unwrap(function)(*args, **options)
         if function not in FUNCTIONS:
@@ -145,7 +151,7 @@ class Arithmetic(OnMesh):
         return Expression(rules.transposed, (self,), max)
 
     def sum(self) -> "Arithmetic":
-        """Of all components."""
+        """The sum of all components."""
         return Expression(rules.summed, (self,), max)
 
     def conj(self) -> "Arithmetic":
@@ -175,7 +181,9 @@ class Expression(Arithmetic):
         self.rounding = max(x.rounding for x in own)
         self.parts = [_parsed(x, self.mesh, self.backend) for x in operands]
         degrees = [part.degree for part in self.parts]
-        exact = degree(degrees) if degree else None if any(degrees) else 0
+        exact = degree(degrees) if degree else None
+        if degree is None and not any(degrees):  # any function of constants is a constant
+            exact = 0
         self.is_polynomial = exact is not None and all(part.is_polynomial for part in self.parts)
         rough = max(FUNCTION_DEGREE, *degrees) + 2 if exact is None else exact
         self.degree = min(rough, max(HIGHEST_DEGREE, *degrees))

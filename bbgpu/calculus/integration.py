@@ -21,6 +21,8 @@ ONE_VALUE = 1e-9  # the relative jump across an edge that counts as roundoff
 
 @dataclass
 class Patch:
+    """Triangles, or one local edge of each, on which a coefficient has a single formula."""
+
     mesh: Mesh
     backend: Backend
     coefficient: Evaluable
@@ -122,6 +124,7 @@ class Domain:
             )
 
     def patches(self, backend: Backend, coefficient: object, shapes: Shapes) -> list[Patch]:
+        """Cut the domain into patches, by local edge and by the regions of a dict."""
         mesh = self.mesh
         inside = self.inside
         masks: dict[int | None, Array] = {None: inside}
@@ -149,6 +152,7 @@ class Domain:
 def _by_region(
     values: Mapping, mesh: Mesh, backend: Backend, needed: Array
 ) -> list[tuple[object, Array]]:
+    """Split a dict by region into pairs of a coefficient and the mask of its triangles."""
     owner = region_owners(mesh, values, needed, "the coefficient")
     numbers = [as_number(value) for value in values.values()]
     pieces: list[tuple[object, Array]] = [
@@ -172,16 +176,16 @@ class EdgeSamples(NamedTuple):
 
 
 def sample_edges(
-    cover: list[Patch],
+    patches: list[Patch],
     t: np.ndarray,
     trace: Callable[[Patch, Points], Vector],
     look_inside: bool = True,
 ) -> EdgeSamples:
-    """trace(patch, at) at the parameters t."""
+    """Evaluate trace(patch, at) at the parameters t along each edge of some patches."""
     sides = []
     samples = []
     magnitude = 0.0
-    for patch in cover:
+    for patch in patches:
         assert patch.edge is not None
         values = partial(_by_triangle, trace, patch)
         points = bernstein.edge_points(patch.edge, t)
@@ -192,7 +196,7 @@ def sample_edges(
             with np.errstate(all="ignore"), suppress(ValueError):  # it need not be defined inside
                 inside = to_numpy(patch.evaluate(values, bernstein.nodes(0), 16))
                 magnitude = max(magnitude, abs(inside).max())
-    order = np.argsort(cover[0].mesh.topology.cell_edges.ravel()[np.concatenate(sides)])
+    order = np.argsort(patches[0].mesh.topology.cell_edges.ravel()[np.concatenate(sides)])
     sampled = np.concatenate(samples)
     sampled = sampled.reshape(len(order), -1)[order].reshape(sampled.shape)
     return EdgeSamples(np.concatenate(sides)[order], sampled, max(magnitude, abs(sampled).max()))
@@ -203,7 +207,7 @@ def _by_triangle(trace: Callable[[Patch, Points], Vector], patch: Patch, at: Poi
 
 
 def require_one_value(first: Array, second: Array, size: float, slack: float = 0.0) -> None:
-    """Of what was computed from the two sides of an interior line."""
+    """Raise if the values seen from the two sides of an interior line differ."""
     if abs(first - second).max(initial=0) > (ONE_VALUE + slack) * size:
         raise ValueError(
             "this has two values on an interior line, one from each side: for an integral, give "

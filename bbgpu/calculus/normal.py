@@ -10,6 +10,8 @@ from .expressions import Arithmetic
 
 
 class Normal(Arithmetic):
+    """The unit normal as an expression, computed from the geometry at each point."""
+
     is_portable = True
     backend = HOST
 

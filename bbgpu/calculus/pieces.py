@@ -21,6 +21,8 @@ from .coefficients import (
 
 
 class ByRegion(Evaluable):
+    """A coefficient that is another one on each region."""
+
     def __init__(
         self, mesh: Mesh, owner: np.ndarray, parts: list[Evaluable], backend: Backend
     ) -> None:
@@ -47,6 +49,7 @@ class ByRegion(Evaluable):
         return ByRegion(self.mesh, self.owner, [part.to(backend) for part in self.parts], backend)
 
     def values(self, at: Points) -> Tensor:
+        """Evaluate each part on its own triangles, and put the results back in order."""
         backend = at.backend
         triangles = to_numpy(at.indices()) // at.geometry.samples
         owner = self.owner[triangles]
@@ -65,7 +68,7 @@ class ByRegion(Evaluable):
 
 
 def by_region(values: Mapping, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
-    """It may leave out triangles on which it is never evaluated."""
+    """Convert a dict by region. It may leave out triangles on which it is never evaluated."""
     covered = np.isin(np.arange(mesh.n_triangles), mesh.select_triangles(list(values)))
     owner = np.asarray(region_owners(mesh, values, covered, "the dict"))
     numbers = [as_number(value) for value in values.values()]

@@ -45,11 +45,12 @@ def edge_direction(mesh: Mesh, at: Points, edge: int, outward: bool) -> Vector:
 
 
 def push_forward(mapping: Mapping, mesh: Mesh, at: Points) -> Matrix:
-    """(physical components, reference components), both flattened."""
+    """The matrix (physical components, reference components) of a mapping, at some points."""
     return at.once(mapping, lambda: _matrix(mapping, mesh, at))
 
 
 def _matrix(mapping: Mapping, mesh: Mesh, at: Points) -> Matrix:
+    """Compute the matrix of a mapping from the Jacobian."""
     match mapping:
         case ("value", n):
             return np.eye(n, dtype=int).tolist()

@@ -30,6 +30,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 def by_entry(
     function: Callable[..., Entry], at: Points | None, *operands: np.ndarray
 ) -> np.ndarray:
+    """Apply a function entry by entry, broadcasting as NumPy does."""
     # A matrix times a vector is more often a slip for @ than a wish to broadcast.
     shapes = sorted({x.shape for x in operands} - {()})
     if len(shapes) > 1 and not any(1 in shape for shape in shapes):
@@ -43,6 +44,8 @@ def by_entry(
 def by_array(
     function: Callable[..., Array], at: Points | None, *operands: np.ndarray
 ) -> np.ndarray:
+    """The same for a function of a backend and arrays, to which plain numbers are broadcast."""
+
     def on_entries(*entries: Entry) -> Array:
         assert at is not None
         return function(

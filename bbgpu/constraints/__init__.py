@@ -1,1 +1,1 @@
-"""Linear algebra on broken coefficients: numberings, rows, elimination and null spaces."""
+"""Linear algebra on broken coefficients: dof maps, constraint rows, elimination, null spaces."""

@@ -10,7 +10,11 @@ from bbgpu_backends import Array, Backend, Sparse
 
 
 class DofMap(Cached):
-    """Vertices in the order of their groups, then edges, then triangles."""
+    """The map from each triangle's local functions to the conforming degrees of freedom.
+
+    Those of vertices come first, in the order of their groups; then those of edges, then of
+    triangles.
+    """
 
     def __init__(self, topology: Topology, layout: Layout, backend: Backend) -> None:
         self.topology = topology
@@ -25,7 +29,9 @@ class DofMap(Cached):
 
     @staticmethod
     def of(topology: Topology, layout: Layout, backend: Backend) -> "DofMap":
-        """Shared by all spaces with this layout on this topology, whatever their geometry."""
+        """The one map that all spaces with this layout and topology share,
+        whatever their geometry.
+        """
         return topology.cached((layout, backend), lambda: DofMap(topology, layout, backend))
 
     def on_device(self, name: str) -> Array:
@@ -39,6 +45,7 @@ class DofMap(Cached):
         """(n_triangles, entities): the first unknown of each of a triangle's entities."""
 
         def compute() -> Array:
+            """Number the vertices by rank, and the edges and triangles as they come."""
             backend = self.backend
             layout = self.layout
             n = self.topology.n_triangles
@@ -60,9 +67,8 @@ class DofMap(Cached):
         """For local functions: their entities, and their places within them, on the device."""
         entities = self.layout.entities
         places = np.arange(len(entities)) - np.searchsorted(entities, entities)
-        return self.backend.asarray(entities[local]), self.backend.asarray(
-            places[local].astype(np.int32)
-        )
+        places = places.astype(np.int32)
+        return self.backend.asarray(entities[local]), self.backend.asarray(places[local])
 
     @property
     def unknowns(self) -> Array:

@@ -15,8 +15,10 @@ from bbgpu_backends import Array, SolveError, Sparse
 NOISE = 1e-13  # entries below this share of their row's history are roundoff
 DEPENDENT = 300  # times the noise: a row that shrinks this far is a combination of others
 PIVOT_SHARE = 0.2  # of the largest entry in the row
+# A dependent row's value must vanish to this share of the data: half the digits.
 CONSISTENT = 1e-8
-LARGEST_DENSE = 3000  # unknowns
+# Up to so many unknowns, a dense QR takes seconds and settles a doubtful rank.
+LARGEST_DENSE = 3000
 
 
 class RankWarning(UserWarning):
@@ -45,7 +47,10 @@ class InconsistentDataError(SolveError, ValueError):
 
 @dataclass
 class Elimination:
-    """matrix @ (basis @ x + lift) = values for every x, and basis[free] is the identity."""
+    """The general solution of some rows: matrix @ (basis @ x + lift) = values for every x.
+
+    basis[free] is the identity. `steps` are the substitutions whose product is the basis.
+    """
 
     independent: np.ndarray
     free: np.ndarray
@@ -54,6 +59,7 @@ class Elimination:
     noise: float
 
     def solution(self) -> tuple[Sparse, np.ndarray]:
+        """Multiply out the steps, to give the basis and the lift."""
         basis = scipy.sparse.eye_array(len(self.free), format="csr")
         lift = np.zeros(len(self.free))
         for substitution, offset in reversed(self.steps):
@@ -109,6 +115,7 @@ def _require_consistent(leftovers: Array, limits: Array | float) -> None:
 
 
 def _by_qr(matrix: Sparse, values: np.ndarray, noise: float, magnitude: float) -> Elimination:
+    """Eliminate by dense QR with column pivoting, which reveals the rank more reliably."""
     dense = matrix.toarray()
     triangle, columns = scipy.linalg.qr(dense, mode="r", pivoting=True)
     margin = abs(triangle.diagonal()) / (DEPENDENT * noise)
@@ -129,6 +136,9 @@ def _by_qr(matrix: Sparse, values: np.ndarray, noise: float, magnitude: float) -
 def _in_rounds(
     matrix: Sparse, values: np.ndarray, rings: np.ndarray, noise: float, magnitude: float
 ) -> Elimination:
+    """Eliminate by sparse Gaussian steps, each with many independent pivots,
+    until no row is left.
+    """
     rows = np.arange(len(values))
     history = np.ones(len(values))
     free = np.arange(matrix.shape[1])
@@ -185,7 +195,12 @@ def _choose_pivots(
     rings: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A mask of rows, and their pivot entries, such that no pivot's column meets another's row."""
+    """Choose independent pivots by Markowitz cost and size.
+
+    Returns a mask of rows, and their entries.
+
+    No pivot's column meets another pivot's row.
+    """
     n_rows, n_columns = matrix.shape
     lengths = np.diff(matrix.indptr)
     starts = matrix.indptr[:-1]
@@ -225,7 +240,7 @@ def _choose_pivots(
 def _substitution(
     pivot_rows: Sparse, columns: np.ndarray, pivots: np.ndarray, kept: np.ndarray
 ) -> Sparse:
-    """All unknowns in terms of those that are kept."""
+    """The matrix that gives all unknowns in terms of those that are kept."""
     entries = pivot_rows.tocoo()
     remaining = np.flatnonzero(kept)
     other = kept[entries.col]

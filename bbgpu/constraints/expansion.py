@@ -1,4 +1,4 @@
-"""Z and Zᴴ as operations between columns of coordinates and the triangles' coefficients."""
+"""Z and Zᴴ as operations between columns of free dofs and the triangles' coefficients."""
 
 import copy
 from operator import mul
@@ -12,7 +12,7 @@ from .null_space import NullSpace
 
 
 class Expansion:
-    """From the coordinates `order`, by default all, to the local functions of `dofmap`."""
+    """Z, from the free dofs `order`, by default all, to the local functions of `dofmap`."""
 
     def __init__(
         self, null_space: NullSpace, dofmap: DofMap, order: np.ndarray | None = None
@@ -24,9 +24,8 @@ class Expansion:
         # `table` lists, for each local function, one of `n_listed` unknowns.
         self.size = self.n_listed = len(free)
         self.basis: Sparse | None = None
-        self.phase_factors: Array | None = (
-            None  # (n_listed, samples): a phase factor on each row of Z
-        )
+        # A phase factor on each row of Z, as (n_listed, samples).
+        self.phase_factors: Array | None = None
         if not null_space.is_selection:
             self.basis = null_space.on(backend, order)
             self.table = dofmap.unknowns
@@ -73,7 +72,7 @@ class Expansion:
         return backend.apply(self.summation, flat)[: self.size, :]
 
     def scatter_sizes(self, local: Array, power: int) -> Array:
-        """The same with the entries of |Z| raised to a power, so that nothing cancels."""
+        """Zᴴ b with the entries of |Z| raised to a power, so that nothing cancels."""
         backend = self.backend
         if self.basis is None:
             return self.scatter(local)
@@ -83,7 +82,7 @@ class Expansion:
         return backend.apply(backend.adjoint(sizes), self.dofmap.scatter(local))
 
     def reach(self) -> Array | float:
-        """(n_triangles, 1, 1): the largest coefficients that coordinates up to one can give."""
+        """The largest coefficient that free dofs up to one can give, as (n_triangles, 1, 1)."""
         backend = self.backend
         if self.basis is None:
             return 1.0

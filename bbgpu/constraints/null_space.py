@@ -12,7 +12,7 @@ from .dofmap import DofMap
 
 
 class NullSpace(Cached):
-    """conforming = basis @ x, on the host. The coordinates x are the unknowns `free`."""
+    """A basis on the host: conforming = basis @ x, where x holds the unknowns `free`."""
 
     def __init__(self, dofmap: DofMap, free: np.ndarray, basis: Sparse | None = None) -> None:
         """Without a `basis`, the unknowns that are not free are zero."""
@@ -25,7 +25,10 @@ class NullSpace(Cached):
 
     @staticmethod
     def selection(dofmap: DofMap, fixed: np.ndarray) -> "NullSpace":
-        """Holds no geometry, so it and all that is cached on it serve a whole geometry sweep."""
+        """The null space in which the dofs `fixed` are zero.
+
+        It holds no geometry, so it and all that is cached on it serve a whole geometry sweep.
+        """
 
         def compute() -> NullSpace:
             return NullSpace(dofmap, np.delete(np.arange(dofmap.size), fixed))
@@ -50,20 +53,20 @@ class NullSpace(Cached):
         return self.basis[:n_rows][:, order]
 
     def broken(self, backend: Backend) -> Sparse:
-        """Z."""
+        """Z, which maps free dofs to broken coefficients."""
         spread = DofMap.of(self.dofmap.topology, self.dofmap.layout, backend).spread
         return backend.product(spread, self.on(backend))
 
     @property
     def determining(self) -> np.ndarray:
-        """One broken coefficient for each coordinate: the rows in which Z is the identity."""
+        """One broken coefficient for each free dof: the rows in which Z is the identity."""
         owner = np.empty(self.dofmap.size, int)
         owner[self.dofmap.unknowns.ravel()] = np.arange(self.dofmap.n_broken)
         return owner[self.free]
 
     @property
     def n_shared(self) -> int:
-        """The coordinates on vertices and edges, which come first."""
+        """The number of free dofs on vertices and edges, which come first."""
         return int(np.searchsorted(self.free, self.dofmap.first_interior))
 
     @property
@@ -75,7 +78,7 @@ class NullSpace(Cached):
         return self.is_selection or self.basis[:, self.n_shared :].nnz == n_interior
 
     def block(self, shared_only: bool = False) -> int:
-        """Coordinates come in aligned runs of this length, each on one mesh entity."""
+        """The length of the aligned runs in which free dofs come, each on one mesh entity."""
 
         def compute() -> int:
             layout = self.dofmap.layout
@@ -90,7 +93,7 @@ class NullSpace(Cached):
         return self.cached(("block", shared_only), compute)
 
     def supports(self, shared_only: bool = False, block: int = 1) -> Sparse:
-        """Row i marks the triangles on which coordinate `block` × i lives."""
+        """A matrix whose row i marks the triangles on which free dof `block` × i lives."""
         layout = self.dofmap.layout
         topology = self.dofmap.topology
         coarse = DofMap.of(topology, layout.in_blocks(block, not shared_only), HOST)

@@ -15,11 +15,13 @@ from .null_space import NullSpace
 from .rows import Rows, row_norms
 
 # How far beyond its own approximation error boundary data may have to move to fit a smooth space.
-ALLOWED_MISFIT = 30
+ALLOWED_DEVIATION = 30
 
 
 @dataclass(frozen=True)
 class Reduction:
+    """The affine space that meets the rows imposed so far: a null space and a lift."""
+
     null_space: NullSpace
     lift: np.ndarray | None  # conforming coefficients on the host, or None for zero
     independent: np.ndarray  # a mask of the rows so far
@@ -33,7 +35,10 @@ class Reduction:
         return Reduction(everything, None, np.zeros(0, bool), 0, rings, noise)
 
     def restricted(self, rows: Rows) -> tuple[Sparse, np.ndarray, np.ndarray]:
-        """Rows on the coordinates x, their values, and their size before cancellation."""
+        """Restrict rows to the free dofs.
+
+        Returns them, their values and their size before cancellation.
+        """
         broken = rows.matrix
         dofmap = self.null_space.dofmap
         columns = dofmap.unknowns.ravel()[broken.indices]
@@ -48,6 +53,10 @@ class Reduction:
         return matrix @ basis, values, np.maximum(history, row_maxima(abs(matrix) @ abs(basis)))
 
     def imposed(self, rows: Rows) -> "Reduction":
+        """The reduction that also meets these rows.
+
+        Rows that each fix one dof need no elimination.
+        """
         if not len(rows):
             return self
         matrix, values, history = self.restricted(rows)
@@ -82,7 +91,10 @@ class Reduction:
         )
 
     def fitted(self, rows: Rows, at_any_cost: bool = False) -> Rows:
-        """The rows with the nearest values that can be met, which must be near the given ones."""
+        """Replace the rows' values by the nearest that can be met, by least squares.
+
+        Raises if these are far.
+        """
         matrix, values, history = self.restricted(rows)
         matrix.data[abs(matrix.data) < self.noise * np.repeat(history, np.diff(matrix.indptr))] = 0
         matrix.eliminate_zeros()
@@ -90,15 +102,15 @@ class Reduction:
         matrix = matrix @ scipy.sparse.diags_array(1 / row_norms(matrix.T))
         normal = matrix.conj().T @ matrix + 1e-12 * scipy.sparse.eye_array(matrix.shape[1])
         normal = normal.astype(np.result_type(normal.dtype, values)).tocsc()
-        misfit = values
+        residual = values
         if matrix.shape[1]:
             factors = scipy.sparse.linalg.splu(normal)
             for _ in range(4):  # each pass takes out more of the regularization's bias
-                misfit = misfit - matrix @ factors.solve(matrix.conj().T @ misfit)
+                residual = residual - matrix @ factors.solve(matrix.conj().T @ residual)
         if not at_any_cost:
-            limit = ALLOWED_MISFIT * rows.slack + CONSISTENT * rows.magnitude
-            _require_small(abs(misfit), limit, rows)
-        return rows.with_values(rows.values - misfit)
+            limit = ALLOWED_DEVIATION * rows.slack + CONSISTENT * rows.magnitude
+            _require_small(abs(residual), limit, rows)
+        return rows.with_values(rows.values - residual)
 
 
 def _require_small(gaps: np.ndarray, limit: float, rows: Rows) -> None:

@@ -11,7 +11,7 @@ LONG_ROW_TRIANGLES = 24
 
 
 class Rows:
-    """matrix @ c = values. Nothing here can be changed, not even by sorting."""
+    """The conditions matrix @ c = values on broken coefficients c. They are read-only."""
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Rows:
         return self.matrix.shape == other.matrix.shape and not (self.matrix - other.matrix).nnz
 
     def is_long(self, k: int) -> np.ndarray:
-        """For each row, with k coefficients on a triangle."""
+        """For each row, whether it touches many triangles, each of which has k coefficients."""
         return np.diff(self.matrix.indptr) > LONG_ROW_TRIANGLES * k
 
     @staticmethod

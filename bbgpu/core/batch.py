@@ -14,7 +14,10 @@ LARGEST_COPY = 1 << 24  # bytes: the 16 MB that `batch` promises
 
 
 class Batch:
-    """It may refer to the user's array, which is then never read as a whole."""
+    """An array whose first axis is samples.
+
+    If it is large, it is the user's, and is read in pieces.
+    """
 
     __array_ufunc__ = None
 
@@ -29,7 +32,7 @@ class Batch:
         return f"<batch of {len(self)} samples of shape {self.shape[1:]}>"
 
     def take(self, samples: np.ndarray, backend: Backend) -> Array:
-        """Some samples, in double precision."""
+        """Copy some samples to a backend, in double precision."""
         if isinstance(self.array, np.ndarray) or backend is HOST:
             part = backend.asarray(np.asarray(to_numpy(self.array)[samples]))
         else:
@@ -45,13 +48,15 @@ class Batch:
         return words @ (np.arange(words.shape[1], dtype=np.uint32) * np.uint32(2654435762) + 1)
 
     def features(self, n_entries: int) -> np.ndarray:
-        """(samples, at most n_entries) on the host: the same few entries of every sample."""
+        """Pick the same few entries of every sample, as (samples,
+        at most n_entries) on the host.
+        """
         size = int(np.prod(self.shape[1:]))
         chosen = np.sort(np.random.default_rng(0).choice(size, min(size, n_entries), replace=False))
         return np.vstack([piece.reshape(len(piece), -1)[:, chosen] for piece in self.pieces()])
 
     def pieces(self) -> Iterator[np.ndarray]:
-        """All of it on the host, a few samples at a time."""
+        """Yield the whole array on the host, a few samples at a time."""
         for chunk in HOST.chunks(len(self), 16 * int(np.prod(self.shape[1:]))):
             yield to_numpy(self.array[chunk, ...])
 

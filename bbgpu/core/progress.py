@@ -23,7 +23,7 @@ def progress(total: int, label: str, done: int = 0) -> Iterator[Callable[[int], 
 
 @contextmanager
 def reports(label: str) -> Iterator[Callable[[str], None]]:
-    """The same for steps of unknown number, each of which has something to say."""
+    """Show a bar for an unknown number of steps. Gives a function that takes each step's text."""
     from tqdm.auto import tqdm
 
     with tqdm(desc=label, unit="step", delay=1, leave=False, disable=not is_watched()) as bar:

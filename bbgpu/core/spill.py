@@ -24,7 +24,10 @@ def _is_ours(value: object) -> bool:
 
 
 def on_host(value: Any, memo: dict[int, Any] | None = None) -> Any:
-    """A copy of forms, spaces, fields or what is made of them. Meshes and functions are shared."""
+    """Copy forms, spaces, fields or what holds them to the host.
+
+    Meshes and functions are shared.
+    """
     memo = {} if memo is None else memo
     if id(value) in memo:
         return memo[id(value)]
@@ -52,7 +55,9 @@ def on_host(value: Any, memo: dict[int, Any] | None = None) -> Any:
 
 
 def _spaces(value: object) -> Iterator[Any]:
-    """Those of forms, loads, fields and their derivatives, also in lists."""
+    """Yield the spaces of forms, loads, fields and their derivatives,
+    also within lists and dicts.
+    """
     if isinstance(value, list | tuple | dict):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _spaces(item) if not np.isscalar(item) else ()
@@ -62,17 +67,22 @@ def _spaces(value: object) -> Iterator[Any]:
 
 
 def alike(value: Value) -> Value:
-    """What one problem is made of: all on the host, if some of it had to go there."""
+    """Move all parts of a problem to the host, if one of them had to go there."""
     spaces = list(_spaces(value))
     is_split = any(V.has_spilled for V in spaces) and any(V.backend is not HOST for V in spaces)
     return on_host(value) if is_split else value
 
 
 def spilling(function: Callable[Parameters, Value]) -> Callable[Parameters, Value]:
-    """For a function of spaces, forms or fields, which changes none of them."""
+    """Decorate a function to try smaller chunks, and then the host, when the device's memory runs
+    out.
+
+    The function takes spaces, forms or fields, and must change none of them.
+    """
 
     @functools.wraps(function)
     def guarded(*arguments: Any, **options: Any) -> Value:
+        """Call the function, and again in less memory for as long as the device runs out of it."""
         arguments, options = alike((arguments, options))
         if all(space.backend is HOST for space in _spaces((arguments, options))):
             return function(*arguments, **options)

@@ -2,5 +2,5 @@
 
 
 def number_text(value: complex, digits: int) -> str:
-    """Without an imaginary part that is zero."""
+    """Format a number, leaving out an imaginary part that is zero."""
     return f"{value if value.imag else value.real:.{digits}g}"

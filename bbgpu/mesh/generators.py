@@ -168,6 +168,7 @@ def _onto_torus(
 def _onto_torus_jacobian(
     major: float, minor: float, x: np.ndarray, y: np.ndarray, z: np.ndarray
 ) -> list[list[np.ndarray]]:
+    """The Jacobian of the nearest-point map onto a torus, from its two principal directions."""
     rho = (x * x + y * y) ** 0.5
     distance = ((rho - major) ** 2 + z * z) ** 0.5
     cosine = (rho - major) / distance

@@ -92,7 +92,7 @@ class Points:
         return self
 
     def subset(self, columns: Array) -> "Points":
-        """Those on some of these triangles."""
+        """The same reference points on some of these triangles."""
         backend = self.backend
         barycentric = self.barycentric
         if barycentric.shape[2] > 1:
@@ -105,7 +105,9 @@ class Points:
         return self.backend.take(per_triangle, self.among(1))
 
     def among(self, samples: int) -> Array | slice:
-        """The triangles, as a geometry of one sample or of all its own numbers them."""
+        """The triangles' numbers in a geometry of `samples` samples: one,
+        or as many as this has.
+        """
         if samples == self.geometry.samples:
             return self.triangles
         return self.once("triangles", lambda: self.indices() // self.geometry.samples)
@@ -136,7 +138,7 @@ class Points:
         return [self.backend.xp.asarray(component, copy=True) for component in self.x]
 
     def spread(self, entry: Entry, shape: tuple[int, int] | None = None) -> Array:
-        """A number or an array that is constant on triangles, at every point."""
+        """Broadcast a number, or an array that is constant on triangles, to every point."""
         if isinstance(entry, int | float | complex):
             entry = self.backend.asarray(entry * 1.0)
         return self.backend.xp.broadcast_to(entry, shape or self.shape)
@@ -192,6 +194,8 @@ class Points:
 
 
 class Geometry(Cached, ABC):
+    """A map from the reference triangle to each triangle: positions and Jacobians at points."""
+
     dimension: int
     curved = True
     samples = 1
@@ -212,6 +216,8 @@ class Geometry(Cached, ABC):
 
 
 class Flat(Geometry):
+    """Straight triangles, each the affine image of the reference one."""
+
     curved = False
 
     def __init__(self, points: np.ndarray, cells: Array) -> None:
@@ -222,7 +228,7 @@ class Flat(Geometry):
         self.samples = len(points) if points.ndim == 3 else 1
 
     def corners(self, backend: Backend) -> Array:
-        """(dimension, 3, triangles)."""
+        """The vertices' coordinates as (dimension, 3, triangles), kept for each backend."""
         known = self.cached("corners", dict[Backend, Array])
         if backend not in known:
             xp = backend.xp

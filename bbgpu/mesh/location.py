@@ -12,8 +12,11 @@ from bbgpu_backends import HOST
 
 from .geometry import Geometry, Points, dot, transposed
 
-LEAF = 4  # triangles at most
+# The most triangles in a leaf of the tree.
+LEAF = 4
+# Convergence is quadratic, so a point that needs more steps is not in the triangle.
 NEWTON_STEPS = 12
+# The rounding of a position, relative to its coordinates.
 ROUNDOFF = 16 * np.finfo(float).eps
 
 
@@ -45,6 +48,8 @@ def _hulls(geometry: Geometry, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Locator:
+    """A bounding volume hierarchy over the triangles, of boxes along their principal axes."""
+
     def __init__(self, geometry: Geometry, n_triangles: int) -> None:
         self.geometry = geometry
         hulls, margins = _hulls(geometry, n_triangles)
@@ -73,6 +78,9 @@ class Locator:
         self.leaves = members
 
     def locate(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Find for points (n, dimension) the triangle, or -1, and the barycentric coordinates (3,
+        n).
+        """
         triangles = np.full(len(points), -1)
         barycentric = np.full((3, len(points)), 1 / 3)
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -103,7 +111,10 @@ class Locator:
         return np.repeat(which, self.leaves.shape[1]), self.leaves[boxes].ravel()
 
     def _invert(self, triangles: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest barycentric coordinates, and the distance left in triangle sizes."""
+        """Invert the triangles' maps by Newton's method.
+
+        Returns the nearest barycentric coordinates, and the distance left in triangle sizes.
+        """
         coordinates = np.full((3, 1, len(triangles)), 1 / 3)
         if not len(triangles):
             return coordinates[:, 0], np.zeros(0)

@@ -65,7 +65,7 @@ class Mesh(Cached):
     def from_nodes(
         cls, points: np.ndarray, cells: np.ndarray, degree: int, regions: NamedParts
     ) -> "Mesh":
-        """From cells whose nodes stand in the order of `bernstein.indices(degree)`."""
+        """Make a curved mesh from cells whose nodes stand in the order of `bernstein.indices`."""
         mesh = cls.__new__(cls)
         points = validation.as_points(points)
         triangles = validation.as_triangles(cells[:, :3], len(points))
@@ -81,6 +81,9 @@ class Mesh(Cached):
         nodes: np.ndarray | None = None,
         degree: int = 1,
     ) -> None:
+        """Drop unused points, build the topology and the geometry, check them,
+        and name the parts.
+        """
         is_vertex = np.zeros(len(points), bool)
         is_vertex[triangles] = True
         used = is_vertex.copy()
@@ -121,6 +124,9 @@ class Mesh(Cached):
         self._name_parts(regions or {}, boundaries or {}, renumber)
 
     def _set_geometry(self, geometry: Geometry) -> None:
+        """Check a geometry, orient the triangles by it,
+        and take the vertices' positions from it.
+        """
         self.geometry = geometry
         shape = validation.inspect_triangles(geometry, self.n_triangles)
         a, b, c = self._given.T
@@ -153,6 +159,7 @@ class Mesh(Cached):
     def _name_parts(
         self, regions: NamedParts, boundaries: NamedParts, renumber: np.ndarray
     ) -> None:
+        """Resolve regions to triangle indices, and boundaries to pairs of vertices."""
         triangles = {}
         pairs = {}
         if not hasattr(self, "regions"):
@@ -291,7 +298,9 @@ class Mesh(Cached):
     def select_triangles(self, region: Selection) -> np.ndarray:
         """Triangle indices for a name, a tag, a predicate of centres, a list, a mask or indices."""
         if callable(region):
-            return np.flatnonzero(selection.ask(region, self.positions(bernstein.nodes(0))[:, 0]))
+            return np.flatnonzero(
+                selection.evaluate_predicate(region, self.positions(bernstein.nodes(0))[:, 0])
+            )
         if _is_array(region):
             return selection.from_array(region, self.n_triangles, self.regions, "triangle")
         if isinstance(region, list | tuple | set | frozenset):
@@ -334,13 +343,13 @@ class Mesh(Cached):
     # New meshes
 
     def descends_from(self, other: "Mesh") -> bool:
-        """Whether it was made from that by refining and naming alone."""
+        """Whether this mesh was made from `other` by refining and naming alone."""
         if self.batch or other.batch:
             return False
         return any(x.geometry is other.geometry for x in refinement.ancestry(self.geometry, 0))
 
     def places_in(self, other: "Mesh") -> tuple[np.ndarray, np.ndarray]:
-        """For each triangle: its ancestor there, and its corners (corner, 3) within that."""
+        """For each triangle, its ancestor in `other`, and its barycentric corners (3, 3) there."""
         steps = refinement.ancestry(self.geometry, self.n_triangles)
         return next(x[1:] for x in steps if x.geometry is other.geometry)
 
@@ -412,6 +421,9 @@ class Mesh(Cached):
         return mesh
 
     def _subdivided(self, split: refinement.Split) -> "Mesh":
+        """Build the mesh of a subdivision, which inherits the shape,
+        the names and the cell data.
+        """
         mesh = Mesh.__new__(Mesh)
         order = np.argsort(split.triangles, axis=1)
         cells = np.take_along_axis(split.triangles, order, axis=1).astype(np.int32)
@@ -518,7 +530,7 @@ class MeshBatch(Mesh):
         return self.first.curved
 
     def indices(self, chunk: Chunk) -> np.ndarray:
-        """Of some samples, in the batch of points."""
+        """The positions of a chunk's samples in the batch of points."""
         return self._indices.start + self._indices.step * chunk.samples
 
     def own_points(self) -> Batch:
@@ -535,9 +547,9 @@ class MeshBatch(Mesh):
         return rows[np.asarray(self._indices)]
 
     def stack(self, chunk: Chunk) -> tuple[Mesh, np.ndarray]:
-        """Some samples as one mesh for integration, and which of them are what they should be.
+        """Stack a chunk's samples into one mesh for integration, and say which of them are valid.
 
-        A sample that is degenerate, folded or turned over gives way to a sound one.
+        A valid sample stands in for each that is degenerate, folded or turned over.
         """
 
         def compute() -> tuple[Mesh, np.ndarray]:

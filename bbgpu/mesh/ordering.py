@@ -4,6 +4,7 @@ import numpy as np
 
 from .mesh import Mesh
 
+# The bits of a leaf's code must fit a double, in which `cluster_keys` finds the highest one.
 MAX_DEPTH = 50
 
 
@@ -16,6 +17,7 @@ def leaf_codes(mesh: Mesh) -> np.ndarray:
 
 
 def _bisect(mesh: Mesh) -> np.ndarray:
+    """Bisect the triangles recursively at their centroid, across the axis of largest spread."""
     corners = np.take(mesh.first_points.T, mesh.cells.T, axis=1)
     # Both halves of a grid cell have the same box, so cuts follow the grid lines.
     centres = (corners.min(axis=1) + corners.max(axis=1)) / 2
@@ -40,7 +42,7 @@ def _bisect(mesh: Mesh) -> np.ndarray:
 
 
 def cluster_keys(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """For the smallest cluster that holds two leaves: 64 × its last leaf + its height.
+    """The key of the smallest cluster that holds two leaves: 64 × its last leaf + its height.
 
     A cluster's key is above those of its parts.
     """

@@ -43,6 +43,6 @@ class Parts(Mapping[Name, np.ndarray]):
 
 
 class UnknownPart(MeshError, KeyError):
-    """Also a KeyError, so that `in` and `get` work as on any mapping."""
+    """A name or tag that the mesh lacks. It is a KeyError too, so that `in` and `get` work."""
 
     __str__ = MeshError.__str__

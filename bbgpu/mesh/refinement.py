@@ -13,6 +13,8 @@ from .topology import Topology
 
 
 class Split(NamedTuple):
+    """A subdivision: the child triangles, the parent of each, and where it lies in that parent."""
+
     triangles: np.ndarray
     parents: np.ndarray
     corners: np.ndarray  # (child, corner, barycentric coordinate in the parent)
@@ -28,12 +30,19 @@ class Lineage(NamedTuple):
 
 
 def ancestry(geometry: Geometry, n: int) -> Iterator[Lineage]:
-    """Of the first n triangles: in the geometry itself, and in each that it was refined from."""
+    """Yield where the first n triangles lie in this geometry,
+    and in each that it was refined from.
+    """
     own = Lineage(geometry, np.arange(n), np.tile(np.eye(3), (n, 1, 1)))
     yield own
-    while isinstance(step := own.geometry.cached("lineage", object), Lineage):
-        corners = own.corners @ step.corners[own.parents]
-        yield (own := Lineage(step.geometry, step.parents[own.parents], corners))
+    while True:
+        step = own.geometry.cached("lineage", object)
+        if not isinstance(step, Lineage):
+            return
+        own = Lineage(
+            step.geometry, step.parents[own.parents], own.corners @ step.corners[own.parents]
+        )
+        yield own
 
 
 def _children(
@@ -65,7 +74,8 @@ def split_edges(
     longest_edges = cell_edges[np.arange(n), longest]
     while True:
         touched, paired = (marked[edges].any(axis=1) for edges in (cell_edges, joined))
-        if marked[needed := np.append(longest_edges[touched], joined[paired])].all():
+        needed = np.append(longest_edges[touched], joined[paired])
+        if marked[needed].all():
             break
         marked[needed] = True
     check_size(n + int(marked[cell_edges].sum()))
@@ -92,7 +102,10 @@ def split_edges(
 
 
 def powell_sabin(topology: Topology, points: np.ndarray) -> Split:
-    """New vertices are numbered by edge, interior edges first, and then by triangle."""
+    """Split each triangle in six at its incentre.
+
+    New vertices are numbered by edge, interior edges first, and then by triangle.
+    """
     n = topology.n_triangles
     cell_edges = topology.cell_edges
     check_size(6 * n)

@@ -11,14 +11,15 @@ from .parts import Parts
 from .topology import Topology
 from .validation import as_indices
 
-# Turns of the boundary at a vertex, in radians.
+# Turns of the boundary at a vertex, in radians. Below STRAIGHT there is none. SMOOTH just takes in
+# a circle of 12 edges, and GENTLE one of 6.
 STRAIGHT = 1e-4
 SMOOTH = np.radians(31)
 GENTLE = np.radians(61)
 
 
-def ask(predicate: Predicate, points: np.ndarray) -> np.ndarray:
-    """The predicate at points (..., dimension), of which it gets a copy."""
+def evaluate_predicate(predicate: Predicate, points: np.ndarray) -> np.ndarray:
+    """Evaluate a predicate at points (..., dimension), of which it gets a copy."""
     answer = np.asarray(HOST.call(predicate, lambda: list(np.moveaxis(points, -1, 0).copy())))
     if answer.dtype != bool:
         raise MeshError(f"a predicate must return booleans, not {answer.dtype}")
@@ -43,13 +44,13 @@ def from_array(given: object, n: int, parts: Parts, kind: str) -> np.ndarray:
 def edges_where(
     predicate: Predicate, topology: Topology, geometry: Geometry, points: np.ndarray
 ) -> np.ndarray:
-    """The boundary edges at whose midpoints it holds, and chords of curves on which it does."""
+    """Select the boundary edges at whose midpoints a predicate holds, and chords of its curves."""
     edges = topology.boundary_edges
     triangles, local = np.divmod(topology.sides[edges, 0], 3)
     middles = np.stack(geometry.at((1 - np.eye(3)) / 2, triangles).x, axis=-1)
-    chosen = ask(predicate, middles[local, np.arange(len(edges))])
+    chosen = evaluate_predicate(predicate, middles[local, np.arange(len(edges))])
     ends = topology.edges[edges]
-    spanned = ask(predicate, points[ends]).all(axis=1) & ~chosen
+    spanned = evaluate_predicate(predicate, points[ends]).all(axis=1) & ~chosen
     if spanned.any():
         chosen = _with_chords(predicate, _Outline(ends, points), chosen, spanned)
     return edges[chosen] if chosen.any() else _interior_line(predicate, topology, geometry, points)
@@ -58,13 +59,13 @@ def edges_where(
 def _interior_line(
     predicate: Predicate, topology: Topology, geometry: Geometry, points: np.ndarray
 ) -> np.ndarray:
-    """The edges on which it holds throughout, and chords to the points that these do not reach."""
-    is_on = ask(predicate, points)
+    """Select the interior edges on which a predicate holds, and chords to points that they miss."""
+    is_on = evaluate_predicate(predicate, points)
     edges = np.flatnonzero(is_on[topology.edges].all(axis=1))
     if len(edges):
         triangles, local = np.divmod(topology.sides[edges, 0], 3)
         middles = np.stack(geometry.at((1 - np.eye(3)) / 2, triangles).x, axis=-1)
-        whole = ask(predicate, middles[local, np.arange(len(edges))])
+        whole = evaluate_predicate(predicate, middles[local, np.arange(len(edges))])
         is_reached = np.isin(np.arange(len(points)), topology.edges[edges[whole]])
         edges = edges[whole | ~is_reached[topology.edges[edges]].all(axis=1)]
     if not len(edges):
@@ -115,7 +116,11 @@ def _angles(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _with_chords(
     predicate: Predicate, outline: _Outline, chosen: np.ndarray, spanned: np.ndarray
 ) -> np.ndarray:
-    """It holds only at the ends of `spanned` edges: chords of a curve, or gaps between sides."""
+    """Add to `chosen` those of the edges `spanned` that are chords of a curve.
+
+    The predicate holds only at the ends of these edges. The others are gaps between two selected
+    sides.
+    """
     turns = outline.turns
     neighbours = outline.neighbours
     bends = (turns > STRAIGHT) & (turns < GENTLE)
@@ -123,9 +128,12 @@ def _with_chords(
     unsure = spanned & ~chords
     if unsure.any():
         with np.errstate(all="ignore"):  # these points are off the mesh
-            chords[unsure] = ask(predicate, outline.arcs(unsure)).any(axis=(0, 2))
+            chords[unsure] = evaluate_predicate(predicate, outline.arcs(unsure)).any(axis=(0, 2))
     # A curve may be straight for a while, as at a point of inflection.
-    while (more := spanned & ~chords & ((turns < GENTLE) & chords[neighbours]).any(axis=1)).any():
+    while True:
+        more = spanned & ~chords & ((turns < GENTLE) & chords[neighbours]).any(axis=1)
+        if not more.any():
+            break
         chords |= more
     chosen = chosen | chords
     if not chosen.any():

@@ -15,11 +15,13 @@ from bbgpu_backends import HOST, Backend, to_numpy
 from . import validation
 from .errors import MeshError
 from .geometry import Deformed, Flat, Geometry, dot
-from .selection import ask
+from .selection import evaluate_predicate
 from .topology import Topology
 
 
 class GeometryBatch(Cached):
+    """A base geometry and a batch of points, from which the samples' geometries are made."""
+
     def __init__(self, base: Geometry, old: np.ndarray, topology: Topology, points: Batch) -> None:
         n = topology.n_vertices
         if (
@@ -53,7 +55,10 @@ class GeometryBatch(Cached):
         orientation: np.ndarray,
         backend: Backend = HOST,
     ) -> tuple[Geometry, np.ndarray]:
-        """With `valid_points` in place of each sample that is not sound; and which ones are."""
+        """Make the geometry of some samples, and say which are valid.
+
+        The others get `valid_points`.
+        """
         points = self.read(samples)
         with np.errstate(all="ignore"):
             is_valid = abs(points).max(axis=(1, 2)) < validation.FARTHEST
@@ -68,6 +73,7 @@ class GeometryBatch(Cached):
     def _are_valid(
         self, geometry: Geometry, orientation: np.ndarray, backend: Backend
     ) -> np.ndarray:
+        """For each sample, whether no triangle is degenerate, folded or turned over."""
         xp = backend.xp
         shape = (len(orientation), geometry.samples)
         at = geometry.at(validation.test_points(geometry), slice(0, math.prod(shape)), backend)
@@ -94,7 +100,10 @@ class GeometryBatch(Cached):
         orientation: np.ndarray,
         on_edges: bool,
     ) -> None:
-        """At the triangles' centres, or at the ends and midpoints of the boundary's edges."""
+        """Raise unless a predicate selects the same parts in every sample.
+
+        It is asked at the triangles' centres, or at the ends and midpoints of the boundary's edges.
+        """
         triangles = np.arange(len(orientation))
         where = bernstein.nodes(0)
         if on_edges:
@@ -109,7 +118,7 @@ class GeometryBatch(Cached):
             if on_edges:
                 own = 3 * np.repeat(local, geometry.samples) + np.arange(3)[:, None]
                 x = np.take_along_axis(x, own[:, :, None], axis=0)
-            return ask(predicate, x).reshape(-1, geometry.samples)
+            return evaluate_predicate(predicate, x).reshape(-1, geometry.samples)
 
         expected = answers(self._geometry(valid_points[None]))
         samples = np.arange(len(self.points))

@@ -27,6 +27,8 @@ NEWTON_STEPS = 12
 
 
 class Straightened(NamedTuple):
+    """The points after straightening, how far they moved, and the kinks that stay ambiguous."""
+
     points: np.ndarray
     shift: float  # the largest, as a share of the edge beside it
     doubtful: np.ndarray  # (n, 2): pairs of edges that turn by too little to be a sure corner
@@ -51,7 +53,7 @@ def _size(mesh: Mesh) -> float:
 
 
 def _last_place(mesh: Mesh) -> float:
-    """Half a unit of it if all coordinates are float32 or short decimals, and otherwise zero."""
+    """Half a unit in the last place if all coordinates are float32 or short decimals, else zero."""
 
     def compute() -> float:
         x = abs(mesh.points[mesh.points != 0])
@@ -97,7 +99,9 @@ def _lines(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def straightened(mesh: Mesh, copies: tuple[Copies, ...] = ()) -> Straightened:
-    """The mesh's own points, unless rounding has bent a line or spoilt a periodic copy."""
+    """Move the points as little as possible to make rounded lines straight and periodic copies
+    exact.
+    """
     z = mesh.points @ [1, 1j]
     ends = mesh.edges.ravel()
     pairs, crossing = mesh.cached("lines", lambda: _lines(mesh))
@@ -110,10 +114,10 @@ def straightened(mesh: Mesh, copies: tuple[Copies, ...] = ()) -> Straightened:
     meant = turns <= np.minimum(LARGEST_KINK, 3 * rounding(mesh) * leverage)
     if not (_last_place(mesh) or (is_bent & meant & ~crossing).any()):
         meant &= ~(crossing & is_bent)  # nothing suggests rounding, so the vertices are as given
-    ties = _ties(copies, len(z))
+    periodicity = _periodicity_rows(copies, len(z))
     moved = z
-    if (is_bent & meant).any() or abs(ties @ z).max(initial=0) > roundoff:
-        nearest = _nearest(z, triples[meant], ties, roundoff)
+    if (is_bent & meant).any() or abs(periodicity @ z).max(initial=0) > roundoff:
+        nearest = _nearest(z, triples[meant], periodicity, roundoff)
         if nearest is None or abs(nearest - z).max() > 10 * rounding(mesh):  # a gentle curve
             meant = ~is_bent
         else:
@@ -129,7 +133,7 @@ def straightened(mesh: Mesh, copies: tuple[Copies, ...] = ()) -> Straightened:
     )
 
 
-def _ties(copies: tuple[Copies, ...], n: int) -> Sparse:
+def _periodicity_rows(copies: tuple[Copies, ...], n: int) -> Sparse:
     """Rows that vanish on the points x + iy when every copy is exact."""
     parts = [scipy.sparse.csr_array((0, n))]
     for sources, targets, turn in copies:
@@ -144,14 +148,19 @@ def _rows(values: np.ndarray, columns: np.ndarray, n: int) -> Sparse:
 
 
 def _nearest(
-    z: np.ndarray, triples: np.ndarray, ties: Sparse, roundoff: float
+    z: np.ndarray, triples: np.ndarray, periodicity: Sparse, roundoff: float
 ) -> np.ndarray | None:
-    """Gauss-Newton steps of least norm. Every equation is the imaginary part of a complex row."""
+    """Solve for the nearest straight points by Gauss-Newton steps of least norm, or return None.
+
+    Every equation is the imaginary part of a complex row.
+    """
     for _ in range(NEWTON_STEPS):
         a, b = (z[triples[:, 1:]] - z[triples[:, :1]]).T
         weights = np.column_stack([b - a, -b, a]).conj() / abs(b - a)[:, None]
-        rows = scipy.sparse.vstack([_rows(weights, triples, len(z)), ties, ties * 1j])
-        gaps = np.concatenate([(a.conj() * b).imag / abs(b - a), (ties @ z).imag, (ties @ z).real])
+        rows = scipy.sparse.vstack([_rows(weights, triples, len(z)), periodicity, periodicity * 1j])
+        gaps = np.concatenate(
+            [(a.conj() * b).imag / abs(b - a), (periodicity @ z).imag, (periodicity @ z).real]
+        )
         if abs(gaps).max() <= roundoff / 2:
             return z
         normal = (rows @ rows.conj().T).real + 1e-13 * scipy.sparse.eye_array(len(gaps))

@@ -1,4 +1,4 @@
-"""Who touches whom, on the host.
+"""The incidence of vertices, edges and triangles, on the host.
 
 Each triangle lists its vertices in ascending order, so the two triangles of an edge run along it
 in the same direction and no basis function ever needs a sign or a reversal.
@@ -55,6 +55,12 @@ def _members(labels: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Topology(Cached):
+    """The edges of a triangulation, and its edges and vertices grouped for batched work.
+
+    `edges` (n_edges, 2) holds vertices, `sides` and `neighbours` (n_edges, 2) the sides and
+    triangles of each edge, and `cell_edges` (n_triangles, 3) the edges of each triangle.
+    """
+
     def __init__(self, cells: np.ndarray, n_vertices: int, vertex_ids: np.ndarray) -> None:
         """`vertex_ids` are the numbers by which errors call the vertices."""
         self.cells = cells
@@ -79,7 +85,8 @@ class Topology(Cached):
             order = keys.astype(np.int32) & (1 << bits) - 1
             keys >>= bits
         else:
-            keys = keys[order := np.argsort(keys)]
+            order = np.argsort(keys)
+            keys = keys[order]
         is_pair = keys[1:] == keys[:-1]
         is_triple = is_pair[1:] & is_pair[:-1]
         if is_triple.any():
@@ -98,11 +105,11 @@ class Topology(Cached):
         return partners
 
     def _find_edges(self, vertex_ids: np.ndarray) -> None:
+        """Number the edges, grouped by their local index in each of their triangles."""
         partners = self._partners(vertex_ids)
         vertices = self.cells.ravel()
-        first = np.flatnonzero(partners >= np.arange(len(partners), dtype=np.int32)).astype(
-            np.int32
-        )
+        is_first = partners >= np.arange(len(partners), dtype=np.int32)
+        first = np.flatnonzero(is_first).astype(np.int32)
         second = partners.take(first)
         local = np.tile(np.arange(3, dtype=np.int8), self.n_triangles)
         here = local.take(first)
@@ -125,17 +132,20 @@ class Topology(Cached):
             chosen = np.flatnonzero(kinds == kind)
             if not len(chosen):
                 continue
-            own = slice(start, start := start + len(chosen))
+            own = slice(start, start + len(chosen))
+            start = own.stop
             edge = kind // 3 if kind < 9 else kind - 9
             self.edge_groups.append(EdgeGroup(own, divmod(kind, 3) if kind < 9 else (edge,)))
             numbers = np.arange(own.start, own.stop, dtype=np.int32)
-            for end, sides in enumerate([mine := first.take(chosen), second.take(chosen)]):
+            first_sides = first.take(chosen)
+            for end, sides in enumerate([first_sides, second.take(chosen)]):
                 self.sides[own, end] = sides
                 self.cell_edges.ravel()[sides] = numbers
-                self.edges[own, end] = vertices.take(mine + (EDGES[edge, end] - edge))
+                self.edges[own, end] = vertices.take(first_sides + (EDGES[edge, end] - edge))
         self.neighbours = self.sides // 3
 
     def refuse_pinches(self, vertex_ids: np.ndarray) -> None:
+        """Raise if the triangles around some vertex form more than one fan."""
         sides = self.sides[: self.n_interior_edges]
         corners = (sides - sides % 3)[..., None] + EDGES.astype(np.int32)[sides % 3]
         n_fans, fans = components(self.cells.size, corners[:, 0].ravel(), corners[:, 1].ravel())
@@ -149,6 +159,7 @@ class Topology(Cached):
             )
 
     def _group_vertices(self) -> None:
+        """Group the vertices by their numbers of spokes and corners."""
         (spokes, spoke_starts), (corners, corner_starts) = HOST.run_all(
             lambda x: _members(x.ravel(), self.n_vertices),
             [self.edges, self.cells],

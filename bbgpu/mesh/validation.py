@@ -13,10 +13,12 @@ from .geometry import Geometry, Mapped, Points, dot
 from .topology import Topology
 
 EPSILON = np.finfo(float).eps
+# Up to this coordinate, its fourth power, as in a squared area, is still finite.
 FARTHEST = 1e60
 
 
 def as_points(points: object) -> np.ndarray:
+    """Convert to finite real coordinates (n, 2) or (n, 3), or raise `MeshError`."""
     try:
         array = to_numpy(points)
         if array.dtype.kind not in "iufO":
@@ -79,12 +81,17 @@ def has_constant_z(points: np.ndarray) -> bool:
 
 
 class ShapeSummary(NamedTuple):
+    """What the check of a geometry finds: how each triangle faces, and how curved the worst is."""
+
     turning: np.ndarray  # the sign of det J in the plane; on a surface, x · (∂x/∂ξ × ∂x/∂η)
     bending: float  # the largest relative change of J within a triangle
 
 
 def test_points(geometry: Geometry) -> np.ndarray:
-    """Not the boundary itself: polar maps and quarter-point elements are singular there."""
+    """The barycentric points at which a map is checked.
+
+    They avoid the edges, where polar maps and quarter-point elements are singular.
+    """
     near_rim = [0.997 * bernstein.nodes(6) + 0.001] * geometry.curved
     return np.hstack([bernstein.nodes(0), *near_rim])
 
@@ -109,6 +116,7 @@ def inspect_triangles(geometry: Geometry, n_triangles: int) -> ShapeSummary:
     origin = [x[0, 0] for x in geometry.at(samples, slice(0, 1)).x]
 
     def inspect(chunk: slice) -> np.ndarray:
+        """Check some triangles, and return the turning and the bending of each."""
         at = geometry.at(samples, chunk)
         for problem, bad in flaws(at).items():
             if np.any(bad):
@@ -159,7 +167,10 @@ def check_jacobian(geometry: Mapped, n_triangles: int) -> None:
 
 
 def is_surely_unpinched(topology: Topology, points: np.ndarray, orientation: np.ndarray) -> bool:
-    """In the plane, a boundary turns by 2π times the Euler number, and by more at each pinch."""
+    """Rule out pinched vertices of a planar mesh cheaply, if possible.
+
+    The boundary turns by 2π times the Euler number, and by more at each pinch.
+    """
     edges = topology.edges[topology.n_interior_edges :]
     senses = topology.senses(orientation, topology.sides[topology.n_interior_edges :, 0])
     starts, ends = np.where(senses > 0, edges.T, edges.T[::-1])

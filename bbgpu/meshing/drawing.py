@@ -37,7 +37,10 @@ Entity: TypeAlias = tuple[int, int]  # a dimension and a tag
 
 @contextmanager
 def own_model() -> Iterator[ModuleType]:
-    """In a model of its own, which leaves the user's as it was."""
+    """Give Gmsh with a new model and our options.
+
+    The user's model and options are restored after.
+    """
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -70,7 +73,7 @@ def own_model() -> Iterator[ModuleType]:
 
 
 class Drawing:
-    """In Gmsh, whose tolerances are absolute, everything is scaled to a unit box."""
+    """Named shapes in a Gmsh model, scaled to a unit box since Gmsh's tolerances are absolute."""
 
     def __init__(self, gmsh: ModuleType, origin: np.ndarray, extent: float) -> None:
         self.model = gmsh.model
@@ -87,6 +90,7 @@ class Drawing:
         return list(map(self.occ.addLine, points, points[1:] + points[: is_closed * 1]))
 
     def add(self, name: str, piece: Circle | Outline) -> None:
+        """Draw a circle, a polygon with its holes, or a line, under a name."""
         occ = self.occ
         own = self.parts.setdefault(name, [])
         if isinstance(piece, Circle):
@@ -112,7 +116,7 @@ class Drawing:
     def outline(self, surfaces: list[Entity]) -> list[Entity]:
         return [(1, abs(tag)) for _, tag in self.model.getBoundary(surfaces, True, False)]
 
-    def settle(self, within: str | None, holes: Sequence[str]) -> None:
+    def resolve_overlaps(self, within: str | None, holes: Sequence[str]) -> None:
         """Give each surface to its first name, and remove those that are cut away."""
         every = set(self.model.getEntities(2))
         taken = set[Entity]()
@@ -137,11 +141,14 @@ class Drawing:
         self.occ.synchronize()
 
     def _samples(self, curve: int) -> np.ndarray:
-        """Its ends and its middle."""
+        """The start, the middle and the end of a curve, as rows (x, y, z)."""
         (start,), (stop,) = self.model.getParametrizationBounds(1, curve)
         return np.reshape(self.model.getValue(1, curve, np.linspace(start, stop, 3)), (3, 3))
 
     def make_periodic(self, vectors: np.ndarray) -> None:
+        """Pair the outer curves that each translation maps onto each other, so that their nodes
+        match.
+        """
         shifts = np.pad(vectors / self.extent, ((0, 0), (0, 1)))
         curves = [tag for _, tag in self.outline(self.model.getEntities(2))]
         ends = np.vstack([self._samples(tag)[::2] for tag in curves])
@@ -178,11 +185,15 @@ class Drawing:
         return bool(self.model.getType(1, curve) == "Line" and detour < SAME**2 * 100)
 
     def set_sizes(self, sizes: Mapping[str, float], largest: float) -> None:
+        """Set a size field: constant within each named part,
+        and growing with the distance from it.
+        """
         field = self.model.mesh.field
         fields = []
         for name, size in sizes.items():
             surfaces = [x for x in self.parts[name] if x[0] == 2]
-            curves = [tag for _, tag in self.outline(surfaces) + self.parts[name] if _ == 1]
+            entities = self.outline(surfaces) + self.parts[name]
+            curves = [tag for dimension, tag in entities if dimension == 1]
             size /= self.extent
             check_size(int(2 * sum(self.occ.getMass(*x) for x in surfaces) / size**2))
             longest = max((self.occ.getMass(1, tag) for tag in curves), default=0)
@@ -195,14 +206,10 @@ class Drawing:
             fields += [inside, growing]
         fields.append(field.add("MathEval"))
         field.setString(fields[-1], "F", f"{largest / self.extent:.17f}")
-        check_size(
-            int(
-                2
-                * (self.extent / largest) ** 2
-                * sum(self.occ.getMass(*x) for x in self.model.getEntities(2))
-            )
-        )
-        field.setNumbers(least := field.add("Min"), "FieldsList", fields)
+        area = sum(self.occ.getMass(*x) for x in self.model.getEntities(2))
+        check_size(int(2 * area * (self.extent / largest) ** 2))
+        least = field.add("Min")
+        field.setNumbers(least, "FieldsList", fields)
         field.setAsBackgroundMesh(least)
 
     def _elements(self, entity: Entity) -> tuple[int, np.ndarray]:
@@ -212,6 +219,7 @@ class Drawing:
         return kinds[0], nodes[0].reshape(len(tags[0]), -1).astype(int)
 
     def meshed(self, degree: int) -> Mesh:
+        """Run Gmsh, and convert its triangles of a degree to a mesh with named parts."""
         self.model.mesh.generate(2)
         self.model.mesh.setOrder(degree)
         tags, coordinates, _ = self.model.mesh.getNodes()
@@ -224,11 +232,11 @@ class Drawing:
         order = np.argsort(bernstein.position(degree, exponents))
         cells = np.vstack([x for _, x in blocks.values()])[:, order]
         owners = np.repeat([tag for _, tag in blocks], [len(x) for _, x in blocks.values()])
-        regions: NamedParts = {
-            name: np.isin(owners, tags)
+        surfaces = {
+            name: [tag for dimension, tag in own if dimension == 2]
             for name, own in self.parts.items()
-            if (tags := [tag for dimension, tag in own if dimension == 2])
         }
+        regions: NamedParts = {name: np.isin(owners, own) for name, own in surfaces.items() if own}
         used, numbers = np.unique(cells, return_inverse=True)
         mesh = Mesh.from_nodes(points[used], numbers.reshape(cells.shape), degree, regions)
         mesh.repairs = ()

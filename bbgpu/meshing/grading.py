@@ -12,7 +12,7 @@ FIRST = np.e - 1  # a first cell over the local size at its start; each next one
 def graded_lines(
     breaks: np.ndarray, finest: np.ndarray, coarsest: np.ndarray, even: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lines, and which of them the breaks are.
+    """Place grid lines whose spacing grows away from the breaks. Also returns the breaks' indices.
 
     `finest` is the cell at each break, and `coarsest` the limit in each interval. The interval
     `even` gets an even number of cells.

@@ -34,6 +34,11 @@ def _numbers(given: Length, what: str, may_be: float | None = None) -> np.ndarra
 
 @dataclass
 class _Layer:
+    """One layer of a cross-section with its blocks.
+
+    Each length is a number, or one for each sample.
+    """
+
     name: str
     thickness: np.ndarray
     names: list[str]  # of the blocks
@@ -42,6 +47,7 @@ class _Layer:
 
     @staticmethod
     def of(layer: Layer) -> "_Layer":
+        """Check and convert the user's tuple."""
         try:
             whole: tuple = tuple(layer) + ((), 90)[len(layer) - 2 :]
             name, thickness, row, angle = whole
@@ -65,7 +71,7 @@ class _Layer:
         return _Layer(str(name), own, [str(x) for x, _ in blocks], widths, angles)
 
     def walls(self, width: np.ndarray) -> np.ndarray:
-        """(bottom or top, walls, samples), with the two sides."""
+        """The x of the blocks' walls and of the two sides, as (bottom or top, walls, samples)."""
         if not self.names:
             return np.array([[-width / 2, width / 2]] * 2)
         widths = np.stack(np.broadcast_arrays(0 * width, *self.widths))
@@ -90,13 +96,13 @@ class _Layer:
 
 
 def _interpolated(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of rows of values. They are constant beyond the ends, and exact at known places."""
+    """Interpolate rows of values linearly. They are constant beyond the ends."""
     weights = np.array([np.interp(x, known, unit) for unit in np.eye(len(known))])
     return np.tensordot(weights.T, values, 1)
 
 
 def _level(columns: np.ndarray, pinned: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """x (columns, samples) where two layers meet, from that of the columns which are walls."""
+    """The x (columns, samples) of all grid lines where two layers meet, from those of the walls."""
     known, first, which = np.unique(pinned, return_index=True, return_inverse=True)
     slack = SAME * (places.max(axis=0) - places.min(axis=0))
     if (abs(places - places[first][which]) > slack).any() or (
@@ -110,7 +116,9 @@ def _level(columns: np.ndarray, pinned: np.ndarray, places: np.ndarray) -> np.nd
 
 
 class _Stack:
-    """The grid is laid out for the median of each wall, and then moved to each sample's."""
+    """The layers on one grid, which is laid out for each wall's median and moved to
+    each sample's.
+    """
 
     def __init__(self, layers: list[_Layer], width: np.ndarray) -> None:
         if not any(x.thickness.any() for x in layers):
@@ -137,6 +145,7 @@ class _Stack:
         ]
 
     def lines(self, size: float | Mapping[str, float], corner: float | None) -> list[tuple]:
+        """The graded grid lines in x and in y, each with the indices of the walls among them."""
         both = (self.breaks, self.rows)
         spans = self.spans()
         sizes = dict(size) if isinstance(size, Mapping) else {name: size for name, *_ in spans}
@@ -168,7 +177,10 @@ class _Stack:
         return list(map(graded_lines, both, finest, coarsest, evens))
 
     def points(self, x: np.ndarray, columns: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """(samples, vertices, 2). `columns` are the lines that are breaks."""
+        """The grid's points (samples, vertices, 2).
+
+        `columns` are the indices of the walls' lines.
+        """
         pins: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
         has_blocks = any(layer.names for layer in self.layers)
         for i, layer in enumerate(self.layers):

@@ -10,6 +10,8 @@ from bbgpu.mesh import MeshError
 
 
 class Shapely(Protocol):
+    """Any geometry that offers GeoJSON, as Shapely's do."""
+
     @property
     def __geo_interface__(self) -> Mapping: ...
 
@@ -61,6 +63,7 @@ class Outline:
 
 
 def pieces_of(shape: Shape | Mapping, name: str) -> Iterator[Circle | Outline]:
+    """Yield the circles, polygons and lines of which a shape consists."""
     if isinstance(shape, Circle):
         yield shape
         return

@@ -79,7 +79,7 @@ def mesh_shapes(
             for piece in own:
                 drawing.add(name, piece)
         drawing.join()
-        drawing.settle(within, holes)
+        drawing.resolve_overlaps(within, holes)
         shifts = np.asarray(periodic, float)
         if shifts.size:
             drawing.make_periodic(shifts.reshape(-1, 2))

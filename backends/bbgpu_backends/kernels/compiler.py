@@ -22,7 +22,10 @@ _VERSION = zlib.crc32(
 
 
 def kernel(function: Function) -> Function:
-    """It may not allocate, which spares it reference counts, and runs without the GIL."""
+    """Compile a function, with a cache on disk, to run without the GIL.
+
+    It may not allocate, which spares it reference counts.
+    """
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     function.__qualname__ += f"_{_VERSION:x}"
     try:
@@ -33,13 +36,13 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A part of kernels, which is cached with them."""
+    """Compile a function that only kernels call. It is cached as part of them."""
     options = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True}
     return numba.njit(no_cfunc_wrapper=True, **options)(function)
 
 
-class _Notice(event.Listener):
-    """Loading from the cache is no event, so this speaks only if there is a wait."""
+class _CompilationNotice(event.Listener):
+    """Tells the user once that kernels are being compiled. Loading from the cache is silent."""
 
     has_spoken = False
 
@@ -53,4 +56,4 @@ class _Notice(event.Listener):
         pass
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _CompilationNotice())

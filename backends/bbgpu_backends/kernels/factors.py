@@ -13,9 +13,12 @@ from .compiler import WIDTH
 from .simd import BLOCK
 from .storage import aligned_empty, as_simd, integers, lanes
 
-BAND_BYTES = 1 << 18  # of a panel, that should stay in the cache
-FEWEST_TO_SPLIT = 1 << 18  # entries of the factors, for each thread
-FEWEST_TO_SPLIT_A_SOLVE = 1 << 21  # in all: a substitution takes far less time for each
+# A panel is eliminated in bands of this size, which fit a core's second-level cache.
+BAND_BYTES = 1 << 18
+# A thread is worth starting for so many entries of the factors.
+FEWEST_TO_SPLIT = 1 << 18
+# A substitution takes far less time for each entry, so it needs this many in all.
+FEWEST_TO_SPLIT_A_SOLVE = 1 << 21
 
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
@@ -23,15 +26,25 @@ def _starts(sizes: np.ndarray) -> np.ndarray:
 
 
 class Schedule:
-    """Where each node's numbers lie. The subtrees below `split` levels can be worked on at once."""
+    """The place of each node's front in the workspace, and the order in which nodes are visited.
+
+    The subtrees below the first `split` levels share no memory, so threads can work on them at
+    once.
+    """
 
     def __init__(self, tree: Tree, samples: int) -> None:
         nodes = tree.nodes
-        i = np.diff(tree.inner_starts)
-        k = np.diff(tree.kept_starts)
+        n_inner = np.diff(tree.inner_starts)
+        n_kept = np.diff(tree.kept_starts)
         # Columns a power of two apart would compete for a few lines of the cache.
-        step = i + k + ((i + k) % 16 == 0) * (i + k >= 64) * (WIDTH if samples == 1 else 1)
-        panels = _starts(step * i)
+        step = (
+            n_inner
+            + n_kept
+            + ((n_inner + n_kept) % 16 == 0)
+            * (n_inner + n_kept >= 64)
+            * (WIDTH if samples == 1 else 1)
+        )
+        panels = _starts(step * n_inner)
         self.first_children = nodes.first_children
         n_threads = (
             min(threads.thread_count(), panels[-1] // FEWEST_TO_SPLIT) if samples == 1 else 1
@@ -40,25 +53,29 @@ class Schedule:
         # At any time, a subtree needs the updates of at most two nodes of each depth.
         is_top = nodes.depths <= self.split
         task: np.ndarray = np.cumsum(is_top) - is_top
-        is_second = nodes.parents == np.arange(1, len(i) + 1)
-        shelf = 2 * (task * (nodes.depths.max() + 1) + nodes.depths) + is_second
-        updates, vectors = (_starts(_largest(shelf, sizes)) for sizes in (k * k, i + k))
-        table = np.zeros((len(i) + 1, fronts.FIELDS), np.int64)
+        is_second = nodes.parents == np.arange(1, len(n_inner) + 1)
+        buffer = 2 * (task * (nodes.depths.max() + 1) + nodes.depths) + is_second
+        updates, vectors = (
+            _starts(_largest(buffer, sizes)) for sizes in (n_kept * n_kept, n_inner + n_kept)
+        )
+        table = np.zeros((len(n_inner) + 1, fronts.FIELDS), np.int64)
         table[:-1] = np.column_stack(
-            [i, k, step, nodes.first_children, tree.inner_starts[:-1], tree.kept_starts[:-1],
-             nodes.element_starts[:-1], panels[:-1], panels[-1] + updates[shelf], vectors[shelf]]
+            [n_inner, n_kept, step, nodes.first_children, tree.inner_starts[:-1], tree.kept_starts[:-1],
+             nodes.element_starts[:-1], panels[:-1], panels[-1] + updates[buffer], vectors[buffer]]
         )  # fmt: skip
         table[-1, fronts.ELEMENTS] = nodes.element_starts[-1]
         self.nodes = integers(table, np.int64)
-        self.cells = int(panels[-1] + updates[-1])
-        self.vector_cells = int(vectors[-1])
-        self.scratch_cells = int(((i + k + 2 * BLOCK) * i).max())
+        self.packs = int(panels[-1] + updates[-1])
+        self.vector_packs = int(vectors[-1])
+        self.scratch_packs = int(((n_inner + n_kept + 2 * BLOCK) * n_inner).max())
         self.order, self.kept, self.slots, self.elements, self.places = map(
             integers, (tree.order, tree.kept, tree.slots, nodes.elements, tree.places)
         )
 
     def run(self, work: Callable[[int, int], None], upwards: bool, split: bool = True) -> None:
-        """work(first, last) over runs of nodes: children before their parents, or after them."""
+        """Call work(first, last) on runs of nodes: children before parents if `upwards`, else
+        after.
+        """
 
         def visit(first: int, root: int, levels: int) -> None:
             child = int(self.first_children[root])
@@ -87,7 +104,7 @@ def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 class CompiledFactors:
-    """Of one sample, or of as many as fill a vector."""
+    """Multifrontal LDLᵀ or LDU factors of one sample, or of as many as fill a SIMD vector."""
 
     work: np.ndarray
 
@@ -100,7 +117,7 @@ class CompiledFactors:
         self.wide = matrix.samples > 1
         self.sides = 1 + (not (matrix.symmetric or matrix.hermitian))
         self.hermitian = matrix.hermitian
-        size = self.sides * schedule.cells
+        size = self.sides * schedule.packs
         k = schedule.places.shape[1]
         if (
             spare
@@ -125,14 +142,17 @@ class CompiledFactors:
 
         def factorize(first: int, last: int) -> None:
             scratch = aligned_empty(
-                max(self.sides * schedule.scratch_cells, len(pairs)), self.dtype, self.wide
+                max(self.sides * schedule.scratch_packs, len(pairs)), self.dtype, self.wide
             )
             fronts.factorize(first, last, *arguments, scratch)
 
         schedule.run(factorize, upwards=True)
 
     def negative_pivots(self) -> np.ndarray:
-        """For each sample of a Hermitian matrix, or -1 if a pivot is zero or NaN."""
+        """Count the negative pivots of each Hermitian sample.
+
+        It is -1 if a pivot is zero or NaN.
+        """
         inner, step, panel = self.schedule.nodes[:-1, [fronts.INNER, fronts.STEP, fronts.PANEL]].T
         within = np.arange(inner.sum()) - np.repeat(np.cumsum(inner) - inner, inner)
         places = np.repeat(self.sides * panel, inner) + within * np.repeat(step + 1, inner)
@@ -140,19 +160,19 @@ class CompiledFactors:
         return np.where(np.isfinite(inverses).all(axis=0), (inverses < 0).sum(axis=0), -1)
 
     def solve(self, rhs: Array, adjoint: bool) -> np.ndarray:
-        """Columns (n, m × samples), with the sample as the faster index."""
+        """Solve by forward and back substitution for columns (n, m × samples), sample fastest."""
         schedule = self.schedule
         n, columns = rhs.shape
         per = lanes(self.dtype)
         # One sample's many columns fill the lanes instead.
         wide = self.wide or columns > 2
         m = -(-columns // per) if wide else columns
-        cells = aligned_empty(n * m, self.dtype, wide)
-        x = cells.reshape(n, -1)
+        packs = aligned_empty(n * m, self.dtype, wide)
+        x = packs.reshape(n, -1)
         transpose = adjoint and not self.hermitian
         x[:, :columns] = rhs.conj() if transpose else rhs
         x[:, columns:] = 0
-        vectors = aligned_empty(m * schedule.vector_cells, self.dtype, wide)
+        vectors = aligned_empty(m * schedule.vector_packs, self.dtype, wide)
         lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
         for substitute, lists, side in (
             (fronts.forward, schedule.slots, lower),
@@ -165,12 +185,12 @@ class CompiledFactors:
                 self.sides,
                 side,
                 self.work,
-                cells,
+                packs,
                 m,
                 vectors,
             )
             work = partial(_over_nodes, substitute, arguments)
-            is_long = cells[0].nbytes // 8 * m * schedule.cells >= FEWEST_TO_SPLIT_A_SOLVE
+            is_long = packs[0].nbytes // 8 * m * schedule.packs >= FEWEST_TO_SPLIT_A_SOLVE
             schedule.run(work, substitute is fronts.forward, is_long)
             if self.hermitian:  # the upper factor is the lower one's conjugate
                 np.conjugate(x, out=x)

@@ -41,30 +41,35 @@ def _eliminate(
     packed: np.ndarray,
     panel: int,
     update: int,
-    i: int,
-    k: int,
+    n_inner: int,
+    n_kept: int,
     step: int,
     sides: int,
     hermitian: bool,
     keep: int,
     height: int,
 ) -> None:
-    """Left-looking, in bands of rows that stay in the cache. `packed` gets the rows of L."""
-    n = i + k
+    """Factorize the `n_inner` columns of a front's panel, and subtract their Schur complement.
+
+    The method is left-looking, in blocks of columns and in bands of `height` rows that stay in the
+    cache. `packed` gets the rows of L. `panel` and `update` are offsets in `work`, and `step` is
+    the distance between the panel's columns. Without `keep`, the update starts from zero.
+    """
+    n = n_inner + n_kept
     top = 0
-    side_stride = (n + 2 * BLOCK) * i
+    side_stride = (n + 2 * BLOCK) * n_inner
     while top < n:
-        bottom = min(top + height, i if top < i else n)
+        bottom = min(top + height, n_inner if top < n_inner else n)
         c = 0
         while c < bottom:
-            is_pivot = c < i
-            width = min(BLOCK, (i if is_pivot else n) - c)
-            depth = min(c, i)
+            is_pivot = c < n_inner
+            width = min(BLOCK, (n_inner if is_pivot else n) - c)
+            depth = min(c, n_inner)
             row = max(c, top)
-            rows_at = (c if is_pivot else c + BLOCK) * i
+            rows_at = (c if is_pivot else c + BLOCK) * n_inner
             for side in range(sides):
-                mine = panel + side * step * i
-                other = panel + (sides - 1 - side) * step * i
+                own_panel = panel + side * step * n_inner
+                other_panel = panel + (sides - 1 - side) * step * n_inner
                 b = side * side_stride + rows_at
                 if c >= top:
                     for j in range(depth):
@@ -73,18 +78,18 @@ def _eliminate(
                                 packed,
                                 b + BLOCK * j + s,
                                 work,
-                                other + j * step + c + s,
+                                other_panel + j * step + c + s,
                                 work,
-                                other + j * step + j,
+                                other_panel + j * step + j,
                             )
                             if hermitian:
                                 conjugate(packed, b + BLOCK * j + s)
-                to = mine + c * step + row
+                to = own_panel + c * step + row
                 to_step = step
                 kept = 1
                 if not is_pivot:
-                    to = update + (side * k + c - i) * k + row - i
-                    to_step = k
+                    to = update + (side * n_kept + c - n_inner) * n_kept + row - n_inner
+                    to_step = n_kept
                     kept = keep
                 if width == BLOCK:
                     subtract_block(
@@ -92,7 +97,7 @@ def _eliminate(
                         to,
                         to_step,
                         work,
-                        mine + row,
+                        own_panel + row,
                         step,
                         packed,
                         b,
@@ -107,7 +112,7 @@ def _eliminate(
                             work,
                             to + s * to_step,
                             work,
-                            mine + row,
+                            own_panel + row,
                             step,
                             packed,
                             b + s,
@@ -118,8 +123,8 @@ def _eliminate(
                         )
             for s in range(width if is_pivot else 0):
                 for side in range(sides):
-                    mine = panel + side * step * i
-                    other = panel + (sides - 1 - side) * step * i
+                    own_panel = panel + side * step * n_inner
+                    other_panel = panel + (sides - 1 - side) * step * n_inner
                     b = side * side_stride + rows_at + s
                     first = max(c + s, top)
                     for j in range(c, c + s if c >= top else c):
@@ -127,18 +132,18 @@ def _eliminate(
                             packed,
                             b + BLOCK * j,
                             work,
-                            other + j * step + c + s,
+                            other_panel + j * step + c + s,
                             work,
-                            other + j * step + j,
+                            other_panel + j * step + j,
                         )
                         if hermitian:
                             conjugate(packed, b + BLOCK * j)
                     if s:
                         _column(
                             work,
-                            mine + (c + s) * step + first,
+                            own_panel + (c + s) * step + first,
                             work,
-                            mine + c * step + first,
+                            own_panel + c * step + first,
                             step,
                             packed,
                             b + BLOCK * c,
@@ -148,7 +153,7 @@ def _eliminate(
                             1,
                         )
                     if c >= top:
-                        invert(work, mine + (c + s) * (step + 1))
+                        invert(work, own_panel + (c + s) * (step + 1))
             c += width
         top = bottom
 
@@ -166,17 +171,17 @@ def _add_child(
     step: int,
     side_stride: int,
 ) -> None:
-    """Add the columns of its update that fall between `low` and `high` in the parent's front."""
-    k = entry(nodes, child * FIELDS + KEPT)
+    """Extend-add the columns of a child's update that fall in [low, high) of the parent's front."""
+    n_kept = entry(nodes, child * FIELDS + KEPT)
     first = entry(nodes, child * FIELDS + SLOTS)
     for side in range(sides):
-        source = sides * entry(nodes, child * FIELDS + UPDATE) + side * k * k
-        for b in range(k):
+        source = sides * entry(nodes, child * FIELDS + UPDATE) + side * n_kept * n_kept
+        for b in range(n_kept):
             column = entry(slots, first + b)
             if low <= column < high:
                 to = start + side * side_stride + column * step
-                for a in range(b, k):
-                    add(work, to + entry(slots, first + a), work, source + b * k + a)
+                for a in range(b, n_kept):
+                    add(work, to + entry(slots, first + a), work, source + b * n_kept + a)
 
 
 @helper
@@ -187,23 +192,23 @@ def _add_element(
     t: int,
     panel: int,
     step: int,
-    i: int,
+    n_inner: int,
     corner: int,
-    k: int,
+    n_kept: int,
 ) -> None:
-    """The usual case, a symmetric one, with few decisions. The next panel is fetched meanwhile."""
+    """Add the lower triangle of symmetric element t to its front, and prefetch the next panel."""
     width = places.shape[1]
-    per_cell = work.size // len(work)
+    per_pack = work.size // len(work)
     for a in range(width):
         r = entry(places, t * width + a)
         p = a * (a + 1) // 2
         if r < 0:
             continue
-        own = panel + r * step if r < i else corner + r * k
+        own = panel + r * step if r < n_inner else corner + r * n_kept
         for b in range(a + 1):
-            prefetch(work, (panel + step * i + p + b) * per_cell)
+            prefetch(work, (panel + step * n_inner + p + b) * per_pack)
             c = entry(places, t * width + b)
-            other = panel + c * step if c < i else corner + c * k
+            other = panel + c * step if c < n_inner else corner + c * n_kept
             if c >= 0:
                 add(work, own + c if r < c else other + r, lower, p + b)
 
@@ -227,25 +232,26 @@ def factorize(
     work: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Element t is blocks[block_of[t]]; or if that is -1, minus Σ_q factors[q, t] reference[q].
+    """Assemble and eliminate the fronts of the nodes from `first` to `last`, in `work`.
 
-    `pairs` lists the row and column of each entry that is needed.
+    Element t is blocks[block_of[t]]; or if that is -1, minus Σ_q factors[q, t] reference[q].
+    `pairs` lists the row and column of each element entry that is needed.
     """
     n_elements = len(block_of)
     width = places.shape[1]
     n_pairs = len(pairs)
     for node in range(first, last):
         at = node * FIELDS
-        i = entry(nodes, at + INNER)
-        k = entry(nodes, at + KEPT)
+        n_inner = entry(nodes, at + INNER)
+        n_kept = entry(nodes, at + KEPT)
         step = entry(nodes, at + STEP)
         panel = sides * entry(nodes, at + PANEL)
         update = sides * entry(nodes, at + UPDATE)
         child = entry(nodes, at + CHILD)
-        corner = update - i * k - i
-        clear(work, panel, sides * step * i)
+        corner = update - n_inner * n_kept - n_inner
+        clear(work, panel, sides * step * n_inner)
         if child < 0:
-            clear(work, update, sides * k * k)
+            clear(work, update, sides * n_kept * n_kept)
         for e in range(entry(nodes, at + ELEMENTS), entry(nodes, at + FIELDS + ELEMENTS)):
             t = entry(elements, e)
             block = entry(block_of, t)
@@ -265,7 +271,7 @@ def factorize(
                 )
             is_plain = block < 0 and sides == 1 and not hermitian
             if is_plain:
-                _add_element(work, scratch, places, t, panel, step, i, corner, k)
+                _add_element(work, scratch, places, t, panel, step, n_inner, corner, n_kept)
             for p in range(0 if is_plain else n_pairs):
                 a = entry(pairs, 2 * p)
                 b = entry(pairs, 2 * p + 1)
@@ -279,21 +285,28 @@ def factorize(
                     copy(scratch, p, blocks, (block * width + a) * width + b)
                 if hermitian and r < c:
                     conjugate(scratch, p)
-                to = panel + low * step + high if low < i else corner + low * k + high
+                to = panel + low * step + high if low < n_inner else corner + low * n_kept + high
                 if sides == 1 or r >= c:
                     add(work, to, scratch, p)
                 if sides == 2 and r <= c:
-                    add(work, to + (step * i if low < i else k * k), scratch, p)
-        for turn in range(2):
-            if turn:
-                height = max(band // max(i, 1) & -32, 32)
+                    add(
+                        work,
+                        to + (step * n_inner if low < n_inner else n_kept * n_kept),
+                        scratch,
+                        p,
+                    )
+        # The children's updates go into the panel before it is eliminated, and into this node's
+        # update after that. As a loop, the call to add them is compiled only once.
+        for is_eliminated in range(2):
+            if is_eliminated:
+                height = max(band // max(n_inner, 1) & -32, 32)
                 _eliminate(
                     work,
                     scratch,
                     panel,
                     update,
-                    i,
-                    k,
+                    n_inner,
+                    n_kept,
                     step,
                     sides,
                     hermitian,
@@ -301,16 +314,16 @@ def factorize(
                     height,
                 )
             low = 0
-            high = i
+            high = n_inner
             start = panel
             to_step = step
-            stride = step * i
-            if turn:
-                low = i
-                high = i + k
+            stride = step * n_inner
+            if is_eliminated:
+                low = n_inner
+                high = n_inner + n_kept
                 start = corner
-                to_step = k
-                stride = k * k
+                to_step = n_kept
+                stride = n_kept * n_kept
             for side in range(0 if child < 0 else 2):
                 _add_child(
                     work,
@@ -340,30 +353,30 @@ def forward(
     m: int,
     vectors: np.ndarray,
 ) -> None:
-    """Solve with L in place. x has m cells for each unknown."""
+    """Substitute forwards with L, in place. x has m packs for each unknown."""
     for node in range(first, last):
         at = node * FIELDS
-        i = entry(nodes, at + INNER)
+        n_inner = entry(nodes, at + INNER)
         step = entry(nodes, at + STEP)
         child = entry(nodes, at + CHILD)
-        n = i + entry(nodes, at + KEPT)
+        n = n_inner + entry(nodes, at + KEPT)
         unknowns = entry(nodes, at + ORDER)
-        panel = sides * entry(nodes, at + PANEL) + side * step * i
+        panel = sides * entry(nodes, at + PANEL) + side * step * n_inner
         for column in range(m):
             y = m * entry(nodes, at + VECTOR) + column * n
-            for j in range(i):
+            for j in range(n_inner):
                 copy(vectors, y + j, x, entry(order, unknowns + j) * m + column)
-            clear(vectors, y + i, n - i)
-            for turn in range(0 if child < 0 else 2):
-                below = (node - 1 if turn else child) * FIELDS
+            clear(vectors, y + n_inner, n - n_inner)
+            for is_second in range(0 if child < 0 else 2):
+                below = (node - 1 if is_second else child) * FIELDS
                 skipped = entry(nodes, below + INNER)
-                k = entry(nodes, below + KEPT)
-                source = m * entry(nodes, below + VECTOR) + column * (skipped + k) + skipped
+                n_kept = entry(nodes, below + KEPT)
+                source = m * entry(nodes, below + VECTOR) + column * (skipped + n_kept) + skipped
                 start = entry(nodes, below + SLOTS)
-                for a in range(k):
+                for a in range(n_kept):
                     add(vectors, y + entry(slots, start + a), vectors, source + a)
-            for c in range(0, i, STREAMS):
-                end = min(c + STREAMS, i)
+            for c in range(0, n_inner, STREAMS):
+                end = min(c + STREAMS, n_inner)
                 for j in range(c, end):
                     copy(x, entry(order, unknowns + j) * m + column, vectors, y + j)
                     multiply(vectors, y + j, work, panel + j * (step + 1), vectors, y + j)
@@ -399,24 +412,26 @@ def backward(
     m: int,
     vectors: np.ndarray,
 ) -> None:
-    """Solve with the transpose of L D in place."""
+    """Substitute backwards with the transpose of L D, in place."""
     for node in range(last - 1, first - 1, -1):
         at = node * FIELDS
-        i = entry(nodes, at + INNER)
-        k = entry(nodes, at + KEPT)
+        n_inner = entry(nodes, at + INNER)
+        n_kept = entry(nodes, at + KEPT)
         step = entry(nodes, at + STEP)
         unknowns = entry(nodes, at + ORDER)
         start = entry(nodes, at + SLOTS)
-        panel = sides * entry(nodes, at + PANEL) + side * step * i
+        panel = sides * entry(nodes, at + PANEL) + side * step * n_inner
         y = m * entry(nodes, at + VECTOR)
-        for column in range(m if i else 0):
-            for a in range(k):
-                copy(vectors, y + i + a, x, entry(kept, start + a) * m + column)
+        for column in range(m if n_inner else 0):
+            for a in range(n_kept):
+                copy(vectors, y + n_inner + a, x, entry(kept, start + a) * m + column)
             # In the order of memory, which the processor can foresee.
-            for j in range(i):
+            for j in range(n_inner):
                 copy(vectors, y + j, x, entry(order, unknowns + j) * m + column)
-                subtract_dot(vectors, y + j, work, panel + j * step + i, y + i, k)
-            for j in range(i - 1, -1, -1):
-                subtract_dot(vectors, y + j, work, panel + j * (step + 1) + 1, y + j + 1, i - 1 - j)
+                subtract_dot(vectors, y + j, work, panel + j * step + n_inner, y + n_inner, n_kept)
+            for j in range(n_inner - 1, -1, -1):
+                subtract_dot(
+                    vectors, y + j, work, panel + j * (step + 1) + 1, y + j + 1, n_inner - 1 - j
+                )
                 multiply(vectors, y + j, work, panel + j * (step + 1), vectors, y + j)
                 copy(x, entry(order, unknowns + j) * m + column, vectors, y + j)

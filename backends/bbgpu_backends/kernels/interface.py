@@ -1,10 +1,12 @@
-"""What `Backend.kernels` offers. Each has a twin on the array API, against which it is tested."""
+"""What `Backend.kernels` offers. Each kernel is tested against the array API path."""
 
 from . import planning, products, residuals, rows, storage
 from .factors import CompiledFactors, Schedule
 
 
 class Kernels:
+    """The compiled CPU kernels for planning, factorization, products, residuals and assembly."""
+
     lanes = staticmethod(storage.lanes)
     integers = staticmethod(storage.integers)
     order = staticmethod(planning.order)

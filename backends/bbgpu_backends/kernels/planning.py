@@ -17,6 +17,7 @@ def _order(
     starts: np.ndarray,
     result: np.ndarray,
 ) -> None:
+    """Assign each unknown to the lowest node above all its elements, and counting-sort by node."""
     for t in range(table.shape[0]):
         for a in range(t * table.shape[1], (t + 1) * table.shape[1]):
             unknown = np.uintp(entry(table, a))
@@ -38,7 +39,7 @@ def _order(
 def order(
     table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Tree`'s order and inner_starts, from the leaf of each element."""
+    """Compute `Tree.order` and `Tree.inner_starts` from the leaf of each element."""
     low = np.full(size + 1, len(parents) - 1, np.int32)
     high = np.zeros(size + 1, np.int32)
     starts = np.zeros(len(parents) + 2, np.int64)
@@ -60,7 +61,11 @@ def _merge(
     places: np.ndarray,
     where: np.ndarray,
 ) -> bool:
-    """False if `kept` is too short. `where` is room for a place for each unknown, and one more."""
+    """List the unknowns that each node keeps, by merging the sorted lists of its children.
+
+    Returns False if `kept` is too short. `where` is scratch: an entry for each unknown, and one
+    more.
+    """
     size = len(where) - 1
     k = table.shape[1]
     end = 0
@@ -117,7 +122,7 @@ def _merge(
 
 
 def fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`Tree`'s kept, kept_starts, slots and places, for unknowns numbered as eliminated."""
+    """Compute `Tree`'s kept, kept_starts, slots and places, for unknowns in elimination order."""
     capacity = 8 * table.size
     kept_starts = np.zeros(len(inner_starts), np.int64)
     places = np.empty(table.size, np.int32)

@@ -25,7 +25,10 @@ def _product(
     out: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Rows and columns beyond the arrays are left out. The two minus signs cancel."""
+    """Add the products with the element matrices from `first` to `last` to `out`.
+
+    Rows and columns beyond the arrays are left out. The two minus signs cancel.
+    """
     n = len(rows)
     height = rows.shape[1]
     width = columns.shape[1]

@@ -1,4 +1,4 @@
-"""All that is asked of a residual, in one pass over the vectors."""
+"""The norms and the backward error of a residual, in one pass over the vectors."""
 
 import numpy as np
 from llvmlite import ir
@@ -8,12 +8,12 @@ from .compiler import kernel
 from .simd import INTEGER, SimdArray, instruction, modulus, shuffled
 from .storage import aligned_empty, as_simd, lanes
 
-# What is gathered for each cell of a row. The last five are sums of squares.
+# What is gathered for each pack of a row. The last five are sums of squares.
 PEAK, ERROR, CHECK, RESIDUAL, LOAD, SCALED_RESIDUAL, SCALED_LOAD, SCALED_X = range(8)
 FIELDS = 8
 
 
-def _raise(builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, value: ir.Value) -> None:
+def _keep_largest(builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, value: ir.Value) -> None:
     old = totals.load(at)
     totals.store(at, builder.select(builder.fcmp_ordered(">", value, old), value, old))
 
@@ -22,11 +22,11 @@ def _raise(builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, value: ir.Val
 def _peak(
     builder: ir.IRBuilder, totals: SimdArray, at: ir.Value, x: SimdArray, i: ir.Value
 ) -> None:
-    _raise(builder, totals, at, modulus(builder, x.load(i), x.is_complex))
+    _keep_largest(builder, totals, at, modulus(builder, x.load(i), x.is_complex))
 
 
 @instruction
-def _gather(
+def _accumulate(
     builder: ir.IRBuilder,
     totals: SimdArray,
     at: ir.Value,
@@ -39,7 +39,10 @@ def _gather(
     right: SimdArray,
     row: ir.Value,
 ) -> None:
-    """`image` becomes the residual. A complex sample's real numbers stand twice."""
+    """Turn one pack of `image` into the residual, and add it to the maxima and sums in `totals`.
+
+    For a complex sample, each real number stands in both lanes.
+    """
     parts = 1 + x.is_complex
     samples = x.doubles // parts
     times = builder.fmul
@@ -52,11 +55,12 @@ def _gather(
         for sizes in (bounds, left, right)
     )
     b = rhs.load(i)
-    image.store(i, r := builder.fsub(b, image.load(i)))
+    r = builder.fsub(b, image.load(i))
+    image.store(i, r)
     allowed = builder.fadd(times(bound, totals.load(at)), modulus(builder, b, x.is_complex))
     allowed = builder.fadd(allowed, ir.Constant(b.type, [np.finfo(float).tiny] * x.doubles))
     error = builder.fdiv(modulus(builder, r, x.is_complex), allowed)
-    _raise(builder, totals, builder.add(at, INTEGER(ERROR)), error)
+    _keep_largest(builder, totals, builder.add(at, INTEGER(ERROR)), error)
     scaled = times(r, row_size), times(b, row_size), builder.fdiv(x.load(i), column_size)
     # A maximum would lose a NaN, which this sum keeps.
     for field, term in enumerate([error, *(times(z, z) for z in (r, b, *scaled))], CHECK):
@@ -74,19 +78,23 @@ def _measure(
     right: np.ndarray,
     totals: np.ndarray,
 ) -> None:
+    """Find the largest modulus of x in a first pass, and accumulate the residual in a second."""
     m = len(totals) // FIELDS
     for row in range(len(x) // m):
         for c in range(m):
             _peak(totals, FIELDS * c, x, row * m + c)
     for row in range(len(x) // m):
         for c in range(m):
-            _gather(totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, row)
+            _accumulate(totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, row)
 
 
 def residual_norms(
     rhs: Array, x: Array, image: Array, bounds: Array, left: Array, right: Array
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """r = b - Ax over `image`, backward errors, and norms of r, b, left r, left b, x / right."""
+    """Compute r = b - Ax, the backward errors, and the norms of r, b, left r, left b and x / right.
+
+    `image` is Ax, and is overwritten by r. `bounds` are the row sums of |A|, as (n, samples).
+    """
     dtype = np.result_type(rhs, x, image)
     wide = bounds.shape[1] > 1
     vectors = [as_simd(v, dtype, wide) for v in (rhs, x, image)]

@@ -11,6 +11,7 @@ index = np.uintp  # spares Numba the test for a negative one
 
 @kernel
 def _metric(corners: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (5, n) with the geometry factors that `metric` describes."""
     x = corners[0]
     y = corners[1]
     z = corners[-1]
@@ -34,7 +35,7 @@ def _metric(corners: np.ndarray, out: np.ndarray) -> None:
 
 
 def metric(corners: np.ndarray) -> np.ndarray:
-    """From (dimension, 3, n): |J|, 1 / |J|, and the upper triangle of |J| (JᵀJ)⁻¹."""
+    """Compute |J|, 1 / |J| and the upper triangle of |J| (JᵀJ)⁻¹ from corners (dimension, 3, n)."""
     out = np.empty((5, corners.shape[2]))
     _metric(np.require(corners, float, ["C", "W"]), out)
     return out
@@ -50,10 +51,11 @@ def slab_values(
     targets: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Each entity gets a share of `out` from its one or two triangles, which have rows in `table`.
+    """Write the CSR values of the rows of edges or interiors, each from its one or two triangles.
 
-    The share is minus these rows times `placed`. Without that, entry j is item items[0, j] of
-    triangle items[1, j], and to entry targets[1, j] the second triangle adds item targets[0, j].
+    A triangle has a row in `table`. An entity's values are minus these rows times `placed`. Without
+    `placed`, value j is item items[0, j] of triangle items[1, j], and to value targets[1, j] the
+    second triangle adds item targets[0, j].
     """
     n, sides = triangles.shape
     size = len(out) // len(triangles)
@@ -81,7 +83,10 @@ def slab_values(
 def slab_indices(
     triangles: np.ndarray, starts: np.ndarray, columns: np.ndarray, out: np.ndarray
 ) -> None:
-    """Column j is unknown columns[2, j] of entity columns[1, j] of triangle columns[0, j]."""
+    """Write the CSR column indices of the rows of edges or interiors.
+
+    Column j is unknown columns[2, j] of entity columns[1, j] of triangle columns[0, j].
+    """
     n, sides = triangles.shape
     width = columns.shape[1]
     height = len(out) // (n * width)
@@ -113,7 +118,9 @@ def vertex_rows(
     indices: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """`widths` are those of a vertex, a spoke and a corner. `indices` may be empty.
+    """Write the CSR values and column indices of the rows of vertices with equal valence.
+
+    `widths` count the unknowns of a vertex, a spoke and a corner. `indices` may be empty.
 
     At corner v, entry (r, j) is minus the triangle's row of `table` times placed[v, :, r, j],
     or without that its item items[v, r, j]. Its column is unknown columns[1, v, j] of entity

@@ -1,8 +1,8 @@
-"""Arithmetic on cells, written as vector instructions.
+"""SIMD arithmetic for the kernels, written as LLVM vector instructions.
 
-A cell is one number of a 1-D array, or a row of a 2-D array that fills a vector: one number for
+A pack is one number of a 1-D array, or a row of a 2-D array that fills a vector: one number for
 each of several samples. Real and complex arrays both work, so one kernel serves four cases. Its
-loops along a column run by vectors in each: over the samples of a cell, or over several cells.
+loops along a column run by vectors in each: over the samples of a pack, or over several packs.
 """
 
 import sys
@@ -23,7 +23,7 @@ FUSED = ["contract"]
 
 
 class SimdArray:
-    """An array, while code for it is being written."""
+    """An array of packs as the code generator sees it: it emits loads and stores."""
 
     def __init__(self, builder: ir.IRBuilder, data: ir.Value, kind: types.Array) -> None:
         self.builder = builder
@@ -37,7 +37,7 @@ class SimdArray:
         return self.builder.bitcast(first, ir.VectorType(DOUBLE, doubles).as_pointer())
 
     def load(self, index: ir.Value, doubles: int | None = None) -> ir.Value:
-        """One cell, repeated to fill so many doubles."""
+        """Load one pack, repeated to fill so many doubles."""
         value = self.builder.load(self.pointer(index, self.doubles), align=8)
         return shuffled(
             self.builder, value, [i % self.doubles for i in range(doubles or self.doubles)]
@@ -51,18 +51,18 @@ class SimdArray:
             self._masked("store", ir.VoidType(), [value, pointer, SHORT(8), mask])
 
     def load_vector(self, index: ir.Value, mask: ir.Value | None = None) -> ir.Value:
-        """The vector of cells that starts at an index."""
+        """The vector of packs that starts at an index."""
         pointer = self.pointer(index, WIDTH)
         if mask is None:
             return self.builder.load(pointer, align=8)
         return self._masked("load", _zeros(WIDTH).type, [pointer, SHORT(8), mask, _zeros(WIDTH)])
 
-    def mask(self, cells: ir.Value) -> ir.Value:
-        """For the first so many cells of a vector."""
+    def mask(self, packs: ir.Value) -> ir.Value:
+        """The mask of the first so many packs of a vector."""
         builder = self.builder
         kind = ir.VectorType(SHORT, WIDTH)
         count = builder.insert_element(
-            ir.Constant(kind, None), builder.trunc(cells, SHORT), SHORT(0)
+            ir.Constant(kind, None), builder.trunc(packs, SHORT), SHORT(0)
         )
         places = ir.Constant(kind, [i // self.doubles for i in range(WIDTH)])
         return builder.icmp_signed("<", places, shuffled(builder, count, [0] * WIDTH))
@@ -100,7 +100,7 @@ def _apply(builder: ir.IRBuilder, name: str, x: ir.Value) -> ir.Value:
 
 
 def modulus(builder: ir.IRBuilder, z: ir.Value, is_complex: bool) -> ir.Value:
-    """In both parts of a complex number, and without squares that could underflow."""
+    """|z| in both lanes of each complex number, without squares that could underflow."""
     sizes = _apply(builder, "fabs", z)
     if not is_complex:
         return sizes
@@ -113,7 +113,7 @@ def modulus(builder: ir.IRBuilder, z: ir.Value, is_complex: bool) -> ir.Value:
     )
 
 
-def _less_product(
+def _minus_product(
     builder: ir.IRBuilder, total: ir.Value, a: ir.Value, b: ir.Value, is_complex: bool
 ) -> ir.Value:
     """total - a b. In a complex product, a's real and imaginary parts each fill a vector."""
@@ -215,7 +215,7 @@ def multiply(
     left = a.load(j, to.doubles)
     right = b.load(k, to.doubles)
     if a.is_complex:
-        to.store(i, _less_product(builder, _zeros(to.doubles), left, builder.fneg(right), True))
+        to.store(i, _minus_product(builder, _zeros(to.doubles), left, builder.fneg(right), True))
     else:
         to.store(i, builder.fmul(left, right))
 
@@ -225,7 +225,7 @@ def subtract(
     builder: ir.IRBuilder, x: SimdArray, i: ir.Value, a: SimdArray, j: ir.Value, k: ir.Value
 ) -> None:
     """x[i] -= a[j] x[k]."""
-    x.store(i, _less_product(builder, x.load(i), a.load(j, x.doubles), x.load(k), a.is_complex))
+    x.store(i, _minus_product(builder, x.load(i), a.load(j, x.doubles), x.load(k), a.is_complex))
 
 
 @instruction
@@ -247,7 +247,9 @@ def subtract_dot(
         place = builder.add(j, r)
         left = a.load_vector(place, mask) if a.is_wide == x.is_wide else a.load(place, WIDTH)
         right = x.load_vector(builder.add(k, r), mask)
-        builder.store(_less_product(builder, builder.load(total), left, right, a.is_complex), total)
+        builder.store(
+            _minus_product(builder, builder.load(total), left, right, a.is_complex), total
+        )
 
     whole = builder.and_(count, INTEGER(-n_sums * per))
     with cgutils.for_range_slice(builder, INTEGER(0), whole, INTEGER(n_sums * per)) as (r, _):
@@ -256,13 +258,16 @@ def subtract_dot(
     with cgutils.for_range_slice(builder, whole, count, INTEGER(per)) as (r, _):
         step(sums[0], r, None if x.is_wide else x.mask(builder.sub(count, r)))
     total = builder.fadd(*map(builder.load, sums))
-    while (n := total.type.count) > x.doubles:
+    while total.type.count > x.doubles:
+        n = total.type.count
         halves = (shuffled(builder, total, list(range(s, s + n // 2))) for s in (0, n // 2))
         total = builder.fadd(*halves)
     x.store(i, builder.fadd(x.load(i), total))
 
 
 def _product(columns: int) -> Callable:
+    """Make the register-tiled matrix product for a block of so many columns."""
+
     def subtract_product(
         builder: ir.IRBuilder,
         to: SimdArray,
@@ -287,6 +292,7 @@ def _product(columns: int) -> Callable:
         times = builder.mul
 
         def tile(row: ir.Value, height: int, ragged: bool) -> None:
+            """Emit the product for `height` vectors of rows. If `ragged`, the last is masked."""
             starts = [plus(row, INTEGER(v * per)) for v in range(height)]
             masks = [None] * height
             if ragged and not to.is_wide:
@@ -315,7 +321,7 @@ def _product(columns: int) -> Callable:
                     right = b.load(plus(line, INTEGER(c)), WIDTH)
                     for v, left in enumerate(lefts):
                         pair = (right, left) if same else (left, right)
-                        total = _less_product(
+                        total = _minus_product(
                             builder, builder.load(sums[v, c]), *pair, a.is_complex
                         )
                         builder.store(total, sums[v, c])

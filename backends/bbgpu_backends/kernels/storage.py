@@ -7,16 +7,16 @@ from .compiler import WIDTH
 
 
 def lanes(dtype: DType) -> int:
-    """The samples in a vector."""
+    """The number of samples that fill a SIMD vector."""
     return WIDTH * 8 // np.dtype(dtype).itemsize
 
 
 def aligned_empty(n: int, dtype: DType, wide: bool) -> np.ndarray:
-    """n cells that start on a cache line."""
+    """Allocate n packs that start on a cache line."""
     size = n * (8 * WIDTH if wide else np.dtype(dtype).itemsize)
     raw = np.empty(size + 64, np.uint8)
-    cells = raw[-raw.ctypes.data % 64 :][:size].view(dtype)
-    return cells.reshape(n, lanes(dtype)) if wide else cells
+    packs = raw[-raw.ctypes.data % 64 :][:size].view(dtype)
+    return packs.reshape(n, lanes(dtype)) if wide else packs
 
 
 def as_simd(array: Array, dtype: DType, wide: bool) -> np.ndarray:
@@ -25,7 +25,7 @@ def as_simd(array: Array, dtype: DType, wide: bool) -> np.ndarray:
 
 
 def integers(array: Array, dtype: DType = np.int32) -> np.ndarray:
-    """Always read-only, since kernels would be compiled anew for a writable array."""
+    """A contiguous read-only view. Kernels would be compiled anew for a writable array."""
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view

@@ -8,6 +8,8 @@ from ..types import Array, Sparse
 
 
 class Structure(NamedTuple):
+    """What is known of a sparse matrix, from which a solver chooses its method."""
+
     symmetric: bool = False  # equal to its transpose, unconjugated
     ordered: bool = False  # the diagonal gives good pivots, and their order little fill
     definite: bool = False  # real, symmetric, and positive definite unless singular
@@ -32,7 +34,7 @@ class Solver(ABC):
 
     @classmethod
     def suits(cls, structure: Structure) -> bool:
-        """False to be passed over in silence."""
+        """Whether the solver is installed and meant for such a matrix. If not, it is skipped."""
         return True
 
     @abstractmethod

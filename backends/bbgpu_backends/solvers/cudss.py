@@ -23,7 +23,10 @@ def _errors() -> tuple[type[Exception], ...]:
 
 @functools.cache
 def _library() -> ModuleType | str:
-    """Or the reason why it is of no use. Only making a solver shows whether cuDSS itself loads."""
+    """Import nvmath's sparse solvers, or return the reason why they are of no use.
+
+    Only making a solver shows whether cuDSS itself loads.
+    """
     try:
         import nvmath.sparse.advanced as library
 
@@ -38,6 +41,8 @@ def _library() -> ModuleType | str:
 
 
 class CuDSS(Solver):
+    """Sparse Cholesky, LDLᵀ or LU on the GPU. The analysis is kept for new values."""
+
     name = "cudss"
     on_device = is_tuned = True
     matrix: Sparse

@@ -12,10 +12,13 @@ from .base import Solver
 
 # The sparse QR keeps no factors and does not scale, so larger systems get a Krylov method.
 LARGEST_QR = 20_000
+# Without a preconditioner, a Krylov method that needs more should give way to the host.
 MAX_ITERATIONS = 5_000
 
 
 class CupyxLinalg(Solver):
+    """cuSOLVER's sparse QR for small systems, and CG or GMRES for large ones."""
+
     name = "cupyx"
     on_device = True
     errors = (*LIBRARY_ERRORS, UserWarning)
@@ -38,6 +41,10 @@ class CupyxLinalg(Solver):
         return cupy.stack(solutions, axis=1)
 
     def _solve(self, rhs: Array) -> Array:
+        """Solve for one right-hand side.
+
+        Raises if the matrix is singular or the iteration stalls.
+        """
         if self.matrix.shape[0] <= LARGEST_QR:
             # Its only sign of a singular matrix is a warning.
             with warnings.catch_warnings():

@@ -29,7 +29,7 @@ def _note_fork() -> None:
 
 
 def _candidates() -> Iterator[Path | str]:
-    """From pip, then conda's and Intel's places, then the system's."""
+    """Yield the places where MKL may be: pip's, then conda's and Intel's, then the system's."""
     import importlib.metadata
 
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -59,6 +59,7 @@ if hasattr(os, "register_at_fork"):
 def _call(
     handle: np.ndarray, kind: int, phase: int, n: int, n_columns: int, *arrays: np.ndarray
 ) -> None:
+    """Run one phase of PARDISO, and turn its error code into an exception."""
     values, indptr, indices, order, settings, rhs, solution = (x.ctypes for x in arrays)
     error = ctypes.c_int64()
     one, kind_, phase_, n_, n_columns_, quiet = (
@@ -76,6 +77,8 @@ def _call(
 
 
 class Pardiso(Solver):
+    """Supernodal Cholesky, LDLᵀ or LU on all cores. The analysis is kept for new values."""
+
     name = "pardiso"
     is_tuned = True
 
@@ -113,6 +116,9 @@ class Pardiso(Solver):
         return solution
 
     def _plan(self, matrix: Sparse) -> None:
+        """Convert the pattern to PARDISO's block CSR,
+        and choose the matrix type and the settings.
+        """
         block = self.structure.block
         n = matrix.shape[0] // block
         starts = matrix.indptr[::block] // block**2

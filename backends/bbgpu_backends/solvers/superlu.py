@@ -8,7 +8,7 @@ from .base import Solver, Structure
 
 
 class SuperLU(Solver):
-    """Keeps the caller's ordering, and leaves the diagonal only for a pivot that is nearly zero."""
+    """Sparse LU in the caller's ordering. It leaves the diagonal only for a nearly zero pivot."""
 
     name = "superlu"
 
@@ -31,7 +31,7 @@ class SuperLU(Solver):
 
 
 class PivotingSuperLU(SuperLU):
-    """Partial pivoting: several times slower, and the last resort."""
+    """Sparse LU with partial pivoting: several times slower, and the last resort."""
 
     name = "superlu-pivoting"
 
