@@ -66,7 +66,7 @@ def _spaces(value: object) -> Iterator[Any]:
             yield from [space] * hasattr(space, "has_spilled")
 
 
-def alike(value: Value) -> Value:
+def on_one_backend(value: Value) -> Value:
     """Move all parts of a problem to the host, if one of them had to go there."""
     spaces = list(_spaces(value))
     is_split = any(V.has_spilled for V in spaces) and any(V.backend is not HOST for V in spaces)
@@ -83,7 +83,7 @@ def spilling(function: Callable[Parameters, Value]) -> Callable[Parameters, Valu
     @functools.wraps(function)
     def guarded(*arguments: Any, **options: Any) -> Value:
         """Call the function, and again in less memory for as long as the device runs out of it."""
-        arguments, options = alike((arguments, options))
+        arguments, options = on_one_backend((arguments, options))
         if all(space.backend is HOST for space in _spaces((arguments, options))):
             return function(*arguments, **options)
         for halvings in HALVINGS:

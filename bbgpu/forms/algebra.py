@@ -13,7 +13,7 @@ from bbgpu.calculus.coefficients import as_number, is_array
 from bbgpu.calculus.expressions import Arithmetic
 from bbgpu.core.batch import Batch, Chunk
 from bbgpu.core.checks import batch_length
-from bbgpu.core.spill import alike, spilling
+from bbgpu.core.spill import on_one_backend, spilling
 from bbgpu.core.types import Numbers
 from bbgpu.spaces import Conditions, Constraints, Field, Operand, SpaceData
 from bbgpu.spaces.data import contrasted, require_one_mesh
@@ -28,7 +28,7 @@ Weight: TypeAlias = complex | np.ndarray
 
 
 def at_sample(weight: Weight, sample: int) -> complex:
-    """As a Python number, which does not change an array's precision."""
+    """A weight in one sample, as a Python number, which does not change an array's precision."""
     return weight[sample].item() if isinstance(weight, np.ndarray) else weight
 
 
@@ -95,11 +95,11 @@ class AffineSum(Generic[Piece]):
         return result
 
     def sample(self, index: int) -> Self:
-        """Itself, if it is not a batch."""
+        """One sample of a batch; or itself, if it is not a batch."""
         return self if self.batch is None else self[index]
 
     def scaled_by(self, scale: Scale) -> Self:
-        """Times a number for each sample and triangle. No term may have one yet."""
+        """Multiply by a number for each sample and triangle. No term may have one yet."""
         return self._with(
             [
                 (w, replace(x, scale=scale) if isinstance(x, Varying) else Varying([x], scale))
@@ -111,7 +111,9 @@ class AffineSum(Generic[Piece]):
         return [(weight, x) for weight, x in self.terms if not isinstance(x, Varying)]
 
     def stacked(self, chunk: Chunk, fixed_too: bool = True) -> list[Piece]:
-        """The weighted pieces of some samples, each of which counts as a triangle of its own."""
+        """The weighted pieces of a chunk, in which each sample of a triangle counts as a
+        triangle.
+        """
         backend = self.spaces[0].backend
         n = self.spaces[0].mesh.n_triangles
         result = list[Piece]()
@@ -138,11 +140,12 @@ class AffineSum(Generic[Piece]):
         return f"<{type(self).__name__} on {' × '.join(map(repr, self.spaces))}{batch}>"
 
     def __add__(self, other: Self | int) -> Self:
+        """Join the terms of two sums on the same spaces. The weights of a shared term are added."""
         if as_number(other) == 0:  # as the start of sum()
             return self
         if isinstance(other, int) or type(other) is not type(self):
             return NotImplemented
-        both = alike((self, other))
+        both = on_one_backend((self, other))
         if both[0] is not self:
             return both[0] + both[1]
         for mine, theirs in zip(self.spaces, other.spaces, strict=True):
@@ -172,6 +175,7 @@ class AffineSum(Generic[Piece]):
         return -self + other
 
     def __mul__(self, factor: Numbers | Batch) -> Self:
+        """Scale the weights by a number, or by an array with one for each sample."""
         factor = factor.array if isinstance(factor, Batch) else factor
         scale: Weight | None = as_number(factor)
         if scale is None:
@@ -222,7 +226,7 @@ class Load(AffineSum[Array]):
 
     @property
     def blocks(self) -> Array:
-        """(n_triangles, k)."""
+        """The element vectors (n_triangles, k)."""
         return reduce(add, (vector * weight for weight, vector in self._single()))
 
     def broken(self) -> Array:
@@ -235,6 +239,7 @@ class Load(AffineSum[Array]):
         return backend.apply(backend.adjoint(basis), self.space.dofmap().scatter(self.blocks))
 
     def __call__(self, u: Field) -> Weight:
+        """Apply the load to a field. A batch gives one number for each sample."""
         backend = self.space.backend
         values = _coefficients_in(self.space, u)
 
@@ -255,7 +260,9 @@ class Load(AffineSum[Array]):
         return sum(weight * applied(x) for weight, x in self.terms)
 
     def local(self, chunk: Chunk, fixed_too: bool = True) -> Array | None:
-        """(n_triangles, k, samples), or None if there are no such terms."""
+        """The element vectors (n_triangles, k, samples) of a chunk, or None if it has no such
+        terms.
+        """
         xp = self.space.backend.xp
         pieces = self.stacked(chunk, fixed_too)
         if not pieces:
@@ -286,13 +293,15 @@ class Form(AffineSum[Term]):
 
     @property
     def T(self) -> "Form":
-        """With trial and test exchanged."""
+        """The form with trial and test exchanged."""
         transpose = self._with([(weight, term.transposed()) for weight, term in self.terms])
         transpose.spaces = (self.test, self.trial)
         return transpose
 
     def has_semidefinite_terms(self, chunk: Chunk) -> bool:
-        """If so, its Hermitian part is semidefinite in all these samples."""
+        """Whether its terms alone show that the Hermitian part is semidefinite in a chunk's
+        samples.
+        """
         backend = self.test.backend
         for weight, x in self.terms:
             factors = backend.asarray(weights_at(weight, chunk.samples)[None])
@@ -314,7 +323,7 @@ class Form(AffineSum[Term]):
 
     @property
     def blocks(self) -> Array:
-        """(n_triangles, k_test, k_trial), computed at each access."""
+        """The element matrices (n_triangles, k_test, k_trial), computed at each access."""
         blocks = self.elements().blocks
         is_stored = any(blocks is term.factors for _, term in self.fixed_terms())
         return self.test.backend.xp.asarray(blocks, copy=True) if is_stored else blocks
@@ -347,6 +356,7 @@ class Form(AffineSum[Term]):
     @overload
     def __call__(self, u: Field, v: Field) -> Weight: ...
     def __call__(self, u: Field, v: Field | None = None) -> Load | Weight:
+        """Apply the element matrices to u, which gives a load, and that to v if it is given."""
         backend = self.test.backend
         local = _coefficients_in(self.trial, u)[:, :, None]
 

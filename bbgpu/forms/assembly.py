@@ -11,13 +11,15 @@ from bbgpu_backends import Array, Sparse, one_blas_thread
 
 from .compiled import CompiledSlabs, assembly_kernels
 from .pattern import Pattern, Task
-from .slabs import Side, Source, Writer
+from .slabs import GatherSource, Side, Writer
 from .terms import ElementMatrices
 
 MARK = "_bbgpu_pattern"  # an attribute of a matrix that was assembled here
 
 
 class Assembler:
+    """Adds element matrices into the conforming CSR matrix of one dof map."""
+
     def __init__(self, dofmap: DofMap) -> None:
         self.pattern = Pattern(dofmap)
         self.backend = dofmap.backend
@@ -30,6 +32,7 @@ class Assembler:
         return dofmap.cached("assembler", lambda: Assembler(dofmap))
 
     def matrix(self, elements: ElementMatrices, out: Sparse | None = None) -> Sparse:
+        """Assemble a new CSR matrix, or new values into `out`."""
         backend = self.backend
         pattern = self.pattern
         if out is not None:
@@ -65,6 +68,7 @@ class Assembler:
             raise ValueError("out must come from assemble() on the same space, with the same dtype")
 
     def _sorted_matrix(self, elements: ElementMatrices, out: Sparse | None) -> Sparse:
+        """Assemble with sorted columns, as cuSPARSE needs, through a cached permutation."""
         backend = self.backend
         xp = self.backend.xp
         pattern = self.pattern
@@ -95,10 +99,10 @@ class Assembler:
 
     @one_blas_thread()
     def _fill(self, elements: ElementMatrices, values: Array, indices: Array) -> None:
-        """`indices` is empty if they are in place already."""
+        """Write the CSR values, and the column indices unless `indices` is empty."""
         pattern = self.pattern
         layout = self.layout
-        source = Source(elements)
+        source = GatherSource(elements)
         topology = pattern.topology
         vertex_views, edge_views, interior_view = pattern.views(values)
         inside = [Side(layout.inside, np.eye(layout.size))]
@@ -140,7 +144,7 @@ class Assembler:
         rows = np.concatenate([layout.on_vertex(vertex) for vertex in vertices])
         return Side(rows, np.repeat([unit[:, c] for c in columns], layout.vertex, axis=0))
 
-    def _star_values(self, source: Source) -> tuple[Array, Array, Array]:
+    def _star_values(self, source: GatherSource) -> tuple[Array, Array, Array]:
         """What each corner adds to its own columns; and the entries by spoke and by corner."""
         backend = self.backend
         pattern = self.pattern
@@ -173,9 +177,11 @@ class Assembler:
         return own, spokes, corners
 
     def _tasks(
-        self, source: Source, out: Array, edges: slice | None, sides: list[Side]
+        self, source: GatherSource, out: Array, edges: slice | None, sides: list[Side]
     ) -> list[Task]:
-        """Write `out`, which has an item for each of some edges, or else for each triangle."""
+        """Make tasks that write `out`, which has an item for each of some edges, or for each
+        triangle.
+        """
         if 0 in out.shape:
             return []
         flat = self.backend.xp.reshape(out, (out.shape[0], -1))

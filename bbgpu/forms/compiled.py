@@ -10,7 +10,7 @@ from bbgpu.bernstein import EDGES
 from bbgpu_backends import Backend, job_size
 
 from .pattern import Pattern, Star, Task
-from .slabs import FromFactors, Side, Source
+from .slabs import FromFactors, GatherSource, Side
 
 if TYPE_CHECKING:
     from bbgpu_backends.kernels.interface import Kernels
@@ -19,18 +19,21 @@ ENTRIES_AT_ONCE = 1 << 19
 
 
 def assembly_kernels(backend: Backend, n_triangles: int, k: int) -> "Kernels | None":
-    """Assembling is about a tenth of the work of solving, so it must be larger to be compiled."""
+    """The kernels, if assembling so much pays for them. It is about a tenth of a solve's work."""
     return backend.kernels(job_size(n_triangles, k) // 10)
 
 
 class CompiledSlabs:
-    """`indices` is empty if they are in place already."""
+    """Makes the tasks that write a CSR matrix by kernels.
+
+    `indices` is empty if they are in place.
+    """
 
     def __init__(
         self,
         kernels: "Kernels",
         pattern: Pattern,
-        source: Source,
+        source: GatherSource,
         values: np.ndarray,
         indices: np.ndarray,
     ) -> None:
@@ -59,7 +62,7 @@ class CompiledSlabs:
         ]
 
     def tasks(self, slab: int, triangles: np.ndarray, sides: list[Side]) -> list[Task]:
-        """For a slab of edges or of interiors, whose entities lie on `triangles`."""
+        """Make the tasks for a slab of edges or of interiors, whose entities lie on `triangles`."""
         pieces = self._pieces(slab)
         if not pieces:
             return []
@@ -90,6 +93,7 @@ class CompiledSlabs:
         return [partial(write, *piece) for piece in pieces]
 
     def vertex_tasks(self) -> list[Task]:
+        """Make the tasks for the slabs of all vertices."""
         pattern = self.pattern
         layout = self.pattern.layout
         integers = self.kernels.integers

@@ -91,7 +91,7 @@ def form(
 def _weighted(
     integral: Integral[Piece], shapes: Shapes
 ) -> list[tuple[Weight, Piece | Varying[Piece]]]:
-    """The terms of a form or load. Those of a batch of weights stay affine."""
+    """Integrate each summand of a coefficient, giving the weighted terms of a form or load."""
     mesh = integral.domain.mesh
     terms = list[tuple[Weight, Piece | Varying[Piece]]]()
     batch_length([mesh.batch, length_of(integral.coefficient)])
@@ -99,7 +99,8 @@ def _weighted(
         weight: Weight | None = None if scale is None else scale.weights()
         if weight is not None:
             scale = None
-        elif len(integral.operands) == 2 and (weight := as_number(coefficient)) is not None:
+        elif len(integral.operands) == 2 and as_number(coefficient) is not None:
+            weight = as_number(coefficient)
             coefficient = 1  # so that K - 2 M and K - 3 M share their geometry
         if scale and not scale.is_uniform and integral.domain.both_sides():
             raise ValueError("a value for each triangle has two on an interior line: give region=")
@@ -136,7 +137,7 @@ def _form_terms(
 
 
 def _with_sides(domain: Domain) -> list[Domain]:
-    """On a batch of meshes, the first one has been checked for two values."""
+    """The domain, and its interior lines from each side. A batch of meshes checked its first."""
     return [domain] if domain.mesh.batch else [domain, *domain.both_sides()]
 
 
@@ -144,9 +145,9 @@ def _terms(
     trial: Operand, test: Operand, coefficient: object, domain: Domain, order: int | None
 ) -> list[Term]:
     space = test.space
-    cover = domain.patches(space.backend, coefficient, _form_shapes(trial, test, domain))
-    if cover:
-        return [Integrand(trial, test, patch, domain).term(order) for patch in cover]
+    patches = domain.patches(space.backend, coefficient, _form_shapes(trial, test, domain))
+    if patches:
+        return [Integrand(trial, test, patch, domain).term(order) for patch in patches]
     nothing = space.backend.zeros((space.mesh.n_triangles * space.mesh.geometry.samples, 1))
     reference = np.zeros((1, space.layout.size, trial.space.layout.size))
     return [Term(in_precision(nothing, space), reference, trial == test, True)]
@@ -161,7 +162,7 @@ def _image(trial: SpaceData, terms: list[Term]) -> Array:
 
 
 def _require_same(test: SpaceData, loads: list[Array], shift: float = 0.0) -> None:
-    """Loads from the two sides of interior lines must agree on every function of the space."""
+    """Raise unless the loads from the two sides of interior lines agree on the whole space."""
     basis = Constraints(test).eliminate().null_space.broken(HOST).T
     first, second = (to_numpy(load).ravel() for load in loads)
     size = (abs(basis) @ (abs(first) + abs(second))).max(initial=0)
@@ -327,7 +328,7 @@ def _load_vectors(test: Operand, f: object, domain: Domain, order: int | None) -
 
 def _vector(test: Operand, f: object, domain: Domain, order: int | None) -> Array:
     space = test.space
-    cover = domain.patches(test.space.backend, f, _load_shapes(test, domain))
-    parts = [patch.everywhere(patch_load(test, patch, domain, order)) for patch in cover]
+    patches = domain.patches(test.space.backend, f, _load_shapes(test, domain))
+    parts = [patch.everywhere(patch_load(test, patch, domain, order)) for patch in patches]
     shape = space.mesh.n_triangles * space.mesh.geometry.samples, space.layout.size
     return in_precision(reduce(add, parts) if parts else space.backend.zeros(shape), space)

@@ -56,7 +56,9 @@ def _contracted(matrix: Vector, vector: Vector) -> Vector:
 
 
 class Integrand:
-    """D[a][b] = scale · entries[a, b] between reference components, on one patch."""
+    """The D of Bᵀ D B on one patch: D[a][b] = scale · entries[a, b] for reference components a,
+    b.
+    """
 
     def __init__(
         self,
@@ -72,14 +74,13 @@ class Integrand:
         sample = patch.sample()
         value = patch.coefficient.values(sample)
         self.scalar = value.shape == ()
-        self.trial, self.test = trial, test = _traces([trial, test], patch, self.scalar, domain)
+        trial, test = _traces([trial, test], patch, self.scalar, domain)
+        self.trial = trial
+        self.test = test
         self.is_drift = bool(test.shape) and not self.scalar
         self.is_drift &= trial.shape == test.shape + value.shape
-        if not self.is_drift and (
-            (test.shape != trial.shape)
-            if self.scalar
-            else (value.shape != test.shape + trial.shape)
-        ):
+        fits = test.shape == trial.shape if self.scalar else value.shape == test.shape + trial.shape
+        if not (fits or self.is_drift):
             alternative = "a scalar or " if test.shape == trial.shape else ""
             raise ValueError(
                 f"the coefficient has shape {value.shape}, but between {test} and {trial} it must "
@@ -107,6 +108,7 @@ class Integrand:
         )
 
     def evaluate(self, at: Points) -> tuple[Entry, Vector]:
+        """Compute the scale, and an entry for each pair of components, at some points."""
         backend = at.backend
         value = self.patch.coefficient.values(at).entries
         if self.scalar and not isinstance(value[0], int):
@@ -130,7 +132,7 @@ class Integrand:
         return scale, [dot(left[a], right[b]) for a, b in self.pairs]
 
     def compiled_term(self) -> Term | None:
-        """For coefficient one on flat triangles, if its factors are parts of the metric."""
+        """The term for coefficient one on flat triangles by a kernel, or None if none applies."""
         space = self.space
         geometry = self.patch.mesh.geometry
         mapping = self.test.mapping
@@ -152,6 +154,12 @@ class Integrand:
         return self._finished(in_precision(metric[rows].T, space), tensor)
 
     def term(self, order: int | None) -> Term:
+        """Integrate into factors for each triangle and a reference tensor.
+
+        Constant factors are exact. Varying ones are Bernstein moments or values at quadrature
+        points, whichever are fewer. If the tensor would be too large, the element matrices are
+        formed directly.
+        """
         patch = self.patch
         backend = self.patch.backend
         xp = self.patch.backend.xp
@@ -163,7 +171,8 @@ class Integrand:
         varies = patch.coefficient.degree > 0 or patch.mesh.curved
         if order is None or not varies:
             order = degree + patch.coefficient.degree + patch.mesh.extra_order
-        points, weights = rule = patch.rule(order)
+        rule = patch.rule(order)
+        points, weights = rule
         moments = None
         if not varies and patch.edge is None:
             points = bernstein.nodes(0)
@@ -205,6 +214,7 @@ class Integrand:
         )
 
     def _blocks_directly(self, rule: tuple[np.ndarray, np.ndarray]) -> Array:
+        """Compute the element matrices as Bᵀ D B by quadrature."""
         backend = self.patch.backend
         xp = self.patch.backend.xp
         left = backend.asarray((self.test.functions.values(rule[0]) * rule[1][:, None]).mT.copy())
@@ -233,11 +243,12 @@ class Integrand:
 
 
 def _is_same(a: Entry, b: Entry) -> bool:
-    """Known to be equal everywhere, not just at the points sampled."""
+    """Whether two entries are known to be equal everywhere, not just at the points sampled."""
     return a is b or (as_number(a) is not None and as_number(a) == as_number(b))
 
 
 def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -> Array:
+    """Compute the element vectors (the patch's triangles, k) of a load by quadrature."""
     backend = patch.backend
     coefficient = patch.coefficient
     sample = coefficient.values(patch.sample())

@@ -44,10 +44,17 @@ class Star(NamedTuple):
 
 
 class Pattern:
+    """The row pointers and column indices of a dof map's matrix,
+    as slabs of equally shaped rows.
+    """
+
     def __init__(self, dofmap: DofMap) -> None:
         self.dofmap = dofmap
         self.backend = dofmap.backend
-        self.topology, self.layout = topology, layout = dofmap.topology, dofmap.layout
+        topology = dofmap.topology
+        layout = dofmap.layout
+        self.topology = topology
+        self.layout = layout
         self.spoke_width = layout.vertex + layout.edge
         self.corner_width = layout.edge + layout.interior
         self.slabs: list[Slab] = []
@@ -65,7 +72,9 @@ class Pattern:
         self.slabs.append(Slab(self.slabs[-1].stop if self.slabs else 0, entities, height, width))
 
     def views(self, flat: Array) -> tuple[list[Array], list[Array], Array]:
-        """(entities, rows, entries) for each vertex group, each edge group, and the interiors."""
+        """View CSR storage as (entities, rows, entries) by vertex group, by edge group, and for
+        interiors.
+        """
         views = [self.backend.xp.reshape(flat[s.start : s.stop], tuple(s[1:])) for s in self.slabs]
         n = len(self.topology.vertex_groups)
         return views[:n], views[n:-1], views[-1]
@@ -100,7 +109,10 @@ class Pattern:
         self.backend.run_all(lambda task: task(), tasks)
 
     def fill_stars(self, views: list[Array], own: Array, spokes: Array, corners: Array) -> None:
-        """Vertex rows from tables (members, rows, entries). `own` has a member for each corner."""
+        """Fill vertex rows from tables (members, rows, entries).
+
+        `own` has a member for each corner.
+        """
         self.run(
             [
                 partial(self._fill_star, view, star, (own, spokes, corners), chunk)
@@ -110,6 +122,9 @@ class Pattern:
         )
 
     def _fill_star(self, view: Array, star: Star, tables: tuple[Array, ...], chunk: slice) -> None:
+        """Fill the rows of some vertices: their own columns, then their spokes', then their
+        corners'.
+        """
         backend = self.backend
         xp = self.backend.xp
         start = self.layout.vertex
@@ -128,7 +143,7 @@ class Pattern:
     # Column indices
 
     def write_indices(self, indices: Array) -> None:
-        """Each matrix gets its own, since SciPy sorts in place."""
+        """Write the column indices. Each matrix gets its own, since SciPy sorts in place."""
         vertex_views, edge_views, interior_view = self.views(indices)
         tasks = self._index_tasks(interior_view, None, (0,))
         for (edges, local), view in zip(self.topology.edge_groups, edge_views, strict=True):
@@ -147,6 +162,7 @@ class Pattern:
         return backend.xp.concat([*pointers, backend.asarray([self.nnz], self.index_type)])
 
     def _index_tasks(self, view: Array, edges: slice | None, local: tuple[int, ...]) -> list[Task]:
+        """Make tasks that write the column indices of a slab of edges, or of the interiors."""
         if 0 in view.shape:
             return []
         backend = self.backend
@@ -167,6 +183,9 @@ class Pattern:
         return [partial(write, chunk) for chunk in chunks]
 
     def _star_indices(self) -> tuple[Array, Array, Array]:
+        """The tables of column indices that `fill_stars` takes: by corner's vertex, spoke and
+        corner.
+        """
         backend = self.backend
         xp = self.backend.xp
         dofmap = self.dofmap

@@ -18,7 +18,10 @@ ON_AN_EDGE = 1e-9  # a barycentric coordinate
 def _around(
     mesh: Mesh, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Every triangle that holds a point: the point, the triangle, the place, and its share."""
+    """Find every triangle that holds a point.
+
+    Returns for each such pair the point, the triangle, the barycentric coordinates and its share.
+    """
     triangles, barycentric = mesh.locate(points)
     if (triangles < 0).any():
         raise ValueError(f"the point {points[triangles.argmin()].tolist()} is outside the mesh")
@@ -44,7 +47,7 @@ def _around(
 
 
 def _strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
-    """(components, points)."""
+    """The strengths of point sources, as (components, points)."""
     given = f(*points.T.copy()) if callable(f) else f
     n = len(points)
     if isinstance(given, tuple | list) and shape and len(given) == shape[0]:
@@ -72,7 +75,6 @@ def point_load(test: Operand, f: Coefficient, at: tuple[Numbers, ...]) -> np.nda
     point, triangle, places, shares = _around(mesh, points)
     strengths = (_strengths(f, test.shape, points)[:, point] * shares).T[:, None, :]
     where = Points(mesh.geometry, HOST, triangle, places[:, None])
-    values = where.stacked(test.push_forward(where))[0] @ test.functions.values(places).swapaxes(
-        0, 1
-    )
+    reference = test.functions.values(places).swapaxes(0, 1)
+    values = where.stacked(test.push_forward(where))[0] @ reference
     return HOST.selection(triangle, mesh.n_triangles).T @ (strengths @ values)[:, 0]

@@ -25,7 +25,7 @@ def _by_pairs(
 def exact(
     test: Polynomials, trial: Polynomials, pairs: ComponentPairs, symmetric: bool
 ) -> np.ndarray:
-    """For factors that are constant on a triangle."""
+    """The reference tensor for factors that are constant on a triangle."""
     mass = bernstein.mass(test.degree, trial.degree)
     return _by_pairs(lambda a, b: (test.table[a].T @ mass @ trial.table[b])[None], pairs, symmetric)
 
@@ -34,7 +34,7 @@ def exact(
 def by_moments(
     test: Polynomials, trial: Polynomials, pairs: ComponentPairs, symmetric: bool
 ) -> np.ndarray:
-    """For factors given by their integrals against the Bernstein basis of the product's degree."""
+    """The reference tensor for factors that are moments against the product's Bernstein basis."""
     positions, weights = bernstein.product(test.degree, trial.degree)
     products = (np.arange(positions.max() + 1)[:, None, None] == positions) * weights
     return _by_pairs(lambda a, b: test.table[a].T @ products @ trial.table[b], pairs, symmetric)
@@ -47,7 +47,7 @@ def by_points(
     symmetric: bool,
     rule: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
-    """For factors given at quadrature points."""
+    """The reference tensor for factors that are values at quadrature points."""
     left = test.values(rule[0]) * rule[1][:, None]
     right = trial.values(rule[0])
     return _by_pairs(lambda a, b: left[a, :, :, None] * right[b, :, None, :], pairs, symmetric)

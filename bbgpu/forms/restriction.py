@@ -1,4 +1,4 @@
-"""ZᴴAZ for element matrices A, on all coordinates or on those of vertices and edges alone."""
+"""ZᴴAZ for element matrices A, on all free dofs or on those of vertices and edges alone."""
 
 import numpy as np
 
@@ -18,7 +18,9 @@ def reduced_matrix(
     order: np.ndarray | None = None,
     shared: bool = True,
 ) -> Sparse:
-    """The matrix on the coordinates `order`, by default all. Their order must not vary by call.
+    """Assemble the matrix on the free dofs `order`, by default all.
+
+    The order must not vary by call.
 
     Element matrices that are smaller than the space's are those of a condensed system. A `shared`
     result has sorted indices that belong to a cache.
@@ -47,7 +49,9 @@ def reduced_matrix(
     index = np.int32 if assembler.pattern.nnz < 2**31 else np.int64
 
     def plan() -> tuple[Array, ...]:
-        """Where each piece comes from. Later matrices are one gather."""
+        """Find where each piece comes from in the full matrix, so that later matrices are one
+        gather.
+        """
         coarse = DofMap.of(topology, layout.in_blocks(block), HOST)
         pattern = Assembler.of(coarse).pattern
         columns = HOST.empty(pattern.nnz, pattern.index_type)

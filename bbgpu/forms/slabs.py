@@ -16,17 +16,23 @@ from .terms import FEW_FACTORS, ElementMatrices
 
 
 class Side(NamedTuple):
+    """What one triangle adds to a group of rows: which of its rows, and where their columns go."""
+
     rows: Array  # of the element matrix
     placement: Array  # (k, width), or (len(rows), k, width) if it differs from row to row
 
 
 class Writer(Protocol):
+    """Writes the values of many groups of rows from their triangles."""
+
     def write(self, triangles: Array | slice, out: Array) -> None:
         """`triangles` is a slice, or an array (groups, sides)."""
 
 
-class Source:
-    """Whichever form of some element matrices is the cheapest to gather from."""
+class GatherSource:
+    """Element matrices in the form that is cheapest to gather: factors, a packed triangle, or
+    blocks.
+    """
 
     def __init__(self, elements: ElementMatrices) -> None:
         self.elements = elements
@@ -52,9 +58,9 @@ class Source:
 
 
 class FromFactors:
-    """The placement is folded into the reference tensor."""
+    """Writes rows as factors times the reference tensor, into which the placement is folded."""
 
-    def __init__(self, source: Source, sides: list[Side]) -> None:
+    def __init__(self, source: GatherSource, sides: list[Side]) -> None:
         self.backend = source.elements.backend
         self.factors = source.table
         reference = source.elements.reference
@@ -72,9 +78,9 @@ class FromFactors:
 
 
 class FromEntries:
-    """Gathers items: the rows of a block, or the entries of a packed one that are placed."""
+    """Writes rows by gathering rows of the blocks, or entries of the packed ones."""
 
-    def __init__(self, source: Source, sides: list[Side]) -> None:
+    def __init__(self, source: GatherSource, sides: list[Side]) -> None:
         self.backend = backend = source.elements.backend
         self.n_sides = len(sides)
         self.stride = source.table.shape[1]
@@ -96,6 +102,9 @@ class FromEntries:
         self.placement = source.elements.upload(placement)
 
     def write(self, triangles: Array | slice, out: Array) -> None:
+        """Gather the items of each group's triangles, and place them by a product unless they are
+        in order.
+        """
         backend = self.backend
         xp = self.backend.xp
         if isinstance(triangles, slice):

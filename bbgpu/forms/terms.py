@@ -39,7 +39,7 @@ class Term:
 
 
 class ElementMatrices:
-    """A sum of terms with fixed weights.
+    """The element matrices of a sum of terms with fixed weights.
 
     With several samples, each counts as a triangle of its own, and a triangle's are neighbours.
     """
@@ -92,7 +92,7 @@ class ElementMatrices:
         return max(term.derivatives for _, term in self.terms)
 
     def _groups(self) -> list[tuple[np.ndarray, list[tuple[complex, Array]]]]:
-        """The factored terms by their reference, which those of different regions share."""
+        """Group the factored terms by their reference, which those of different regions share."""
         groups: list[tuple[np.ndarray, list[tuple[complex, Array]]]] = []
         for weight, term in self.terms:
             reference = term.reference
@@ -126,7 +126,8 @@ class ElementMatrices:
             reference = np.concatenate([reference for reference, _ in groups])
             factors = backend.empty((len(reference), self.n_triangles), self.dtype)
             for own, members in groups:
-                rows = slice(start, start := start + len(own))
+                rows = slice(start, start + len(own))
+                start = rows.stop
                 factors[rows, :] = reduce(add, (x.mT if w == 1 else x.mT * w for w, x in members))
             shape = len(reference), -1, self.samples
             self._factored = backend.xp.reshape(factors, shape), reference
@@ -162,6 +163,7 @@ class ElementMatrices:
 
     @property
     def blocks(self) -> Array:
+        """The matrices themselves, as (n_triangles × samples, rows, columns). They are kept."""
         if self._blocks is None:
             backend = self.backend
             shape = (self.n_triangles, *self.shape)
@@ -178,7 +180,7 @@ class ElementMatrices:
 
     @property
     def has_semidefinite_terms(self) -> bool:
-        """If so, the Hermitian part is semidefinite, without a look at the blocks."""
+        """Whether the terms alone show that the Hermitian part is semidefinite."""
         return self.is_known_semidefinite or all(
             term.semidefinite and weight.real >= 0 for weight, term in self.terms
         )
@@ -201,7 +203,7 @@ class ElementMatrices:
         return not self.dense and self.reference is not None and len(self.reference) <= FEW_FACTORS
 
     def _apply_to_one(self, local: Array) -> Array:
-        """As one large product instead of many tiny ones."""
+        """Apply to one vector (n_triangles, k), as one large product instead of many tiny ones."""
         assert self.reference is not None
         backend = self.backend
         xp = self.backend.xp
@@ -238,7 +240,7 @@ class ElementMatrices:
         return images if self.samples == 1 else self._by_sample(images)
 
     def totals(self) -> Array:
-        """(n_triangles, samples): the sums of `row_bounds`."""
+        """The sums of `row_bounds` over each triangle, as (n_triangles, samples)."""
         backend = self.backend
         xp = self.backend.xp
         total = backend.zeros(self.n_triangles)
@@ -251,7 +253,7 @@ class ElementMatrices:
         return xp.reshape(total, (-1, self.samples))
 
     def row_bounds(self) -> Array:
-        """(n_triangles, k, samples): sums of moduli along rows, before any terms cancel."""
+        """Sums of moduli along rows before any terms cancel, as (n_triangles, k, samples)."""
         backend = self.backend
         xp = self.backend.xp
         total = backend.zeros((self.n_triangles, self.shape[0]))

@@ -23,7 +23,7 @@ Piece = TypeVar("Piece", Term, Array)  # of a form, or of a load
 
 @dataclass(frozen=True)
 class Integral(Generic[Piece]):
-    """The recipe for some pieces, which can be followed on any sample of the mesh."""
+    """An integral that can be taken on any sample of a batch of meshes."""
 
     integrate: Callable[..., list[Piece]]  # takes the operands, a coefficient, a domain, an order
     operands: tuple[Operand, ...]
@@ -32,7 +32,10 @@ class Integral(Generic[Piece]):
     order: int | None
 
     def on(self, mesh: Mesh, chunk: Chunk | None = None) -> list[Piece]:
-        """With a chunk, terms share their spaces, and so the geometry that is cached on these."""
+        """Integrate on a mesh.
+
+        Within a chunk, terms share their spaces and so their cached geometry.
+        """
         memo = Chunk(np.zeros(0)) if chunk is None else chunk
         spaces = [
             memo.cached((id(u.space), mesh), partial(u.space.on_mesh, mesh)) for u in self.operands
@@ -44,7 +47,7 @@ class Integral(Generic[Piece]):
 
 
 def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> Piece:
-    """A piece for one sample or for each, times factors (n_triangles or 1, samples)."""
+    """Multiply a piece, for one sample or for each, by factors (n_triangles or 1, samples)."""
     if isinstance(piece, Term):
         return replace(
             piece,
@@ -67,7 +70,10 @@ def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> 
 
 @dataclass(frozen=True, eq=False)
 class Varying(Generic[Piece]):
-    """Pieces times a scale. On a batch of meshes, `examples` are those on its first mesh."""
+    """Pieces that differ by sample: through a scale, a batch of meshes, or both.
+
+    On a batch of meshes, `examples` are the pieces on its first mesh.
+    """
 
     examples: Sequence[Piece]
     scale: Scale | None
@@ -95,6 +101,7 @@ class Varying(Generic[Piece]):
         return replace(self, scale=self.scale and self.scale[samples], mesh=mesh, mirror=None)
 
     def one(self, sample: int, backend: Backend, n_triangles: int) -> Sequence[Piece]:
+        """The pieces of one sample. Raises if its scale is not finite."""
         pieces = (
             self.integral.on(self.mesh[sample]) if self.integral and self.mesh else self.examples
         )
@@ -139,6 +146,7 @@ class Listed(Varying[Piece]):
         return [self.pieces[sample]]
 
     def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
+        """Stack the pieces of a chunk's samples, so that those of a triangle are neighbours."""
         first = self.pieces[0]
         arrays = [numbers_of(self.pieces[i]) for i in chunk.samples.tolist()]
         xp = array_namespace(*arrays)

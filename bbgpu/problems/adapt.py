@@ -20,13 +20,18 @@ from bbgpu_backends import warn
 
 Result = TypeVar("Result", Field, tuple[Field, ...], ModeResults)
 BULK = 0.6  # the share of the squared error that lies on the triangles that are split
+# A guard against a refinement that adds only a few triangles at a time.
 MOST_STEPS = 100
-ZERO = 1e-8  # beside the largest eigenvalue
+# An eigenvalue below this share of the largest is taken to be zero in theory.
+ZERO = 1e-8
+# An unknown that differs by NOISE, while another agrees to SETTLED, is zero in theory.
 NOISE = 0.3
-SETTLED = 1e-7  # an unknown that differs by this, while another agrees to that, is zero
+SETTLED = 1e-7
 
 
 class Adapted(tuple[Field, ...]):
+    """The fields of a mixed problem, with the steps of `adapt`."""
+
     steps: tuple[Step, ...]
 
 
@@ -35,13 +40,13 @@ def _squares(u: Arithmetic) -> np.ndarray:
 
 
 def _derivative(u: Field) -> Field | None:
-    """The one that its space makes square integrable."""
+    """The derivative that a field's space makes square integrable, if there is one."""
     if u.operand.derivatives or not u.space.has_trace:
         return None
     return {piola.COVARIANT: curl, piola.CONTRAVARIANT: div}.get(u.space.mapping, grad)(u)
 
 
-def _gap(low: Field, high: Field) -> tuple[float, np.ndarray]:
+def _distance(low: Field, high: Field) -> tuple[float, np.ndarray]:
     """The relative distance in L2; and by triangle, its square with that of the derivative."""
     size = _squares(high).sum()
     shares = _squares(high - low)
@@ -49,28 +54,33 @@ def _gap(low: Field, high: Field) -> tuple[float, np.ndarray]:
         return 0.0, shares
     error = float(np.sqrt(shares.sum() / size))
     slope = _derivative(high)
-    if slope is not None and (other := _derivative(low)) is not None:
+    other = _derivative(low)
+    if slope is not None and other is not None:
         # The field's own length weighs the two, unless it is longer than the domain.
         extent = (np.ptp(high.mesh.points, axis=0) ** 2).sum()
         shares = shares + _squares(slope - other) * size / (_squares(slope).sum() + size / extent)
     return error, shares / size
 
 
-def _of_fields(low: list[Field], high: list[Field]) -> tuple[float, np.ndarray]:
+def _estimate_for_fields(low: list[Field], high: list[Field]) -> tuple[float, np.ndarray]:
     """The relative error, and each triangle's part in it."""
-    gaps = [_gap(*pair) for pair in zip(low, high, strict=True)]
+    gaps = [_distance(*pair) for pair in zip(low, high, strict=True)]
     if min(error or 1 for error, _ in gaps) <= SETTLED:
         gaps = [gap for gap in gaps if gap[0] < NOISE]
     return max(error for error, _ in gaps), reduce(add, (shares for _, shares in gaps))
 
 
-def _of_modes(low: ModeResults, high: ModeResults, tol: float) -> tuple[float, np.ndarray]:
+def _estimate_for_modes(
+    low: ModeResults, high: ModeResults, tol: float
+) -> tuple[float, np.ndarray]:
+    """Estimate the largest relative error of the eigenvalues, and each triangle's part in it."""
     old = low.numbers()
     new = high.numbers()
     if high.is_batch:
         sizes = np.nan_to_num(abs(new)).max(axis=1)
         gaps = np.nan_to_num(abs(old - new)).max(axis=1) / np.where(sizes, sizes, 1)
-        return _of_modes(low[worst := int(gaps.argmax())], high[worst], tol)
+        worst = int(gaps.argmax())
+        return _estimate_for_modes(low[worst], high[worst], tol)
     # An eigenvalue that is zero in theory is judged against the others.
     largest = np.nan_to_num(abs(new)).max() or 1
     errors = abs(old - new) / np.where(abs(new) < ZERO * largest, largest, abs(new))
@@ -83,13 +93,15 @@ def _of_modes(low: ModeResults, high: ModeResults, tol: float) -> tuple[float, n
             # Signs and mixtures of copies are arbitrary, so compare with the whole span.
             overlaps = [(a.conj() * mode).sum().integral() for a in lows]
             weights = np.linalg.lstsq(gram, np.array(overlaps))[0].tolist()
-            shares = _gap(reduce(add, (u * w for u, w in zip(lows, weights, strict=True))), mode)[1]
+            shares = _distance(
+                reduce(add, (u * w for u, w in zip(lows, weights, strict=True))), mode
+            )[1]
             total = total + shares * (error / (shares.sum() or 1))
     return float(errors.max()), total
 
 
 def _fields(result: object) -> list[Field]:
-    """Of modes, only the first, which shows the mesh and the size."""
+    """The fields of a result. Of modes, only the first, which shows the mesh and the size."""
     if isinstance(result, ModeResults):
         first = result[int(result.ok.argmax())] if result.is_batch else result
         return [u for u in first.shapes() if u is not None][:1]
@@ -159,9 +171,9 @@ def adapt(
             if fields and [u.degree for u in _fields(low)] == [u.degree for u in fields]:
                 raise ValueError("run must solve in the degree that it is given")
             if isinstance(result, ModeResults):
-                error, shares = _of_modes(cast(ModeResults, low), result, tol)
+                error, shares = _estimate_for_modes(cast(ModeResults, low), result, tol)
             else:
-                error, shares = _of_fields(_fields(low), fields)
+                error, shares = _estimate_for_fields(_fields(low), fields)
             steps.append(Step(mesh.n_triangles, sum(u.space.dofmap().size for u in fields), error))
             report(f"{mesh.n_triangles:,} triangles, error {error:.1e}")
             # Both may be zero only because the mesh leaves them no unknown.

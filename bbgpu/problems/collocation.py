@@ -79,11 +79,14 @@ def collocate(
     points = (bernstein.indices(degree).T + 1) / (degree + 3)
 
     def sampled(operand: Operand | None, coefficient: Coefficient) -> Array:
-        """(n_triangles, points, k), weighted so that the squares add up to an integral."""
+        """One term at the points, as (n_triangles, points, k),
+        weighted by the root of the measure.
+        """
         shape = () if operand is None else operand.shape
         table = None if operand is None else backend.asarray(operand.functions.values(points))
 
         def rows(at: Points, patch: Patch) -> Array:
+            """Contract the coefficient with the operand's values on some triangles."""
             value = conformed(
                 patch.coefficient.values(at), shape, f"the coefficient of {operand or 'the load'}"
             ).entries

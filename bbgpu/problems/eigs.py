@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bbgpu.core.checks import check_choice, check_integer
-from bbgpu.core.spill import alike
+from bbgpu.core.spill import on_one_backend
 from bbgpu.core.types import FilePath, Numbers
 from bbgpu.spaces import Conditions, Field
 from bbgpu.sweeps.executors import Executor
@@ -42,6 +42,8 @@ class Modes(ModeResults):
 
 
 class EigenStudy(ModeStudy[Modes]):
+    """The sweep behind `eigs`, whose samples are `Modes`."""
+
     def as_result(self, spectrum: Spectrum) -> Modes:
         return Modes(spectrum.values.copy(), spectrum.residuals.copy(), self.fields(spectrum))
 
@@ -103,7 +105,7 @@ def eigs(
     [1.0, 1.0, 2.0]
     """
     check_choice(method, ("auto", "saddle", "lobpcg", "direct", "reduced"))
-    K, M, outputs = alike((K, M, outputs))
+    K, M, outputs = on_one_backend((K, M, outputs))
     k = check_integer(k, "k", 1, 2**31)
     eigenproblem = Eigenproblem(K, M, bc, sigma)
     study = EigenStudy(

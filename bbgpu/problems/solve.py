@@ -109,7 +109,8 @@ def solve(
         if value is not None and not 0 < value < np.inf:
             raise ValueError(f"{name} must be positive, not {value}")
     system = System.of(a, f, bc)
-    match solver := linear_solver(method, system):
+    solver = linear_solver(method, system)
+    match solver:
         case Augmented():
             observe = (
                 (lambda local: callback(system.block_form.fields(local, None)))

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from bbgpu.core.checks import check_choice
-from bbgpu.core.spill import alike
+from bbgpu.core.spill import on_one_backend
 from bbgpu.core.types import FilePath
 from bbgpu.forms import Form
 from bbgpu.spaces import Conditions
@@ -105,7 +105,7 @@ def sweep(
     elif derivatives:
         raise ValueError("derivatives need a function that builds each sample from its argument")
     else:
-        a, f, outputs = alike((a, f, outputs))
+        a, f, outputs = on_one_backend((a, f, outputs))
         study = BatchStudy(System.of(a, cast(Loads, f), bc), check_outputs(outputs), method, rtol)
         labels = labelled(parameters, study.n_samples)
     return run(study, float(rtol), labels, executor, checkpoint)
@@ -118,6 +118,7 @@ def _with_keywords(build: Callable[..., tuple], point: dict[str, object]) -> tup
 def _arguments(
     build: Callable[..., tuple], given: object, parameters: Mapping[str, Iterable] | None
 ) -> tuple[Callable[..., tuple], list, Labels]:
+    """Expand a sequence or a grid of arguments. Returns a function of one, the list, and labels."""
     if isinstance(given, Mapping) and all(np.ndim(x) == 1 and len(x) for x in given.values()):
         points = [dict(zip(given, x, strict=True)) for x in itertools.product(*given.values())]
         if given:

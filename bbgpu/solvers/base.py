@@ -12,6 +12,7 @@ from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import System
 from bbgpu_backends import SolveError, SolverChain
 
+# The relative residual of the constraints up to which they count as met.
 CONSTRAINTS_MET = 1e-9
 Plan = TypeVar("Plan")
 
@@ -37,10 +38,13 @@ class LinearSolver(ABC, Generic[Plan]):
         sample: int,
         spare: Factorization | None,
     ) -> Factorization:
-        """`spare` are factors that are no longer needed, whose analysis may be used again."""
+        """Factorize one sample.
+
+        `spare` are factors that are done with, whose analysis may be reused.
+        """
 
     def factors(self, system: System, chain: SolverChain) -> Factorization:
-        """Both steps, for a system that is not a batch."""
+        """Plan and factorize a system that is not a batch."""
         system.require_single()
         return self.factorize(self.plan(system.structure), system, chain, 0, None)
 
@@ -48,7 +52,7 @@ class LinearSolver(ABC, Generic[Plan]):
 def solve_loads(
     factors: Factorization, loads: LocalVectors, data: Sequence[Constraints], adjoint: bool = False
 ) -> tuple[LocalVectors, Report]:
-    """Coefficients for loads and boundary data. The adjoint problem takes no data."""
+    """Solve for loads and boundary data, and check the constraints. The adjoint takes no data."""
     equations = factors.equations
     values = None if adjoint else data
     assert isinstance(equations, FieldEquations)

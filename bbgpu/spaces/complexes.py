@@ -29,7 +29,7 @@ ROUNDOFF = 1e-9  # of a row's size before cancellation
 
 
 def _broken(operand: Operand, into: SpaceData) -> Sparse:
-    """D on the host, and on the points on which the rows of smooth spaces are built."""
+    """The block diagonal D on the host, on the points on which smooth spaces build their rows."""
     lines = (operand.space if operand.space.row_orders() else into).straightened()
     geometry = Flat(lines.points, into.mesh.cells) if lines.shift else None
     matrix = HOST.block_diagonal(operand.blocks(Operand.of(into), HOST, geometry)).copy()
@@ -38,7 +38,7 @@ def _broken(operand: Operand, into: SpaceData) -> Sparse:
 
 
 def reduced_map(operand: Operand, source: NullSpace, into: SpaceData, target: NullSpace) -> Sparse:
-    """The operand from coordinates to coordinates, on the host: D Z₀ = Z₁ (this)."""
+    """The operand as a host matrix R between free dofs, so that D Z₀ = Z₁ R."""
     rows = _broken(operand, into)[target.determining]
     basis = source.broken(HOST)
     result = rows @ basis
@@ -49,8 +49,9 @@ def reduced_map(operand: Operand, source: NullSpace, into: SpaceData, target: Nu
 
 
 def free_constants(space: SpaceData, rows: Rows, noise: float = NOISE) -> tuple[np.ndarray, Sparse]:
-    """Independent locally constant functions that meet the rows, as broken columns; and before
-    them, for each a coefficient on which it is one.
+    """Find independent locally constant functions that meet the rows.
+
+    Returns for each a broken coefficient on which it is one, and the functions as broken columns.
     """
     n_pieces, piece = space.mesh.topology.pieces()
     n = space.components
@@ -178,9 +179,13 @@ class Complex(Cached):
         return self._constraints[slot].null_space()
 
     def _test(self, step: int) -> tuple[Sparse, np.ndarray, np.ndarray]:
-        """The local factor, each row's residual, and the rows that are right only globally."""
+        """Run the row-space test on one derivative.
+
+        Returns the local factor, each row's residual, and the rows that pass only globally.
+        """
 
         def compute() -> tuple[Sparse, np.ndarray, np.ndarray]:
+            """Fit the factor patch by patch, and try the rows that fail on the null space."""
             source = self._rows(step)
             target = self._rows(step + 1)
             derivative = self._broken[step]
@@ -245,6 +250,7 @@ class Complex(Cached):
         )
 
     def _factor(self, step: int) -> Sparse:
+        """The local factor, completed by a sparse solve for the rows that need distant ones."""
         factor, _, distant = self._test(step)
         if not len(distant):
             return factor
@@ -255,9 +261,8 @@ class Complex(Cached):
         rhs = np.delete(left.toarray(), result.free, axis=1).T
         weights = scipy.sparse.linalg.splu(square.T.tocsc().astype(rhs.dtype)).solve(rhs).T
         rows = HOST.selection(distant, factor.shape[0]).T
-        return factor + rows @ scipy.sparse.csr_array(weights) @ HOST.selection(
-            result.independent, source.shape[0]
-        )
+        columns = HOST.selection(result.independent, source.shape[0])
+        return factor + rows @ scipy.sparse.csr_array(weights) @ columns
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -271,7 +276,7 @@ class Complex(Cached):
 
     @property
     def reduced(self) -> tuple[Sparse, ...]:
-        """The derivatives in the coordinates of `null_space`: D_k Z_k = Z_{k+1} reduced[k]."""
+        """The derivatives on the columns of `null_space`: D_k Z_k = Z_{k+1} reduced[k]."""
         return tuple(
             self.spaces[0].backend.sparse(self._reduced(k)) for k in range(len(self._broken))
         )

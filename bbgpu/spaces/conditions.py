@@ -27,6 +27,8 @@ from .interpolation import fit_data, fit_on_edges, own_trace, trace_shapes
 
 
 class Condition(ABC):
+    """An essential condition, which a space turns into rows on its broken coefficients."""
+
     # Data is approximated in the space; other conditions hold exactly.
     has_data = True
 
@@ -48,7 +50,7 @@ class Condition(ABC):
         return []
 
     def copies(self, mesh: Mesh) -> tuple[Copies, ...]:
-        """The edges that it joins."""
+        """The pairs of edges that the condition joins, if it is periodic."""
         return ()
 
 
@@ -83,6 +85,9 @@ def _edges(space: SpaceData, on: Selection | None) -> Domain:
 
 
 def _value_rows(space: SpaceData, value: Coefficient, domain: Domain) -> Rows:
+    """The rows that prescribe a space's trace on some edges,
+    with the data fitted to polynomials.
+    """
     assert domain.edges is not None
     matrix = trace_rows(space, space.mesh.topology.sides[domain.edges, 0])
     edges = np.repeat(domain.edges, matrix.shape[0] // max(len(domain.edges), 1))
@@ -138,14 +143,14 @@ class Dirichlet(Condition):
         return [x is None for x in self.value] if isinstance(self.value, tuple | list) else []
 
     def _whole_value(self) -> Coefficient:
-        """With zeros for the free components."""
+        """The value, with zeros for the free components."""
         if not any(self._free()):
             return cast(Coefficient, self.value)
         entries = tuple(0 if x is None else x for x in cast(Sequence, self.value))
         return 0 if all(as_number(x) == 0 for x in entries) else entries
 
     def _held(self, space: SpaceData, n_rows: int) -> np.ndarray:
-        """A mask of the rows for all components."""
+        """Mark, among the rows of all components, those of the prescribed ones."""
         free = self._free()
         if not any(free):
             return np.ones(n_rows, bool)
@@ -177,7 +182,10 @@ class Dirichlet(Condition):
         return [self.on]
 
     def values(self, space: SpaceData, samples: np.ndarray) -> np.ndarray:
-        """Those of `rows`, as a column for each sample. The mesh holds all of them, or just one."""
+        """The values of `rows`, as a column for each sample.
+
+        The mesh holds all samples, or just one.
+        """
         domain = _edges(space, self.on)
         shapes = trace_shapes(space)
         total = np.zeros((1, 1, 1))
@@ -248,6 +256,9 @@ class Clamped(Condition):
         return [self.on]
 
     def rows(self, space: SpaceData) -> Rows:
+        """The rows for the value and for the normal derivative,
+        the latter scaled to unit length.
+        """
         if space.smoothness < 1:
             raise ValueError(f"Clamped needs a space with smoothness 1 or more, not {space}")
         mesh = space.mesh
@@ -264,10 +275,10 @@ class Clamped(Condition):
         edges = np.repeat(domain.edges, n * space.degree)
         slopes = Rows(matrix, edges=edges)
         if len(sides) and as_number(self.normal_derivative) != 0:
-            cover = domain.patches(
+            patches = domain.patches(
                 space.backend, self.normal_derivative, ((*space.shape, 2), space.shape)
             )
-            fitted = fit_on_edges(space, cover, space.degree - 1, partial(_slope, space, domain))
+            fitted = fit_on_edges(space, patches, space.degree - 1, partial(_slope, space, domain))
             size = scale.max() * fitted.magnitude
             slack = scale.max() * fitted.error + space.straightened().shift * size
             values = scale * fitted.coefficients.ravel()

@@ -17,7 +17,7 @@ from bbgpu_backends import Backend
 class SpaceData(Cached):
     """A local basis on a mesh, its mapping, and what joins its triangles. It never changes.
 
-    Continuity is built into a numbering of the unknowns, and further conditions are rows. Two
+    Continuity is built into a map of the degrees of freedom, and further conditions are rows. Two
     spaces are equal if they have the same basis and the same rows on the same mesh.
     """
 
@@ -69,7 +69,7 @@ class SpaceData(Cached):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a value."""
+        """The shape of a value."""
         if self.has_vector_trace:
             return (self.mesh.dimension,)
         return () if self.components == 1 else (self.components,)
@@ -84,12 +84,15 @@ class SpaceData(Cached):
 
     @property
     def is_numbered(self) -> bool:
-        """Whether the numbering alone describes the space, with no rows beyond continuity."""
+        """Whether the dof map alone describes the space, with no rows beyond continuity."""
         return not (self.own_rows or self.row_orders())
 
     @property
     def has_local_basis(self) -> bool:
-        """Below degree 3r + 2 there need not be one, and elimination would fill in."""
+        """Whether a local basis is known to exist. If not, elimination would fill in.
+
+        For C^r it does from degree 3r + 2, and for C¹ on a Powell-Sabin mesh.
+        """
         r = max(self.row_orders(), default=0)
         return (
             not self.row_orders() or self.degree >= 3 * r + 2 or (r == 1 and bool(self.mesh.macro))
@@ -123,7 +126,9 @@ class SpaceData(Cached):
 
     @property
     def first(self) -> Self:
-        """The space on one mesh, which on a batch stands for all in what they share."""
+        """The space on the first valid mesh of a batch,
+        from which what all samples share is made.
+        """
         return self.on_mesh(self.mesh.first) if isinstance(self.mesh, MeshBatch) else self
 
     def on(self, backend: Backend) -> Self:
@@ -162,7 +167,7 @@ class SpaceData(Cached):
 
 
 def contrasted(first: SpaceData, second: SpaceData) -> tuple[str, str]:
-    """Names for two spaces that are not equal, which show that they are not."""
+    """Describe two unequal spaces for an error message, so that the difference shows."""
     if repr(first) != repr(second):
         return repr(first), repr(second)
     cause = "on another mesh" if first.mesh is not second.mesh else "with other rows"

@@ -17,6 +17,8 @@ from .operand import Operand, as_operand
 
 
 class Derivative(Protocol):
+    """A differential operator such as `grad`, which takes a space, an operand or a field."""
+
     __name__: str
 
     @overload

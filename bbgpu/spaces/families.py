@@ -116,6 +116,8 @@ class L2(Space):
 
 
 class _EdgeSpace(Space):
+    """What H(curl) and H(div) share: the Nédélec basis, which H(div) maps with a rotation."""
+
     def __init__(
         self,
         mesh: Mesh,

@@ -15,7 +15,7 @@ from .operand import Operand, as_operand
 
 
 class Step(NamedTuple):
-    """Of `adapt`."""
+    """One mesh of `adapt`, with its number of unknowns and its estimated error."""
 
     n_triangles: int
     unknowns: int
@@ -105,6 +105,7 @@ class Field(Arithmetic):
     # Values
 
     def values(self, at: Points, operand: Operand | None = None) -> Tensor:
+        """Evaluate the reference polynomials at the points, and push them forward."""
         operand = operand or self.operand
         backend = self.backend
         functions = operand.functions

@@ -13,7 +13,7 @@ from .data import SpaceData
 
 
 def directional_coordinates(space: SpaceData, sides: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """(3, n): a vector's weights on the vertex opposite a side, and on the side's two ends."""
+    """Write vectors as weights (3, n) on the vertex opposite a side, and on the side's two ends."""
     triangles, local = np.divmod(sides, 3)
     corners = space.mesh.cells[triangles, np.vstack([local, EDGES[local].T])]
     far, start, end = space.straightened().points[corners]
@@ -29,7 +29,7 @@ def directional_coordinates(space: SpaceData, sides: np.ndarray, vectors: np.nda
 
 @cache
 def _stencil(degree: int, order: int) -> np.ndarray:
-    """[edge, j, β]: the coefficient that B_β of degree `order` weighs in row j."""
+    """A table [edge, j, β] of the coefficient that B_β of degree `order` weighs in row j."""
     steps = np.arange(degree - order + 1)
     columns = [
         bernstein.layer(degree, across)[:, steps + along]
@@ -78,7 +78,7 @@ def normal_derivative(
 
 
 def smoothness_rows(space: SpaceData, form: str) -> Rows:
-    """The conditions that the numbering does not already enforce, order by order."""
+    """The C^r conditions that the dof map does not already enforce, order by order."""
     mesh = space.mesh
     topology = space.mesh.topology
     edges = np.arange(topology.n_interior_edges)

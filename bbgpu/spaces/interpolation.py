@@ -23,21 +23,25 @@ Trace = Callable[[Patch, Points], Vector]
 
 
 class EdgeData(NamedTuple):
+    """Boundary data as Bernstein coefficients along some edges."""
+
     sides: np.ndarray
     coefficients: Array  # (sides, along the edge, components), on the host
     error: float  # an estimate of how far the coefficients are from the data's own
     magnitude: float
 
 
-def fit_on_edges(space: SpaceData, cover: list[Patch], degree: int, trace: Trace) -> EdgeData:
-    """Polynomials along the edges for a trace: through both ends, or else the L2 projection."""
+def fit_on_edges(space: SpaceData, patches: list[Patch], degree: int, trace: Trace) -> EdgeData:
+    """Fit polynomials to a trace along edges: at the Lobatto points,
+    or for a vector trace in L2.
+    """
     gauss, weights = bernstein.edge_rule(2 * degree + 6)
     root = np.sqrt(weights)
     projection = root[:, None] * np.linalg.pinv(bernstein.edge_basis(degree, gauss) * root)
     lobatto = bernstein.nodes(degree)[2, bernstein.layer(degree)[0]]
     through_ends = not space.has_vector_trace
     t = np.concatenate([gauss, lobatto]) if through_ends else gauss
-    sides, sampled, magnitude = sample_edges(cover, t, trace, through_ends)
+    sides, sampled, magnitude = sample_edges(patches, t, trace, through_ends)
     fitted = projected = projection.T @ sampled[:, : len(gauss)]
     if through_ends:
         fitted = np.linalg.solve(bernstein.edge_basis(degree, lobatto).T, sampled[:, len(gauss) :])
@@ -47,7 +51,7 @@ def fit_on_edges(space: SpaceData, cover: list[Patch], degree: int, trace: Trace
 def fit_data(
     space: SpaceData, data: Coefficient, shapes: Shapes, domain: Domain, degree: int, trace: Trace
 ) -> EdgeData:
-    """The same for a condition's data, which on an interior line must have one value."""
+    """Fit a condition's data on edges. On an interior line it must have one value."""
     fitted, *sides = (
         fit_on_edges(space, part.patches(space.backend, data, shapes), degree, trace)
         for part in (domain, *domain.both_sides())
@@ -97,9 +101,9 @@ def _rim(space: SpaceData, f: Coefficient) -> Array:
     values = []
     for side in range(1 + _may_jump(f)):
         domain = Domain(mesh, np.ones(mesh.n_triangles, bool), np.arange(mesh.n_edges), side)
-        cover = domain.patches(space.backend, f, (space.shape,))
+        patches = domain.patches(space.backend, f, (space.shape,))
         trace = partial(_whole_value, space, domain)
-        fitted = fit_on_edges(space, cover, space.degree, trace)
+        fitted = fit_on_edges(space, patches, space.degree, trace)
         triangles, local = np.divmod(fitted.sides, 3)
         # A boundary edge has only one side.
         new = slice(mesh.topology.n_interior_edges if side else None)
@@ -117,7 +121,9 @@ def _whole_value(space: SpaceData, domain: Domain, patch: Patch, at: Points) -> 
 
 
 def interpolate(space: SpaceData, f: Coefficient) -> Array:
-    """The coefficients of `Space.interpolate`."""
+    """Compute the coefficients of `Space.interpolate`: on edges first,
+    then by local least squares.
+    """
     if not space.is_numbered:
         raise ValueError(f"local interpolation cannot meet the constraints of {space}; use project")
     backend = space.backend

@@ -92,7 +92,10 @@ class Operand:
     def blocks(
         self, target: "Operand", backend: Backend, geometry: Geometry | None = None
     ) -> Array:
-        """Each triangle's map to the coefficients of another basis, also on another shape."""
+        """The matrices (n_triangles, target's k, k) that express the operand in another basis.
+
+        `geometry` replaces the mesh's own. Raises if the values do not lie in the target's span.
+        """
         xp = backend.xp
         mesh = self.space.mesh
         into = target.space
@@ -101,13 +104,13 @@ class Operand:
         if math.prod(self.shape) != math.prod(target.shape):
             raise ValueError(f"{self} has values of shape {self.shape}, but {into} {target.shape}")
         self.require_orientation()
-        pieces, leftover = _coordinates(self.functions, target.functions)
+        pieces, leftover = _change_of_basis(self.functions, target.functions)
         n = mesh.n_triangles
         size = pieces.shape[2:]
         same = self.mapping == target.mapping
         densities = self.mapping == piola.DENSITY and target.mapping[0] == "scaled density"
-        misfit = abs(np.trace(leftover) if same else leftover).max()
-        if misfit > 1e-9 * abs(self.functions.table).max() or (
+        unrepresented = abs(np.trace(leftover) if same else leftover).max()
+        if unrepresented > 1e-9 * abs(self.functions.table).max() or (
             mesh.curved and not (same or densities)
         ):
             where = "polynomial components on a curved mesh" if into is self.space else into
@@ -132,8 +135,11 @@ def as_operand(x: SpaceData | Operand) -> Operand:
 
 
 @cache
-def _coordinates(source: Polynomials, target: Polynomials) -> tuple[Array, Array]:
-    """[b, a]: source component a, put in component b, in the target's basis; and what is left."""
+def _change_of_basis(source: Polynomials, target: Polynomials) -> tuple[Array, Array]:
+    """Expand source component a, put in component b, in the target's basis, as [b, a].
+
+    Also returns what the target cannot represent.
+    """
     degree = max(source.degree, target.degree)
     mine, theirs = (bernstein.raise_degree(f.degree, degree) @ f.table for f in (source, target))
     basis = theirs.reshape(-1, theirs.shape[2])

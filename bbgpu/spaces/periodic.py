@@ -92,6 +92,7 @@ class Periodic(Condition):
         return (Copies(mesh.edges[source], np.where(reverse[:, None], ends[:, ::-1], ends), turn),)
 
     def rows(self, space: SpaceData) -> Rows:
+        """The rows that equate traces and normal derivatives on paired edges, up to the phase."""
         require_trace(space, self)
         phase = self.phases
         if phase.ndim or not np.isfinite(phase):
@@ -133,7 +134,11 @@ class Periodic(Condition):
 def _match(
     mesh: Mesh, source_name: Selection, target_name: Selection
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, complex]:
-    """Paired edges, whether each pair runs in opposite directions, and the rotation as a factor."""
+    """Pair the edges of two boundaries by a rigid motion.
+
+    Returns the source edges, their partners, whether each pair runs in opposite directions, and the
+    rotation as a complex factor.
+    """
     from scipy.spatial import KDTree
 
     source = mesh.select_edges(source_name)

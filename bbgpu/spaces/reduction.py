@@ -22,7 +22,9 @@ from .functionals import continuity_rows, inner_rows
 
 
 class Constraints(Cached):
-    """Rows in three stages: the space's own, the exact conditions, and the data.
+    """The rows of a space under its conditions, and their elimination.
+
+    They come in three stages: the space's own, the exact conditions, and those with data.
 
     Elimination is a step of its own, as the augmented iteration needs only the rows.
     """
@@ -31,7 +33,8 @@ class Constraints(Cached):
         self.space = space
         self.bc = as_conditions(bc)
         self.ruled = space  # on whose points the rows are built
-        if space.row_orders() and (copies := self.copies()):
+        copies = self.copies() if space.row_orders() else ()
+        if copies:
             points = straightened(space.mesh, copies).points
             if not np.array_equal(points, space.straightened().points):
                 self.ruled = space.replaced(copies=copies)
@@ -58,12 +61,12 @@ class Constraints(Cached):
     # Elimination
 
     def eliminate(self) -> Reduction:
-        """All rows but the long ones, which are left for `border`."""
+        """Eliminate all rows but the long ones, which are left for `border`."""
         with self._naming_the_place():
             return self.cached("all", lambda: self.before_data().imposed(self.data))
 
     def reduce(self) -> Reduction:
-        """The same for a caller that will rely on it, and so must hear of doubts."""
+        """Eliminate the same rows, and warn if a rank decision was close."""
         doubtful = self.eliminate().doubtful
         if doubtful:
             warn(
@@ -75,14 +78,14 @@ class Constraints(Cached):
         return self.eliminate()
 
     def null_space(self) -> NullSpace:
-        """Of all rows, the long ones too."""
+        """The null space of all rows, the long ones too."""
         return self.explicit().null_space
 
     def explicit(self) -> Reduction:
         return self.cached("explicit", lambda: self.reduce().imposed(self._long()))
 
     def border(self) -> tuple[Rows, np.ndarray]:
-        """Independent long rows on the coordinates x, and which of the long rows they are."""
+        """The independent long rows on the free dofs, and which of the long rows they are."""
         return self.cached("border", self._border)
 
     def independent_rows(self) -> np.ndarray:
@@ -102,7 +105,7 @@ class Constraints(Cached):
         return Rows(matrix[kept], values[kept]), kept
 
     def before_data(self) -> Reduction:
-        """With the space's own rows and the exact conditions eliminated."""
+        """The reduction by the space's own rows and the exact conditions."""
         own = self.ruled.cached("own null space", self._own)
         return self.cached("exact", lambda: own.imposed(self.exact))
 
@@ -116,7 +119,11 @@ class Constraints(Cached):
     # Data that does not fit together
 
     def _reconciled(self, parts: list[Rows]) -> Rows:
-        """Edge by edge, interpolants are only C^0, and conditions may disagree where they meet."""
+        """Adjust boundary data so that the space can meet it.
+
+        Edge by edge, interpolants are only C^0. Where two conditions disagree at a point, the later
+        wins.
+        """
         start = self.before_data()
         try:
             fitted = start.fitted(self.data)
@@ -154,6 +161,7 @@ class Constraints(Cached):
 
     @contextmanager
     def _naming_the_place(self) -> Iterator[None]:
+        """Within the block, add the edge's position to an error about inconsistent data."""
         try:
             yield
         except InconsistentDataError as error:
@@ -169,6 +177,7 @@ class Constraints(Cached):
             ) from None
 
     def _warn_of_doubtful_lines(self) -> None:
+        """Warn of kinks and nearly singular vertices that may be only rounding."""
         mesh = self.space.mesh
         lines = self.ruled.straightened()
         held = lines.doubtful[np.isin(lines.doubtful, self.data.edges).all(axis=1)]

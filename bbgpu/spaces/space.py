@@ -29,7 +29,7 @@ ROW_FORMS = ("coefficient", "derivative")
 
 @runtime_checkable
 class Functional(Protocol):
-    """A load."""
+    """A linear functional on broken coefficients, such as a load."""
 
     def broken(self) -> Array: ...
 
@@ -140,12 +140,9 @@ class Space(SpaceData):
             degree=1,
             layout=Layout(0, 0, 3 * n),
         )
-        local = np.moveaxis(array.reshape(n, -1)[:, mesh.cells], 0, -1).reshape(
-            mesh.n_triangles, -1
-        )
-        return self.interpolate(
-            Field(Operand(linear, (), linear.functions, linear.mapping, self.shape), local)
-        )
+        at_corners = np.moveaxis(array.reshape(n, -1)[:, mesh.cells], 0, -1)
+        operand = Operand(linear, (), linear.functions, linear.mapping, self.shape)
+        return self.interpolate(Field(operand, at_corners.reshape(mesh.n_triangles, -1)))
 
     def interpolate(self, f: Coefficient) -> Field:
         """The field that matches f on edges, and then best inside each triangle."""

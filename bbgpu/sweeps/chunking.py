@@ -44,7 +44,7 @@ class ChunkLayout(NamedTuple):
             width = backend.working_bytes() // (itemsize * entries)
             return ChunkLayout(max(1, width), False, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)
-        entries = symbolic.schedule(kernels, lanes).cells
+        entries = symbolic.schedule(kernels, lanes).packs
         needed = thread_count() * lanes * itemsize * (2 * entries + n_vectors * operator.size)
         return ChunkLayout(lanes, True, entries) if needed < backend.memory() // 2 else None
 

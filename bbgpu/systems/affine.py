@@ -1,4 +1,4 @@
-"""An affine family on reduced coordinates: (Σ θᵢ Aᵢ) x = Σ φⱼ fⱼ, with linear outputs."""
+"""An affine family on the free dofs: (Σ θᵢ Aᵢ) x = Σ φⱼ fⱼ, with linear outputs."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .system import System
 
 
 class AffineSystem(Cached):
-    """Weights are host arrays (samples, terms)."""
+    """The operators Aᵢ and the loads fⱼ, with their weights as host arrays (samples, terms)."""
 
     def __init__(self, system: System, dofs: FreeDofs, n_samples: int) -> None:
         self.system = system
@@ -32,7 +32,7 @@ class AffineSystem(Cached):
         return np.broadcast_to(weight * 1.0, self.n_samples)
 
     def _group_operators(self) -> None:
-        """Terms whose weights differ by a real factor are one operator."""
+        """Merge terms whose weights differ only by a real factor into one operator."""
         constant = np.ones(self.n_samples)
         groups: list[tuple[Array, dict]] = [(constant, {})] if self.dofs.n_border else []
         for place, form in self.system.block_form.forms.items():
@@ -59,6 +59,7 @@ class AffineSystem(Cached):
         ]
 
     def _collect_loads(self) -> None:
+        """Restrict the loads and the lifted boundary data, as real columns with their weights."""
         backend = self.backend
         dofs = self.dofs
         data = self.system.structure
@@ -87,7 +88,7 @@ class AffineSystem(Cached):
         return Operator(self.dofs, parts, self.system.block_form.symmetric, repeats=self.repeats)
 
     def typical_equilibration(self) -> Equilibration:
-        """Those of the matrix for the median of each weight's modulus."""
+        """The equilibration of the matrix for the median of each weight's modulus."""
         moduli = [abs(weights[weights != 0]) for weights in self.weights.T]
         typical = np.array([np.median(x) if len(x) else 0.0 for x in moduli])
         return self.cached("equilibration", lambda: self.at(typical).equilibration)
@@ -105,7 +106,9 @@ class AffineSystem(Cached):
         return self.backend.matmul(self.loads, self.backend.asarray(self.load_weights[samples].T))
 
     def functional(self, loads: dict[int, Load]) -> tuple[Array, Array, Array]:
-        """(weights, rows, offsets) with output = Σⱼ weights[:, j] (rows[j] @ x + offsets[j])."""
+        """Restrict an output to (weights, rows, offsets): Σⱼ weights[:, j] (rows[j] @ x +
+        offsets[j]).
+        """
         backend = self.backend
         xp = self.backend.xp
         lifted = lifts(self.system.structure)

@@ -1,6 +1,6 @@
-"""Arrays of Bloch phases, as one set of coordinates and a phase factor on each row of Z.
+"""Arrays of Bloch phases, as one set of free dofs and a phase factor on each row of Z.
 
-On a continuous space, every unknown is a coordinate times exp(i Σ slope × phase).
+On a continuous space, every unknown is a free dof times exp(i Σ slope × phase).
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,10 @@ STEP = 0.2  # of the phases, from which the slopes are read
 
 
 class Bloch:
-    """`dofs` are those at phase zero; or None if the samples' are not all like them."""
+    """The free dofs at phase zero, and the slopes from which each sample's phase factors follow.
+
+    `dofs` is None if the samples do not all have those free dofs.
+    """
 
     def __init__(
         self, spaces: Sequence[SpaceData], conditions: Sequence[list[Condition]], n_samples: int
@@ -55,6 +58,7 @@ class Bloch:
         self.dofs = dofs if self.slopes else None
 
     def _constraints(self, phases: np.ndarray) -> list[Constraints]:
+        """The homogeneous constraints of each space, with one phase for each periodic condition."""
         remaining = iter(phases.tolist())
         return [
             Constraints(
@@ -81,7 +85,7 @@ class Bloch:
         return self.dofs.with_phases(phase_factors)
 
     def _sent(self, slopes: np.ndarray) -> tuple[Array, Array]:
-        """Zero and the few other slopes, and which of them each row has."""
+        """Send the few distinct slopes to the device, with the index of each row's among them."""
         rows = np.flatnonzero(slopes.any(axis=1))
         which = np.zeros(len(slopes), np.int64)
         which[rows] = 1 + np.arange(len(rows))
@@ -90,7 +94,7 @@ class Bloch:
 
 
 def _angles(base: NullSpace, other: NullSpace) -> np.ndarray:
-    """By which each row of Z has turned, against the row of its coordinate."""
+    """The angle by which each row of Z has turned, against the row of its free dof."""
     before, after = (x.basis @ np.ones(x.size) for x in (base, other))
     ratios = after * before * (base.basis @ np.conj(after[base.free]) * before)
     angles = np.angle(np.where(before == 0, 1, ratios))

@@ -17,7 +17,7 @@ from .system import System
 
 
 class ReducedLoads:
-    """Zᴴ f. The terms that only weights change are restricted once."""
+    """Restricts loads to Zᴴ f for a chunk. Terms that only weights change are restricted once."""
 
     def __init__(self, loads: dict[int, Load], dofs: FreeDofs) -> None:
         self.loads = loads
@@ -38,12 +38,12 @@ class ReducedLoads:
         return known[key]
 
     def _at(self, chunk: Chunk, dofs: FreeDofs, transposed: bool) -> Array:
+        """Add the weighted fixed columns to the restriction of the terms that vary."""
         backend = self.backend
         anew = transposed or bool(dofs.phase_factors)
+        vectors = {i: load.local(chunk, anew) for i, load in self.loads.items()}
         local = {
-            i: backend.conj(x) if transposed else x
-            for i, load in self.loads.items()
-            if (x := load.local(chunk, anew)) is not None
+            i: backend.conj(x) if transposed else x for i, x in vectors.items() if x is not None
         }
         rest = dofs.restrict(local) if local else None
         if rest is not None and (anew or not self.weights):
@@ -55,7 +55,7 @@ class ReducedLoads:
 
 
 class BoundaryValues:
-    """Lifts of Dirichlet data on a continuous space, where each row fixes one coordinate."""
+    """Lifts of Dirichlet data on a continuous space, where each row fixes one dof."""
 
     def __init__(
         self, space: SpaceData, conditions: list[Condition], constraints: Constraints
@@ -67,7 +67,7 @@ class BoundaryValues:
         self.matrix = start.restricted(constraints.data)[0]
         self.matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(self.matrix.indptr))
-        # The last row on each coordinate decides it, so that the later condition wins.
+        # The last row on each dof decides it, so that the later condition wins.
         fixed, from_end = np.unique(self.matrix.indices[::-1], return_index=True)
         last = len(rows) - 1 - from_end
         self.pick = scipy.sparse.csr_array(
@@ -94,7 +94,9 @@ class BoundaryValues:
         )
 
     def at(self, chunk: Chunk) -> tuple[Array, np.ndarray]:
-        """Coefficients (n_triangles, k, samples), and the samples whose data is consistent."""
+        """Compute the lifts (n_triangles, k, samples), and mark the samples whose data is
+        consistent.
+        """
         space = self.space
         backend = self.space.backend
         if isinstance(space.mesh, MeshBatch):
@@ -107,7 +109,7 @@ class BoundaryValues:
 
 
 def valid_meshes(system: System, chunk: Chunk) -> np.ndarray:
-    """The samples whose mesh is valid, and fits the periodic conditions."""
+    """Mark the samples whose mesh is valid, and fits the periodic conditions."""
     ok = np.ones(len(chunk), bool)
     if isinstance(system.mesh, MeshBatch):
         ok &= system.mesh.stack(chunk)[1]

@@ -18,7 +18,10 @@ from .parts import LocalVectors
 
 
 class FreeDofs(Cached):
-    """Vectors are columns (size, m)."""
+    """The free dofs of all spaces of a problem, one space after another.
+
+    Vectors are columns (size, m).
+    """
 
     def __init__(self, constraints: Sequence[Constraints]) -> None:
         self.constraints = constraints
@@ -41,12 +44,17 @@ class FreeDofs(Cached):
         return sum(V.layout.size for V in self.spaces) <= 10
 
     def with_phases(self, phase_factors: dict[int, Array]) -> "FreeDofs":
-        """With phase factors (conforming unknowns, samples) on Z. It shares this one's plans."""
+        """A copy with phase factors (conforming unknowns, samples) on Z.
+
+        It shares this one's plans.
+        """
         cache = self.__dict__.setdefault("_cache", {})
         return self.replaced(phase_factors=phase_factors, is_real=False, _cache=cache)
 
     def local_phase_factors(self, triangles: Array) -> Array:
-        """(triangles, local functions of all spaces, samples)."""
+        """The phase factors of some triangles, as (triangles, local functions of all spaces,
+        samples).
+        """
         backend = self.backend
         samples = next(iter(self.phase_factors.values())).shape[1]
         tables = [backend.take(space.dofmap().unknowns, triangles) for space in self.spaces]
@@ -101,7 +109,7 @@ class FreeDofs(Cached):
         return self.stacked({i: self.expansion(i).scatter(b) for i, b in local.items()})
 
     def stacked(self, pieces: dict[int, Array]) -> Array:
-        """Whole columns from their rows for some of the spaces."""
+        """Join the rows of some of the spaces into whole columns, with zeros for the others."""
         m = max((piece.shape[1] for piece in pieces.values()), default=1)
         sizes = [n.size for n in self.null_spaces] + [self.n_border] * (self.n_border > 0)
         return self.backend.joined(
@@ -112,7 +120,7 @@ class FreeDofs(Cached):
         """A nested dissection order on the host, with the border last."""
 
         def compute() -> np.ndarray:
-            block = self.null_spaces[0].block(shared_only) if alone else 1
+            block = self.null_spaces[0].block(shared_only) if is_single_space else 1
             supports = scipy.sparse.vstack(
                 [n.supports(shared_only, block) for n in self.null_spaces], format="csr"
             )
@@ -120,8 +128,10 @@ class FreeDofs(Cached):
             order = (order[:, None] * block + np.arange(block)).ravel()
             return np.concatenate([order, len(order) + np.arange(self.n_border)])
 
-        alone = len(self.spaces) == 1 and not self.n_border
-        return (self.null_spaces[0] if alone else self).cached(("order", shared_only), compute)
+        is_single_space = len(self.spaces) == 1 and not self.n_border
+        return (self.null_spaces[0] if is_single_space else self).cached(
+            ("order", shared_only), compute
+        )
 
     def permutation(self, shared_only: bool = False) -> tuple[Array, Array]:
         """`order` and its inverse, on the device."""
@@ -137,11 +147,12 @@ class FreeDofs(Cached):
 
 def lifts(data: Sequence[Constraints]) -> LocalVectors:
     """Coefficients that meet the boundary data, for the unknowns where that is not zero."""
-    return {
-        i: c.cached("lift", partial(_spread_lift, c, lift))
-        for i, c in enumerate(data)
-        if (lift := c.eliminate().lift) is not None
-    }
+    result = {}
+    for i, constraints in enumerate(data):
+        lift = constraints.eliminate().lift
+        if lift is not None:
+            result[i] = constraints.cached("lift", partial(_spread_lift, constraints, lift))
+    return result
 
 
 def _spread_lift(constraints: Constraints, lift: Array) -> Array:

@@ -12,7 +12,7 @@ from .parts import LocalVectors
 
 
 class Equations(Cached, ABC):
-    """Vectors are columns."""
+    """A matrix for each sample, known by its action on columns (size, m × samples)."""
 
     backend: Backend
     size: int
@@ -39,7 +39,10 @@ class Equations(Cached, ABC):
 
 
 class FieldEquations(Equations):
-    """Those whose unknowns stand for fields. `data` gives the boundary values, or None zeros."""
+    """Equations whose unknowns stand for fields.
+
+    `data` gives the boundary values, or None zeros.
+    """
 
     @abstractmethod
     def rhs(self, loads: LocalVectors, data: Sequence[Constraints] | None) -> Array: ...
@@ -51,10 +54,12 @@ class FieldEquations(Equations):
     def constraint_residual(
         self, x: Array, coefficients: LocalVectors, data: Sequence[Constraints]
     ) -> float:
-        """Over all raw rows, also those that were discarded."""
+        """The relative residual of all raw constraint rows, also those that were discarded."""
 
 
 class MatrixEquations(Equations):
+    """Equations that are given as one sparse matrix."""
+
     def __init__(self, backend: Backend, matrix: Sparse, balance: Array | None = None) -> None:
         """`balance` is a column of factors on the rows that would make it about symmetric."""
         self.backend = backend

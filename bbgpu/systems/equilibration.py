@@ -33,7 +33,9 @@ def _ratios(norms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def balance(backend: Backend, bounds: Bounds, n_unknowns: int) -> Array:
-    """A factor (unknowns, samples) on each equation that makes mirrored blocks equally large."""
+    """Find a factor (unknowns, samples) on each equation that makes mirrored blocks
+    equally large.
+    """
     total = np.zeros((n_unknowns, n_unknowns, next(iter(bounds.values())).shape[2]))
     factors = np.ones(total.shape[1:])
     reached = [0]
@@ -68,15 +70,14 @@ def local_sizes(backend: Backend, bounds: Bounds, factors: Array) -> dict[int, A
         size = row[i] if i in row else xp.zeros_like(next(iter(row.values())))
         for j in row.keys() & sizes.keys():
             mean = xp.mean(sizes[j], axis=1, keepdims=True)
-            size = size + row[j] ** 2 / backend.safe_divisor(mean) * backend.cast(
-                mean > 0, xp.float64
-            )
+            is_reached = backend.cast(mean > 0, xp.float64)
+            size = size + row[j] ** 2 / backend.safe_divisor(mean) * is_reached
         sizes[i] = size if i in row or row.keys() & sizes.keys() else reduce(add, row.values())
     return sizes
 
 
 def equilibrate(backend: Backend, matrix: Sparse) -> Array:
-    """A column d such that the rows of diag(d) |A| diag(d) sum to about one, for a bare matrix."""
+    """Find a column d such that the rows of diag(d) |A| diag(d) sum to about one."""
     xp = backend.xp
     sizes = backend.moduli(matrix)
 
@@ -98,7 +99,7 @@ def equilibrate(backend: Backend, matrix: Sparse) -> Array:
 
 
 class ResidualNorms(NamedTuple):
-    """Columns b - Ax, and on the host an entry for each."""
+    """The residuals b - Ax as columns, and on the host their measures, with an entry for each."""
 
     residual: Array
     backward_errors: Array
@@ -109,7 +110,9 @@ class ResidualNorms(NamedTuple):
 
 @dataclass(frozen=True)
 class Equilibration:
-    """diag(left) A diag(right) has entries up to about one."""
+    """Scales of rows and unknowns, such that diag(left) A diag(right) has entries up
+    to about one.
+    """
 
     backend: Backend
     left: Array  # (n, samples)
@@ -119,7 +122,7 @@ class Equilibration:
     kernels: "Kernels | None" = None
 
     def residual_norms(self, rhs: Array, x: Array, image: Array) -> ResidualNorms:
-        """`image` is A x, and may be overwritten."""
+        """Measure the residuals of columns x. `image` is A x, and may be overwritten."""
         backend = self.backend
         samples = self.right.shape[1]
         fits = self.kernels and samples in (1, self.kernels.lanes(np.result_type(rhs, x, image)))
@@ -138,12 +141,12 @@ class Equilibration:
         return ResidualNorms(difference, self.backward_errors(rhs, x, difference), *_ratios(norms))
 
     def peaks(self, x: Array) -> Array:
-        """(unknowns, columns) on the host: the largest modulus of each unknown."""
+        """The largest modulus of each unknown, as (unknowns, columns) on the host."""
         spans = pairwise(self.offsets)
         return self.floored(np.stack([to_numpy(self.backend.peaks(x[a:b, :])) for a, b in spans]))
 
     def units(self) -> Array:
-        """(unknowns, samples) on the host: sizes at which the unknowns weigh about equally."""
+        """Sizes (unknowns, samples) on the host at which the unknowns weigh about equally."""
         xp = self.backend.xp
         spans = list(pairwise(self.offsets))
         logs = [xp.sum(xp.log(self.right[a:b, :]), axis=0) / max(b - a, 1) for a, b in spans]

@@ -37,6 +37,8 @@ MAX_REFINEMENTS = 8
 
 
 class SingularError(SolveError):
+    """The matrix is singular to working precision. The message lists the usual causes."""
+
     def __init__(self, detail: str = "") -> None:
         super().__init__(
             "the problem is singular" + (f" ({detail})" if detail else "") + ". Likely causes: no "

@@ -1,4 +1,4 @@
-"""A matrix on the reduced coordinates, applied triangle by triangle or assembled."""
+"""A matrix on the free dofs, applied triangle by triangle or assembled."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -77,6 +77,9 @@ class Operator(FieldEquations):
         return result + self.backend.apply(dofs.border, x) if self.bordered else result
 
     def _compiled_product(self, kernels: "Kernels", x: Array) -> Array:
+        """Compute ZᴴAZ x by the kernel, which forms each element matrix from its factors as it
+        goes.
+        """
         dofs = self.dofs
         m = x.shape[1]
         images = dict[int, Array]()
@@ -105,10 +108,11 @@ class Operator(FieldEquations):
         return other.replaced(kernels=self.kernels)
 
     def assembled(self) -> "Operator":
-        """The same, applied as a sparse matrix, which is faster if done often."""
+        """The same operator, applied as a sparse matrix, which is faster if done often."""
         return self.replaced(sparse=self.matrix())
 
     def matrix(self, ordered: bool = False) -> Sparse:
+        """Assemble the sparse matrix of one sample; if `ordered`, in nested dissection order."""
         backend = self.backend
         dofs = self.dofs
         null_spaces = dofs.null_spaces
@@ -161,7 +165,9 @@ class Operator(FieldEquations):
         return self.dofs.cached(("noise", self.size), super().noise)
 
     def _compiled_bounds(self) -> np.ndarray | None:
-        """Of one unknown with nothing but fixed values. Row sums are a product too: with ones."""
+        """The row sums of |A| by the product kernel, or None unless Z merely selects from one
+        space.
+        """
         is_plain = len(self.offsets) == 2 and self.dofs.null_spaces[0].is_selection
         if not (self.kernels and is_plain and self.parts):
             return None
@@ -178,7 +184,7 @@ class Operator(FieldEquations):
         )
 
     def errors(self, rhs: Array, x: Array) -> tuple[np.ndarray, Array]:
-        """Relative residuals and backward errors, which take no equilibration."""
+        """Relative residuals and backward errors of columns, which need no equilibration."""
         bounds = self._compiled_bounds()
         if bounds is None:
             equilibration = self.equilibration
@@ -190,6 +196,7 @@ class Operator(FieldEquations):
         return norms.relative, norms.backward_errors
 
     def compute_equilibration(self) -> Equilibration:
+        """Scale each unknown by the root of its estimated pivot, after balancing the equations."""
         backend = self.backend
         dofs = self.dofs
         bounds = self._compiled_bounds()

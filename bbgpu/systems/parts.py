@@ -6,9 +6,8 @@ from bbgpu.forms.terms import ElementMatrices
 from bbgpu_backends import Array, Backend
 
 BlockMatrices: TypeAlias = dict[tuple[int, int], ElementMatrices]  # by (test, trial)
-LocalVectors: TypeAlias = dict[
-    int, Array
-]  # (n_triangles, k, columns) by unknown; what is missing is zero
+# Arrays (n_triangles, k, columns) by unknown. What is missing is zero.
+LocalVectors: TypeAlias = dict[int, Array]
 
 
 def apply_parts(parts: BlockMatrices, local: LocalVectors) -> LocalVectors:
@@ -46,7 +45,8 @@ def joint_blocks(backend: Backend, parts: BlockMatrices, sizes: dict[int, int]) 
     spans = {}
     end = 0
     for i, size in sizes.items():
-        spans[i] = slice(end, end := end + size)
+        spans[i] = slice(end, end + size)
+        end += size
     dtype = backend.xp.result_type(*(elements.dtype for elements in parts.values()))
     blocks = backend.zeros((next(iter(parts.values())).n_triangles, end, end), dtype)
     for (i, j), elements in parts.items():

@@ -10,7 +10,10 @@ from .parts import BlockMatrices, apply_parts, combined, joint_blocks
 
 
 def is_hermitian(parts: BlockMatrices) -> bool:
-    """Real and imaginary parts are judged apart, so that a very small loss still counts."""
+    """Test every element matrix on random vectors.
+
+    Real and imaginary parts are judged apart, so that a very small loss still counts.
+    """
     first = next(iter(parts.values()))
     backend = first.backend
     xp = first.backend.xp
@@ -58,7 +61,7 @@ def _extremes(parts: BlockMatrices) -> tuple[Array, Array]:
 
 
 def is_semidefinite(parts: BlockMatrices) -> bool:
-    """Of the Hermitian part, on every triangle."""
+    """Whether the Hermitian part is positive semidefinite on every triangle."""
     diagonal = [e for (i, j), e in parts.items() if i == j]
     if len(diagonal) == len(parts) and all(e.has_semidefinite_terms for e in diagonal):
         return True
@@ -81,9 +84,10 @@ def reaches_everything(parts: BlockMatrices, n_unknowns: int) -> bool:
 
 
 def lower_bound(stiffness: BlockMatrices, mass: BlockMatrices) -> float | None:
-    """No eigenvalue is below the lowest one of a single triangle. M must be semidefinite.
+    """Bound the eigenvalues from below by the lowest one of a single triangle, or return None.
 
-    Unknowns without mass must be multipliers, which only raise the eigenvalues.
+    M must be semidefinite. Unknowns without mass must be multipliers, which only raise the
+    eigenvalues.
     """
     sizes = _sizes(mass)
     own = {(i, j): e for (i, j), e in stiffness.items() if i in sizes and j in sizes}
@@ -105,7 +109,7 @@ def lower_bound(stiffness: BlockMatrices, mass: BlockMatrices) -> float | None:
 def spectral_units(
     stiffness: ElementMatrices, mass: ElementMatrices, mesh: Mesh, degree: int
 ) -> np.ndarray:
-    """About the size of each sample's lowest eigenvalues: a triangle's, scaled to the domain."""
+    """Estimate the size of each sample's lowest eigenvalues: a triangle's, scaled to the domain."""
     backend = mass.backend
     xp = mass.backend.xp
     top = stiffness.totals()

@@ -1,4 +1,4 @@
-"""What the user asked for: a grid of forms, their loads and conditions, checked and in order."""
+"""What the user asked for: a block form, its loads and its conditions, checked and in order."""
 
 import copy
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ def _is_given(entry: object) -> bool:
 
 
 class BlockForm:
-    """One form, or a nested list of them."""
+    """The forms of a problem by (test, trial) unknown, and the space of each unknown."""
 
     def __init__(self, a: Forms, spaces: list[SpaceData] | None = None) -> None:
         self.mixed = not isinstance(a, Form)
@@ -193,7 +193,7 @@ class System:
         return System(block_form, loads, [[c.sample(index, V) for c in bc] for bc, V in pairs])
 
     def constraints_of(self, index: int) -> list[Constraints]:
-        """Of one sample, without making its forms."""
+        """The constraints of one sample, without making its forms."""
         pairs = zip(self.spaces, self.conditions, strict=True)
         return [Constraints(V.sample(index), [c.sample(index, V) for c in bc]) for V, bc in pairs]
 

@@ -59,11 +59,16 @@ class Schedule:
             _starts(_largest(buffer, sizes)) for sizes in (n_kept * n_kept, n_inner + n_kept)
         )
         table = np.zeros((len(n_inner) + 1, fronts.FIELDS), np.int64)
-        table[:-1] = np.column_stack(
-            [n_inner, n_kept, step, nodes.first_children, tree.inner_starts[:-1], tree.kept_starts[:-1],
-             nodes.element_starts[:-1], panels[:-1], panels[-1] + updates[buffer], vectors[buffer]]
-        )  # fmt: skip
-        table[-1, fronts.ELEMENTS] = nodes.element_starts[-1]
+        table[:-1, fronts.INNER] = n_inner
+        table[:-1, fronts.KEPT] = n_kept
+        table[:-1, fronts.STEP] = step
+        table[:-1, fronts.CHILD] = nodes.first_children
+        table[:-1, fronts.ORDER] = tree.inner_starts[:-1]
+        table[:-1, fronts.SLOTS] = tree.kept_starts[:-1]
+        table[:, fronts.ELEMENTS] = nodes.element_starts
+        table[:-1, fronts.PANEL] = panels[:-1]
+        table[:-1, fronts.UPDATE] = panels[-1] + updates[buffer]
+        table[:-1, fronts.VECTOR] = vectors[buffer]
         self.nodes = integers(table, np.int64)
         self.packs = int(panels[-1] + updates[-1])
         self.vector_packs = int(vectors[-1])

@@ -30,6 +30,11 @@ PENALTIES = (1e6, 1e3, 1.0)
 
 @dataclass(frozen=True)
 class Augmented(LinearSolver[BrokenRows]):
+    """The augmented Lagrangian method.
+
+    `epsilon` is the paper's; by default the penalty is chosen.
+    """
+
     epsilon: float | None = None
     max_iterations: int = 1000
     callback: Callable[[LocalVectors], None] | None = None
@@ -45,6 +50,7 @@ class Augmented(LinearSolver[BrokenRows]):
         sample: int,
         spare: Factorization | None,
     ) -> Factorization:
+        """Factorize with the strongest penalty that leaves the matrix regular in floating point."""
         broken = BrokenMatrix(plan, system.block_form.parts(sample), system.block_form.symmetric)
         if self.epsilon is not None:
             return AugmentedIteration(
@@ -60,7 +66,7 @@ class Augmented(LinearSolver[BrokenRows]):
 
 
 def _paper_weights(plan: BrokenRows) -> Array:
-    """The paper builds vector rows from unit tangents, and ours are per unit of edge parameter."""
+    """Weights that give the paper's rows: it uses unit tangents, and we the edge parameter."""
     mesh = plan.spaces[0].mesh
     edges = plan.rows.edges
     ends = mesh.points[mesh.edges[edges]]
@@ -71,7 +77,10 @@ def _paper_weights(plan: BrokenRows) -> Array:
 
 
 def _order(plan: BrokenRows, rows: Sparse) -> Array:
-    """An unknown lives on its own triangle, and on the earlier ones that a row ties it to."""
+    """Order by nested dissection.
+
+    An unknown lives on its triangle, and on earlier ones tied to it.
+    """
     mesh = plan.spaces[0].mesh
     triangles = np.concatenate([np.arange(V.n_broken) // V.layout.size for V in plan.spaces])
     own = HOST.selection(triangles, mesh.n_triangles)
@@ -121,7 +130,7 @@ class AugmentedIteration(Factorization):
         return self
 
     def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> LinearSolution:
-        """Written for corrections, so that the factors' rounding does not limit the accuracy."""
+        """Iterate on corrections, so that the factors' rounding does not limit the accuracy."""
         equations = (
             self.equations.cached("adjoint", self.equations.adjoint) if adjoint else self.equations
         )

@@ -46,7 +46,7 @@ def _independent(constraints: Constraints) -> Array:
 
 
 class BrokenMatrix:
-    """A, with the scales that equilibrate it. They are on the host."""
+    """The block diagonal A on broken coefficients, with host scales that equilibrate it."""
 
     def __init__(self, plan: BrokenRows, parts: BlockMatrices, symmetric: bool) -> None:
         self.plan = plan
@@ -106,6 +106,9 @@ class Bordered(FieldEquations):
         )
 
     def compute_equilibration(self) -> Equilibration:
+        """Scale the coefficients as A does, and the multipliers so that C's rows have
+        unit length.
+        """
         backend = self.backend
         broken = self.broken
         plan = self.plan

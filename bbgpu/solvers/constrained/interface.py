@@ -38,6 +38,9 @@ class LocalInverse(NamedTuple):
 
 
 def _invert_triangles(bordered: Bordered) -> LocalInverse:
+    """Split each equilibrated element matrix by its SVD into stiff modes, inverted,
+    and soft ones.
+    """
     backend = bordered.backend
     xp = bordered.backend.xp
     broken = bordered.broken
@@ -74,19 +77,24 @@ def _invert_triangles(bordered: Bordered) -> LocalInverse:
 
 @dataclass(frozen=True)
 class ThroughInterface:
+    """An inverse of the bordered matrix, from the local inverses and the interface system's."""
+
     bordered: Bordered
     local: LocalInverse
     sparse: SparseInverse | None
     origin: Origin
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """Solve for the multipliers and the soft modes, and recover the coefficients locally."""
         backend = self.bordered.backend
         n = self.bordered.n_broken
         constraints = self.bordered.constraints
         apply = backend.apply
         pseudoinverse, left, right, _ = self.local
         if adjoint:
-            pseudoinverse, left, right = backend.adjoint(pseudoinverse), right, left
+            pseudoinverse = backend.adjoint(pseudoinverse)
+            left = self.local.right
+            right = self.local.left
         f = rhs[:n, :]
         g = rhs[n:, :]
         free = apply(pseudoinverse, f)
@@ -105,6 +113,7 @@ class Interface(Saddle):
     """Solves the bordered system through [[C A⁺ Cᴴ, C R], [Lᴴ Cᴴ, -Σ]]."""
 
     def inverses(self, bordered: Bordered, chain: SolverChain) -> Iterator[Inverse]:
+        """Assemble the interface system, and yield an inverse for each sparse solver."""
         backend = bordered.backend
         local = _invert_triangles(bordered)
         rows = bordered.constraints

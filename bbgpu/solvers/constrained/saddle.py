@@ -16,6 +16,8 @@ from .broken import Bordered, BrokenMatrix, BrokenRows
 
 @dataclass(frozen=True)
 class Saddle(LinearSolver[BrokenRows]):
+    """Factorizes [[A, Cᴴ], [C, 0]] by a sparse solver that pivots."""
+
     allow_singular: bool = False
 
     def plan(self, structure: Sequence[Constraints]) -> BrokenRows:

@@ -1,1 +1,1 @@
-"""Factorizations on the reduced coordinates."""
+"""Factorizations on the free dofs."""

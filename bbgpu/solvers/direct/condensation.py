@@ -17,7 +17,9 @@ def can_condense(dofs: FreeDofs) -> bool:
 
 
 class Condensation:
-    """The skeleton is the vertices' and edges' coordinates, in nested dissection order."""
+    """The eliminated interiors, and the skeleton: the dofs of vertices and edges, in dissection
+    order.
+    """
 
     def __init__(self, dofs: FreeDofs, interiors: BlockFactors | None) -> None:
         self.dofs = dofs
@@ -38,6 +40,7 @@ class Condensation:
     def solve(
         self, rhs: Array, solve_skeleton: Callable[[Array], Array], adjoint: bool = False
     ) -> Array:
+        """Condense the loads, solve on the skeleton, and recover the interiors."""
         backend = self.backend
         xp = self.backend.xp
         m = rhs.shape[1]
@@ -61,7 +64,7 @@ class Condensation:
 
 
 def condense(operator: Operator) -> tuple[Condensation, ElementMatrices] | None:
-    """With the Schur complements; or None if the interior block of a triangle is singular."""
+    """Eliminate the interiors, and give the Schur complements; or None if a block is singular."""
     backend = operator.backend
     xp = operator.backend.xp
     elements = operator.parts[0, 0]

@@ -7,7 +7,7 @@ from bbgpu_backends import Array, SparseInverse, to_numpy
 
 
 def condition_estimate(inverse: SparseInverse) -> float:
-    """Of the matrix as it was handed to the sparse solver, before equilibration."""
+    """Estimate the one-norm condition of a sparse solver's matrix, before equilibration."""
     backend = inverse.backend
     matrix = inverse.matrix
     left, right = inverse.scales

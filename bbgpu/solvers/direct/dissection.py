@@ -33,7 +33,10 @@ def _leaves(codes: np.ndarray, leaf_size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nodes(elements: np.ndarray, codes: np.ndarray) -> Nodes:
-    """An inner node lies between each leaf and the next."""
+    """Build the binary tree of the leaves' codes.
+
+    An inner node lies between each leaf and the next.
+    """
     leaves = codes[np.diff(codes, prepend=-1) > 0]
     between = cluster_keys(leaves[:-1], leaves[1:])
     keys = np.sort(np.concatenate([64 * leaves, between]))
@@ -67,20 +70,27 @@ def _leaf_of_each(nodes: Nodes) -> np.ndarray:
 def _order(
     table: np.ndarray, leaves: np.ndarray, parents: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In postorder, two leaves share the first one's lowest ancestor from the second on."""
+    """Order the unknowns by the lowest node above all their elements. This is `Kernels.order`.
+
+    In postorder, that is the first leaf's lowest ancestor that is not before the last leaf.
+    """
     low = np.full(size + 1, len(parents) - 1)
     high = np.zeros(size + 1, np.int64)
     repeated = np.repeat(leaves, table.shape[1])
     np.minimum.at(low, table.ravel(), repeated)
     np.maximum.at(high, table.ravel(), repeated)
-    rising = np.arange(size)
-    while len(rising := rising[low[rising] < high[rising]]):
+    rising = np.flatnonzero(low[:size] < high[:size])
+    while len(rising):
         low[rising] = parents[low[rising]]
+        rising = rising[low[rising] < high[rising]]
     return np.argsort(low[:size], kind="stable").astype(np.int32), _starts(low[:size], len(parents))
 
 
 def _fronts(table: np.ndarray, nodes: Nodes, inner_starts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Level by level. A key is a node and one unknown of its front."""
+    """List each front's unknowns, level by level. This is `Kernels.fronts`.
+
+    A key is a node and one unknown of its front.
+    """
     size = int(inner_starts[-1]) + 1
     n_nodes = len(nodes.parents)
     leaves = _leaf_of_each(nodes)
@@ -120,7 +130,8 @@ def plan_tree(
     n_border: int,
     kernels: "Kernels | None",
 ) -> Tree:
-    """For elements with unknowns `table`, where `size` is none, and with paths `codes`.
+    """Plan the elimination for elements with unknowns `table`, where `size` is none, and paths
+    `codes`.
 
     An unknown is eliminated by the first cluster that holds all of its elements.
     """

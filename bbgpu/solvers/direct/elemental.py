@@ -1,4 +1,4 @@
-"""An operator as a sum of small dense matrices, each on a few of its own coordinates."""
+"""An operator as a sum of small dense matrices, each on a few of the free dofs."""
 
 import numpy as np
 
@@ -15,7 +15,9 @@ REGULARIZATION = 1e-8
 
 
 class ElementDofs:
-    """For each triangle, the coordinates that live on it, and on some triangles their Z."""
+    """For each triangle, the free dofs that live on it; and where Z does more than select, its
+    block.
+    """
 
     def __init__(self, dofs: FreeDofs) -> None:
         self.size = dofs.size
@@ -41,6 +43,7 @@ class ElementDofs:
         return np.hstack(tables)
 
     def _combined(self, dofs: FreeDofs, n: int) -> np.ndarray:
+        """Make the table, and the blocks of Z, for null spaces whose bases combine unknowns."""
         pieces = []
         first = 0
         for null_space, start in zip(dofs.null_spaces, dofs.offsets, strict=False):
@@ -63,13 +66,15 @@ class ElementDofs:
         table[triangles, slots] = columns
         if table.shape[1] <= 4 * first:
             self.bases = np.zeros((len(self.changed), first, table.shape[1]), values.dtype)
-            self.bases[
-                (np.cumsum(is_changed) - 1)[triangles[moved]], local[moved], slots[moved]
-            ] = values[moved]
+            among_changed = (np.cumsum(is_changed) - 1)[triangles[moved]]
+            self.bases[among_changed, local[moved], slots[moved]] = values[moved]
         return table
 
     def _add_border(self, dofs: FreeDofs) -> None:
-        """Each multiplier lives on all triangles, and each of its entries on one of them."""
+        """Append the multipliers.
+
+        Each lives on all triangles, and each of its entries on one of them.
+        """
         start = dofs.offsets[-1]
         shape = self.table.shape
         owners = np.empty(self.size + 1, int)
@@ -85,11 +90,15 @@ class ElementDofs:
 
     @property
     def is_local(self) -> bool:
-        """Otherwise Z has filled in, and a sparse matrix is the smaller description."""
+        """Whether few dofs live on a triangle.
+
+        Otherwise Z has filled in, and a sparse matrix is smaller.
+        """
         return self.table.shape[1] <= 4 * self.k
 
 
 def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
+    """Add a small diagonal to the multipliers' blocks, so that no pivot vanishes."""
     xp = backend.xp
     widths = [space.layout.size for space in operator.dofs.spaces]
     starts = np.cumsum([0, *widths]).tolist()
@@ -105,9 +114,8 @@ def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
         if schur is not None:
             shift = -REGULARIZATION * schur
             is_weak = xp.abs(xp.linalg.diagonal(blocks[:, own, own])) < xp.abs(shift)
-            blocks[:, own, own] += (shift * backend.cast(is_weak, shift.dtype))[
-                :, :, None
-            ] * backend.eye(widths[i], shift.dtype)
+            diagonal = shift * backend.cast(is_weak, shift.dtype)
+            blocks[:, own, own] += diagonal[:, :, None] * backend.eye(widths[i], shift.dtype)
         earlier.append(own)
     return blocks
 
@@ -147,6 +155,9 @@ def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
 
 
 def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> ElementalMatrix:
+    """Restrict an operator's element matrices to the free dofs,
+    as factors where that is possible.
+    """
     backend = operator.backend
     xp = operator.backend.xp
     dofs = operator.dofs
@@ -158,7 +169,8 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
     factors = backend.zeros((0, n, samples), dtype)
     reference = np.zeros((0, width, width))
     may_be_factored = may_be_factored and not local.n_border and len(local.changed) < n
-    if may_be_factored and (factored := _factored(operator)):
+    factored = _factored(operator) if may_be_factored else None
+    if factored:
         factors, small = factored
         reference = np.pad(small, ((0, 0), (0, width - k), (0, width - k)))
         block_of = np.full(n, -1)
@@ -167,7 +179,7 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
         changed_factors = xp.reshape(backend.take_columns(factors, changed), (len(small), -1))
         blocks = changed_factors.mT @ backend.asarray(small.reshape(len(small), -1))
         blocks = _with_phases(dofs, xp.reshape(blocks, (-1, samples, k, k)), changed)
-        blocks = _changed(backend, blocks, local.bases)
+        blocks = _restricted(backend, blocks, local.bases)
     else:
         block_of = np.arange(n)
         sizes = dict(enumerate(V.layout.size for V in dofs.spaces))
@@ -178,7 +190,7 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
             if len(local.changed) < n:
                 bases = np.tile(np.eye(*bases.shape[1:], dtype=bases.dtype), (n, 1, 1))
                 bases[local.changed] = local.bases
-            blocks = _changed(backend, _with_phases(dofs, blocks, backend.arange(n)), bases)
+            blocks = _restricted(backend, _with_phases(dofs, blocks, backend.arange(n)), bases)
         if local.n_border:
             blocks = _bordered(backend, blocks, backend.asarray(local.border, dtype))
     is_real = not any(elements.is_complex for elements in operator.parts.values())
@@ -194,7 +206,7 @@ def _with_phases(dofs: FreeDofs, blocks: Array, triangles: Array) -> Array:
     return dofs.backend.conj(phase_factors)[..., :, None] * blocks * phase_factors[..., None, :]
 
 
-def _changed(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:
+def _restricted(backend: Backend, blocks: Array, bases: np.ndarray) -> Array:
     """Zᴴ A Z, for blocks (triangles, samples, k, k)."""
     z = backend.asarray(bases[:, None])
     bytes_each = 32 * blocks.shape[1] * bases.shape[2] ** 2

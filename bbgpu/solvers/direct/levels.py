@@ -29,7 +29,7 @@ class Contribution(NamedTuple):
 
 
 class FrontGroup(NamedTuple):
-    """Fronts padded to one size."""
+    """Fronts of one level, padded to one size so that they are one batch."""
 
     is_leaf: bool
     inner: Array  # (fronts, i): one more than each unknown, or zero
@@ -99,6 +99,9 @@ class Levels:
         return slots + (slots >= self.n_inner[nodes, None]) * (self.i - self.n_inner)[nodes, None]
 
     def _group(self, members: np.ndarray) -> FrontGroup:
+        """Compute the gather indices of a group: from its elements or children, and into its
+        parents.
+        """
         tree = self.tree
         nodes = self.tree.nodes
         send = self.backend.asarray
@@ -142,6 +145,8 @@ class Levels:
 
 
 class LevelFactors:
+    """Multifrontal block LU factors for all samples, stored by level and by group of fronts."""
+
     def __init__(self, levels: Levels, matrix: ElementalMatrix) -> None:
         """All of the matrix must be given as blocks."""
         self.levels = levels
@@ -161,7 +166,7 @@ class LevelFactors:
         return self.backend.xp.concat([zero, *parts], axis=1)
 
     def _gather(self, pool: Array, indices: Array) -> Array:
-        """With samples and fronts as one axis."""
+        """Pick entries of a pool, with samples and fronts as one axis."""
         xp = self.backend.xp
         picked = self.backend.take_columns(pool, xp.reshape(indices, (-1,)))
         return xp.reshape(
@@ -171,6 +176,7 @@ class LevelFactors:
     def _eliminate(
         self, elements: Array, below: Array, group: FrontGroup
     ) -> tuple[BlockFactors, Array]:
+        """Assemble a group's fronts, and return their factors and their Schur complements."""
         backend = self.backend
         xp = self.backend.xp
         i = group.inner.shape[1]
@@ -183,14 +189,16 @@ class LevelFactors:
             for source in group.sources
         )
         fronts = reduce(add, parts)
-        padding = backend.cast(group.inner == 0, fronts.dtype)[:, :, None] * backend.eye(
-            i, fronts.dtype
-        )
+        is_padding = backend.cast(group.inner == 0, fronts.dtype)
+        padding = is_padding[:, :, None] * backend.eye(i, fronts.dtype)
         fronts[:, :i, :i] += xp.tile(padding, (self.samples, 1, 1))
         return schur_step(backend, fronts, slice(i), slice(i, None), self.symmetric)
 
     def negative_pivots(self) -> np.ndarray:
-        """For each sample of a Hermitian matrix, or -1 if a pivot is zero or NaN."""
+        """Count the negative pivots of each Hermitian sample.
+
+        It is -1 if a pivot is zero or NaN.
+        """
         backend = self.backend
         xp = self.backend.xp
         total = backend.zeros(self.samples)
@@ -204,7 +212,7 @@ class LevelFactors:
         return np.nan_to_num(to_numpy(total), nan=-1).astype(int)
 
     def solve(self, rhs: Array, adjoint: bool) -> Array:
-        """Columns (n, m × samples), with the sample as the faster index."""
+        """Solve up and then down the tree, for columns (n, m × samples), sample fastest."""
         backend = self.backend
         xp = self.backend.xp
         samples = self.samples

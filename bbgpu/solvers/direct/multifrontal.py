@@ -29,7 +29,7 @@ LEAF_UNKNOWNS = 48  # local ones, of the triangles that a compiled leaf adds up
 
 
 class SymbolicFactorization(Cached):
-    """The plan, which depends only on the coordinates."""
+    """The elimination tree and its layouts, which depend only on the free dofs."""
 
     def __init__(self, dofs: FreeDofs) -> None:
         self.local = ElementDofs(dofs)
@@ -39,8 +39,8 @@ class SymbolicFactorization(Cached):
 
     @staticmethod
     def of(dofs: FreeDofs) -> "SymbolicFactorization":
-        alone = len(dofs.spaces) == 1 and not dofs.n_border
-        owner = dofs.null_spaces[0] if alone else dofs
+        is_single_space = len(dofs.spaces) == 1 and not dofs.n_border
+        owner = dofs.null_spaces[0] if is_single_space else dofs
         return owner.cached("fronts", lambda: SymbolicFactorization(dofs))
 
     def tree(self, leaf_size: int, kernels: "Kernels | None") -> Tree:
@@ -60,7 +60,10 @@ class SymbolicFactorization(Cached):
 
 
 class Multifrontal:
-    """It factorizes at its first solve."""
+    """The inverse of an operator by kernels or by the array API.
+
+    It factorizes at its first solve.
+    """
 
     sparse = None
 
@@ -74,7 +77,7 @@ class Multifrontal:
         self._spare = None if spare is None else spare.give_up()
 
     def give_up(self) -> "CompiledFactors | None":
-        """Its memory, for other factors."""
+        """Drop the factors, and return them if other factors can reuse their memory."""
         factors = self.factors
         self.factors = None
         return None if isinstance(factors, LevelFactors) else factors
@@ -90,12 +93,13 @@ class Multifrontal:
         return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)
 
     def negative_pivots(self) -> np.ndarray:
-        """For each sample of a Hermitian matrix: its negative eigenvalues, or -1 if unknown."""
+        """Count each Hermitian sample's negative eigenvalues by Sylvester's law, or give -1."""
         with np.errstate(all="ignore"):
             self.factors = self.factors or self._factorize()
             return self.factors.negative_pivots()
 
     def solve(self, rhs: Array, adjoint: bool = False) -> Array:
+        """Solve for columns (n, m × samples), unchecked."""
         backend = self.backend
         xp = self.backend.xp
         m = rhs.shape[1]

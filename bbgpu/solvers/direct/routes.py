@@ -55,6 +55,7 @@ class Direct(LinearSolver[FreeDofs]):
         sample: int,
         spare: Factorization | None,
     ) -> Factorization:
+        """Make one sample's operator, and factorize it by the first route that works."""
         parts = system.block_form.parts(sample)
         # A form that depends on a field is likely one step of Newton's method, or in time.
         is_step = any(a.has_field_coefficient for a in system.block_form.forms.values())
@@ -94,7 +95,10 @@ class Direct(LinearSolver[FreeDofs]):
 
 
 def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
-    """For one matrix, the array path is slower than SuperLU, and if that is small than cuDSS."""
+    """Whether the multifrontal solver is the first choice for one matrix.
+
+    Its array path is slower than SuperLU, and on a small matrix than cuDSS.
+    """
     if operator.kernels is None:
         if operator.backend is HOST:
             return False
@@ -106,6 +110,8 @@ def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
 
 @dataclass(frozen=True)
 class Condensed:
+    """An inverse by static condensation, with a sparse solver on the skeleton."""
+
     condensation: Condensation
     sparse: SparseInverse | None  # of the skeleton, if there is one
     origin: Origin
@@ -120,6 +126,9 @@ def _itself(x: Array) -> Array:
 
 
 def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
+    """Yield an inverse by static condensation for each sparse solver, unless an interior is
+    singular.
+    """
     result = condense(operator)
     if result is None:
         return
@@ -146,6 +155,8 @@ def _condensed(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
 
 @dataclass(frozen=True)
 class Reordered:
+    """A sparse solver's inverse of the whole matrix, in another order of the unknowns."""
+
     sparse: SparseInverse
     permutation: Array
     inverse_permutation: Array
@@ -162,7 +173,10 @@ class Reordered:
 
 
 def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
-    """Without a diagonal the solver must pivot, and so choose the order itself."""
+    """Yield an inverse of the uncondensed matrix for each sparse solver.
+
+    Without a diagonal the solver must pivot, and so choose the order itself.
+    """
     backend = operator.backend
     ordered = operator.has_diagonal
     equilibration = operator.equilibration

@@ -8,7 +8,7 @@ from bbgpu_backends import Array, Backend
 
 
 class BlockFactors(NamedTuple):
-    """Of the inner unknowns i, with those that are kept, k."""
+    """The factors of eliminating the inner unknowns i, where the unknowns k are kept."""
 
     inverse: Array  # A_ii⁻¹
     extension: Array  # A_ii⁻¹ A_ik
@@ -21,7 +21,7 @@ class BlockFactors(NamedTuple):
 
 
 def _solve(backend: Backend, a: Array, b: Array) -> Array:
-    """By halves, with no pivoting between them, if the backend would take a large one by itself."""
+    """Solve a batch. Matrices too large for the backend's batched solver go by halves."""
     if a.shape[1] <= backend.largest_batched:
         return backend.solve(a, b)
     xp = backend.xp
@@ -42,7 +42,7 @@ def _solve(backend: Backend, a: Array, b: Array) -> Array:
 def schur_step(
     backend: Backend, a: Array, inner: slice, kept: slice, symmetric: bool
 ) -> tuple[BlockFactors, Array]:
-    """The factors and the Schur complement. A singular A_ii quietly gives NaN."""
+    """Compute the factors and the Schur complement. A singular A_ii quietly gives NaN."""
     xp = backend.xp
     pivot = a[:, inner, inner]
     coupling = a[:, kept, inner]

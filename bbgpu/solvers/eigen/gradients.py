@@ -24,7 +24,10 @@ RIGID = 1e30  # a spring that holds a value
 
 
 class Gradients:
-    """G maps potentials to the coordinates of an edge space. In H(div) they are rotated."""
+    """The discrete gradient G from potentials to an edge space's free dofs.
+
+    In H(div) it is rotated.
+    """
 
     def __init__(self, dofs: FreeDofs, bc: Conditions) -> None:
         self.backend = dofs.backend
@@ -49,7 +52,7 @@ class Gradients:
         self.size = self.potentials.size - len(self.pinned) + len(bloch)
 
     def eigenvalue(self, stiffness: Operator, mass: Operator) -> complex | None:
-        """c if K = cM on them, as for curl curl plus any multiple of M."""
+        """The c with K = cM on all gradients, as for curl curl plus a multiple of M; or None."""
         backend = self.backend
         xp = self.backend.xp
         equilibration = stiffness.equilibration
@@ -83,11 +86,13 @@ def eigenspace(stiffness: Operator, mass: Operator) -> tuple[Gradients, complex]
     dofs = stiffness.dofs
     bc = stiffness.dofs.constraints[0].bc
     gradients = Gradients(dofs, bc)
-    if gradients.size and (value := gradients.eigenvalue(stiffness, mass)) is not None:
+    value = gradients.eigenvalue(stiffness, mass) if gradients.size else None
+    if value is not None:
         return gradients, value
     # With an impedance term, only those of potentials that vanish there are in the kernel.
     inner = Gradients(dofs, [bc, Dirichlet()])
-    if not inner.size or (value := inner.eigenvalue(stiffness, mass)) is None:
+    value = inner.eigenvalue(stiffness, mass) if inner.size else None
+    if value is None:
         return None
     walls = gradients.edges_acted_on(combined((1, stiffness.parts), (-value, mass.parts)))
     more = Gradients(dofs, [bc, Dirichlet(on=walls)])
@@ -107,7 +112,7 @@ def are_spread(stiffness: Operator, mass: Operator) -> bool:
 def stiffening(
     stiffness: Operator, mass: Operator, gap: complex
 ) -> list[tuple[complex, BlockMatrices]]:
-    """A diagonal of the size of K's rounding, if that drowns a shift `gap` below the gradients.
+    """A diagonal of the size of K's rounding, to be added if that drowns the shift's `gap`.
 
     On tiny triangles or at high degree, K - shift M is otherwise singular in floating point.
     """
@@ -124,7 +129,7 @@ def stiffening(
 
 
 class GradientProjection:
-    """Onto the gradients, orthogonal in M."""
+    """The M-orthogonal projection onto the gradients, by a Poisson solve for the potential."""
 
     def __init__(
         self, gradients: Gradients, mass: Operator, chain: SolverChain, iterative: bool = False
@@ -148,12 +153,8 @@ class GradientProjection:
         self.slow = gradients.slow
         if self.slow.shape[1]:
             rest = self.slow - self._pinned_part(mass.apply(self.slow))
-            self.rest = (
-                rest
-                @ backend.inverse((backend.conj(self.slow).mT @ mass.apply(rest))[None, ...])[
-                    0, ...
-                ]
-            )
+            gram = backend.conj(self.slow).mT @ mass.apply(rest)
+            self.rest = rest @ backend.inverse(gram[None, ...])[0, ...]
 
     def _pinned_part(self, weighted: Array) -> Array:
         backend = self.backend
@@ -173,7 +174,7 @@ class GradientProjection:
         return x - self.of_load(self.mass.apply(x))
 
     def largest_share(self, modes: Array) -> float:
-        """Of gradients, in columns of unit norm in M."""
+        """The largest M-norm of the gradient part, among columns of unit norm in M."""
         backend = self.backend
         xp = self.backend.xp
         weighted = self.mass.apply(modes)

@@ -24,7 +24,9 @@ def lowest_pairs(
     unit: float,
     scale: Array,
 ) -> tuple[Array, int]:
-    """The first k of start's columns, converged, and the number of iterations.
+    """Iterate from `start` until k vectors have converged.
+
+    Returns them and the number of iterations.
 
     `scale` equilibrates the rows.
     """
@@ -47,9 +49,8 @@ def lowest_pairs(
         x = space @ weights
         weighted = mass(space @ weights)
         residual = images @ weights - weighted * backend.asarray(values[:width])
-        errors = to_numpy(backend.norm(scale * residual, 0) / backend.norm(scale * weighted, 0)) / (
-            abs(values[:width]) + unit
-        )
+        norms = backend.norm(scale * residual, 0) / backend.norm(scale * weighted, 0)
+        errors = to_numpy(norms) / (abs(values[:width]) + unit)
         if errors[:k].max() <= TOLERANCE:
             return x[:, :k], iteration
         active = backend.asarray(np.flatnonzero(errors > TOLERANCE))

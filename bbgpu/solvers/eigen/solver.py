@@ -1,4 +1,4 @@
-"""The search for a pencil's modes: the shift, the projection, the iteration and the verdict."""
+"""The search for a pencil's modes: the shift, the projection, the iteration and its check."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -36,12 +36,16 @@ class TooManyModesError(SolveError, MemoryError):
 
 
 class EigenSolution(NamedTuple):
+    """Accepted eigenpairs, how they were found, and the factors, whose memory can be reused."""
+
     pairs: Eigenpairs
     report: Report  # but for the errors, which each mode has its own of
     factors: Factorization
 
 
 class Eigensolver:
+    """Finds eigenpairs of one sample's pencil, leaving out the gradients of an edge space."""
+
     def __init__(self, pencil: Pencil, chain: SolverChain, method: str) -> None:
         self.pencil = pencil
         self.chain = chain
@@ -71,7 +75,7 @@ class Eigensolver:
         self.mass_is_full = properties.reaches_everything(pencil.mass.parts, len(dofs.spaces))
 
     def find(self, k: int, spare: int = 0, recycled: Factorization | None = None) -> EigenSolution:
-        """k pairs, and up to `spare` more if the space has them."""
+        """Find k pairs, and up to `spare` more if the space has them."""
         if k > self.n_modes:
             raise ValueError(f"k is {k}, but the space holds only {self.n_modes} modes")
         k = min(k + spare, self.n_modes)
@@ -110,6 +114,8 @@ class Eigensolver:
 
 
 class _SpectralTransform:
+    """One search for k pairs, by shift and invert or by LOBPCG."""
+
     def __init__(self, solver: Eigensolver, k: int) -> None:
         self.solver = solver
         self.pencil = solver.pencil
@@ -160,6 +166,7 @@ class _SpectralTransform:
         raise SolveError(f"an eigenpair has a relative residual of {kept.residuals.max():.1e}")
 
     def by_lobpcg(self) -> EigenSolution:
+        """Find the lowest pairs without factors, with the Schwarz preconditioner."""
         pencil = self.pencil
         k = self.k
         if not (self.is_below and pencil.is_hermitian and self.solver.mass_is_full):
@@ -176,6 +183,7 @@ class _SpectralTransform:
         return self._accepted(sorted_pairs(pencil, vectors, np.zeros(k)), factors, None, steps)
 
     def by_shifts(self, recycled: Factorization | None) -> EigenSolution:
+        """Find the pairs by shift and invert. A shift too near an eigenvalue is moved."""
         shift = self.target
         unit = self.unit
         gradients = self.solver.gradients
@@ -205,6 +213,10 @@ class _SpectralTransform:
     def _inverse(
         self, shift: complex, recycled: Factorization | None
     ) -> tuple[Factorization, LinearMap]:
+        """Factorize K - shift M.
+
+        Returns the factors, and a solve that projects out the gradients.
+        """
         shifted = self._shifted(shift)
         chain = self.solver.chain
         if self.solver.method != "saddle":

@@ -15,11 +15,14 @@ from bbgpu_backends import Array, SolveError, SolverChain
 from ..base import LinearSolver
 from .schwarz import Schwarz
 
+# Each restart aims ten times below rtol, so a few are enough unless it cannot be reached.
 MAX_RESTARTS = 8
 
 
 @dataclass(frozen=True)
 class ConjugateGradients(LinearSolver[FreeDofs]):
+    """Conjugate gradients on the condensed system, with the Schwarz preconditioner."""
+
     rtol: float = 1e-8
     max_iterations: int = 1000
 
@@ -42,7 +45,7 @@ class ConjugateGradients(LinearSolver[FreeDofs]):
 
 
 class CGIteration(Factorization):
-    """Goes on until both the residual and the backward error are below rtol, or at roundoff."""
+    """Iterates until both the residual and the backward error are below rtol, or at roundoff."""
 
     inverse: Schwarz
 
@@ -54,6 +57,7 @@ class CGIteration(Factorization):
         return self
 
     def solve(self, rhs: Array, adjoint: bool = False, strict: bool = True) -> LinearSolution:
+        """Solve for columns, restarting from the true residual until that is small enough."""
         backend = self.backend
         equations = self.equations
         rtol = self.options.rtol
@@ -96,6 +100,7 @@ class _SkeletonCG:
         self.iterations = 0
 
     def __call__(self, residual: Array) -> Array:
+        """Iterate on all columns at once. Raises if the form turns out not to be definite."""
         backend = self.schwarz.backend
         xp = self.schwarz.backend.xp
         x = direction = xp.zeros_like(residual)

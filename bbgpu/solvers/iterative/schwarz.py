@@ -34,7 +34,7 @@ def _lowest_order(space: SpaceData) -> SpaceData:
 
 
 class Schwarz:
-    """All patches of one size are one batched product; the coarse solve brackets their sum."""
+    """An additive Schwarz preconditioner on vertex patches, between two coarse corrections."""
 
     def __init__(self, operator: Operator, chain: SolverChain) -> None:
         self.backend = operator.backend
@@ -61,14 +61,15 @@ class Schwarz:
 
     @property
     def origin(self) -> Origin:
-        alone = Origin("cg", "dense", self.backend.device_name, 0)
-        return self.coarse.inverse.origin if self.coarse else alone
+        without_coarse = Origin("cg", "dense", self.backend.device_name, 0)
+        return self.coarse.inverse.origin if self.coarse else without_coarse
 
     @property
     def sparse(self) -> SparseInverse | None:
         return self.coarse.inverse.sparse if self.coarse else None
 
     def _invert_coarse(self, operator: Operator, matrix: Sparse, chain: SolverChain) -> None:
+        """Factorize the Galerkin matrix of the lowest-order space."""
         backend = self.backend
         fine = operator.dofs.constraints[0]
         condensation = self.condensation
@@ -89,6 +90,7 @@ class Schwarz:
         ).probed()
 
     def _invert_patches(self, condensation: Condensation, matrix: Sparse) -> None:
+        """Invert the matrix on each vertex patch, in one batch for each size of patch."""
         backend = self.backend
         xp = self.backend.xp
         topology = condensation.dofmap.topology

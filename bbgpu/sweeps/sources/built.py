@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbgpu.core.spill import alike, on_host
+from bbgpu.core.spill import on_host, on_one_backend
 from bbgpu.spaces import Conditions, Constraints
 from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.parts import LocalVectors
@@ -135,7 +135,7 @@ class BuiltStudy(Study[Fields]):
             a, f = built[:2]
             bc = built[2] if len(built) > 2 else self.bc
             given = self.outputs | check_outputs(built[3] if len(built) > 3 else None)
-            a, f, given = (on_host if self.has_left_device else alike)((a, f, given))
+            a, f, given = (on_host if self.has_left_device else on_one_backend)((a, f, given))
             system = System.of(a, f, bc)
             outputs = Outputs(given, system.block_form)
         if system.batch is not None:
