@@ -10,7 +10,7 @@ from bbgpu.core.text import number_text
 from bbgpu.core.types import Name
 from bbgpu.mesh.errors import MAX_TRIANGLES
 from bbgpu.mesh.parts import Parts
-from bbgpu.physics.frame import SIDES
+from bbgpu.physics.stretching import SIDES
 from bbgpu.sweeps.modes.result import ModeResults
 
 from .arguments import DEGREES, GUIDE_OPTIONS

@@ -19,14 +19,16 @@ from bbgpu.sweeps.store.table import Table
 from bbgpu_backends import Backend
 
 from .dispersion import arity
-from .frame import Frame
-from .lattice import checked_lattice, path_through, seams
-from .planar import Planar
+from .lattice import checked_lattice, joined_sides, path_through
+from .planar import ScalarWaves
+from .stretching import Stretching
 
 NARROWEST = 1e-3  # over its middle; a narrower gap may be a degeneracy that the mesh has split
 
 
 class Gap(NamedTuple):
+    """A band gap, between two frequencies."""
+
     band: int  # the one below it
     low: float
     high: float
@@ -52,13 +54,14 @@ class Bands(Results):
         is_gamma = (path == np.rint(path)).all(axis=1, keepdims=True)
         is_zero = is_gamma & (abs(modes.values) * abs(np.linalg.det(lattice)) < 1e-8)
         values = np.where(is_zero, 0, modes.values)
-        self.frequencies = np.sqrt(values if np.iscomplexobj(values) else values.clip(min=0)) / (
-            2 * np.pi
-        )
+        squares = values if np.iscomplexobj(values) else values.clip(min=0)
+        self.frequencies = np.sqrt(squares) / (2 * np.pi)
 
     @property
     def gaps(self) -> list[Gap]:
-        """Between the bands that were computed, along this path, if wider than 0.1%."""
+        """The gaps along this path, between the bands that were computed,
+        that are wider than 0.1%.
+        """
         lows = self.frequencies.real.max(axis=0)[:-1]
         highs = self.frequencies.real.min(axis=0)[1:]
         is_open = highs - lows > NARROWEST * (highs + lows) / 2
@@ -135,7 +138,7 @@ def bands(
     [[0.125, 0.375]]
     """
     vectors = checked_lattice(lattice)
-    frame = Frame.of(mesh, None)
+    stretching = Stretching.of(mesh, None)
     rows, labels = path_through(path, vectors, check_integer(points, "points", 1, 2**31))
     values: Iterable = (
         permittivity.values() if isinstance(permittivity, Mapping) else [permittivity]
@@ -148,12 +151,14 @@ def bands(
         raise ValueError(
             "the samples of bands are the points of the path: take one crystal at a time"
         )
-    waves = Planar(H1(mesh, degree, backend=backend), permittivity, np.ones(1), polarization, frame)
+    waves = ScalarWaves(
+        H1(mesh, degree, backend=backend), permittivity, np.ones(1), polarization, stretching
+    )
     if any((x.range().least <= 0).any() for x in waves.A + waves.B if x.parts[0].weights.size):
         raise ValueError(
             "bands need a permittivity with a positive real part: cut a metal out as a hole"
         )
-    joined = seams(mesh, vectors)
+    joined = joined_sides(mesh, vectors)
     bloch = [Periodic(x.source, x.target, 2 * np.pi * rows @ x.step) for x in joined]
     holes = np.setdiff1d(
         mesh.select_edges(), np.concatenate([edges for x in joined for edges in x[:2]])

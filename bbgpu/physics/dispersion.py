@@ -33,7 +33,10 @@ def arity(function: Callable) -> int:
 
 
 def around(function: Callable[[float], np.ndarray], wavelengths: np.ndarray) -> np.ndarray:
-    """Values (stencil, wavelengths, ...). They are NaN where it refuses a neighbour."""
+    """Evaluate a function on the stencil of each wavelength, as (stencil, wavelengths, ...).
+
+    Values are NaN where the function refuses a neighbour.
+    """
 
     def near(wavelength: float) -> list[np.ndarray]:
         with UserCode():
@@ -79,7 +82,7 @@ def tabulated(value: Value, wavelengths: np.ndarray) -> Value:
 
 
 def derivatives(values: np.ndarray) -> np.ndarray:
-    """f, λ f′ and λ² f″, from `around`. At the end of a table they come from the other side."""
+    """Compute f, λ f′ and λ² f″ by differences from `around`, one-sided at the end of a table."""
     far_left, left, centre, right, far_right = values
     ends_left, ends_right = (
         np.isnan(near) | ((near == far) & (abs(other - centre) > 0))

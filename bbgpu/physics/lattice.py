@@ -14,7 +14,9 @@ NEIGHBOURS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])  # in lattice vectors
 RECTANGULAR = {"X": (0.5, 0), "Y": (0, 0.5), "M": (0.5, 0.5), "S": (0.5, 0.5)}
 
 
-class Seam(NamedTuple):
+class JoinedSides(NamedTuple):
+    """Two sides of the cell that a lattice vector joins."""
+
     source: np.ndarray  # edges
     target: np.ndarray
     step: np.ndarray  # from one to the other, in lattice vectors
@@ -30,7 +32,11 @@ def checked_lattice(lattice: Numbers) -> np.ndarray:
     return vectors.astype(float)
 
 
-def seams(mesh: Mesh, lattice: np.ndarray) -> list[Seam]:
+def joined_sides(mesh: Mesh, lattice: np.ndarray) -> list[JoinedSides]:
+    """Pair the boundary edges that the lattice joins.
+
+    Raises if the mesh is not one of its cells.
+    """
     from scipy.spatial import KDTree
 
     edges = mesh.select_edges()
@@ -45,7 +51,7 @@ def seams(mesh: Mesh, lattice: np.ndarray) -> list[Seam]:
         gaps, partners = tree.query(middles + step @ lattice)
         match = gaps <= slack
         if match.any():
-            found.append(Seam(edges[match], edges[partners[match]], step))
+            found.append(JoinedSides(edges[match], edges[partners[match]], step))
             is_free[match] = is_free[partners[match]] = False
     shifts = np.vstack([NEIGHBOURS, -NEIGHBOURS]) @ lattice
     images = (middles[is_free, None] + shifts).reshape(-1, 2)
@@ -71,7 +77,7 @@ def _letters(lattice: np.ndarray) -> dict[str, tuple[float, float]]:
 def path_through(
     path: str | Numbers, lattice: np.ndarray, points: int
 ) -> tuple[np.ndarray, dict[int, str]]:
-    """Fractions of the reciprocal vectors, and the names of some of these rows."""
+    """Lay out a path as fractions of the reciprocal vectors, and name some of these rows."""
     known = {"Γ": (0.0, 0.0)} | _letters(lattice)
     if not isinstance(path, str):
         rows = np.atleast_2d(to_numpy(path))
@@ -85,9 +91,8 @@ def path_through(
         is_at = {
             name: abs(rows - place).max(axis=1) < 1e-9 for name, place in reversed(known.items())
         }
-        return rows * 1.0, dict(
-            sorted({int(i): k for k, x in is_at.items() for i in np.flatnonzero(x)}.items())
-        )
+        names = {int(i): name for name, mask in is_at.items() for i in np.flatnonzero(mask)}
+        return rows * 1.0, dict(sorted(names.items()))
     letters = [x for x in path.upper().replace("G", "Γ") if x not in " -,"]
     if not letters or set(letters) - set(known):
         raise ValueError(
@@ -102,6 +107,5 @@ def path_through(
         np.linspace(*ends, n, endpoint=False)
         for ends, n in zip(pairwise(corners), counts, strict=True)
     ]
-    return np.vstack([*legs, corners[-1:]]), dict(
-        zip([0, *counts.cumsum().tolist()], letters, strict=True)
-    )
+    names = dict(zip([0, *counts.cumsum().tolist()], letters, strict=True))
+    return np.vstack([*legs, corners[-1:]]), names

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+# A pivot below this share of the first is rounding.
 TOLERANCE = 1e-13
 
 

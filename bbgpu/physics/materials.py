@@ -23,9 +23,9 @@ from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 from bbgpu_backends.errors import UserCode
 
 from .dispersion import STENCIL, arity, around, derivatives
-from .frame import Frame
 from .lowrank import combinations, spanning_rows
 from .media import SHAPES, Medium, TensorBlock, as_tensor, entries
+from .stretching import Stretching
 
 PROBES = 0.97 * bernstein.nodes(2) + 0.01  # just inside a triangle, where a jump has one value
 SKETCH = 512  # numbers by which profiles are told apart
@@ -33,7 +33,9 @@ FIVE = [0, 0, 1, 1, 2], [0, 1, 0, 1, 2]  # the entries of a tensor that may be u
 
 
 @dataclass(frozen=True)
-class Part:
+class MaterialPart:
+    """One summand of a permittivity: a profile in space, times a weight for each sample."""
+
     profile: Coefficient
     probed: np.ndarray  # (triangles of the region or 1, points, 5 entries)
     weights: np.ndarray  # (3, samples): w, λ w′ and λ² w″
@@ -45,23 +47,25 @@ class Part:
         operands: tuple[SpaceData | Operand, SpaceData | Operand],
         region: np.ndarray,
         block: TensorBlock,
-        frame: Frame,
+        stretching: Stretching,
         bend: tuple[float, int] = (0.0, 1),
         boundary: Selection | None = None,
     ) -> Form | None:
-        """Without the weights. None if it has no such block."""
+        """The form of one block of the profile, without the weights; or None if that
+        block is zero.
+        """
         if not self.probed[..., slice(4) if block == "plane" else 4].any():
             return None
         space = as_operand(operands[0]).space
         coefficient = self.profile
         if (
-            frame.layers
+            stretching.layers
             or bend[0]
             or block == "tangent of an edge"
             or as_number(coefficient) is None
         ):
             coefficient = Medium(
-                space.mesh, space.backend, coefficient, block, frame, *bend, self.inverted
+                space.mesh, space.backend, coefficient, block, stretching, *bend, self.inverted
             )
         # One rule for all blocks, so that what cancels on gradients does so exactly.
         highest = space.degree + space.trimmed
@@ -70,8 +74,8 @@ class Part:
         return whole.scaled_by(self.scale) if self.scale else whole
 
 
-class Range(NamedTuple):
-    """Of a material's principal values, with an entry for each sample."""
+class MaterialRange(NamedTuple):
+    """The extremes of a material's principal values, with an entry for each sample."""
 
     least: np.ndarray  # real part
     largest: np.ndarray  # real part
@@ -82,11 +86,15 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True)
 class Material:
+    """The permittivity on one region, as a sum of parts."""
+
     region: np.ndarray  # a mask of triangles
-    parts: list[Part]
+    parts: list[MaterialPart]
 
     def tensors(self, samples: np.ndarray) -> np.ndarray:
-        """(samples, triangles of the region or 1, points, 5 entries)."""
+        """The permittivity at the probes, as (samples, triangles of the region or 1, points, 5
+        entries).
+        """
         total = np.zeros((1, 1, 1, 1))
         for part in self.parts:
             factors = part.weights[0, samples, None]
@@ -95,8 +103,11 @@ class Material:
             total = total + factors[:, :, None, None] * part.probed
         return total
 
-    def range(self) -> Range:
-        """Samples that are not finite are left to fail when they are solved."""
+    def range(self) -> MaterialRange:
+        """Find the extremes of each sample.
+
+        Those that are not finite are left to fail when solved.
+        """
         n = self.parts[0].weights.shape[1]
         varies = any(x.scale for x in self.parts)
         is_constant = not (varies or any(np.ptp(x.weights[0]) for x in self.parts))
@@ -112,11 +123,11 @@ class Material:
             own = principal_values(tensors).reshape(len(tensors), -1)
             ends.append([own.real.min(axis=1), own.real.max(axis=1), abs(own).max(axis=1)])
         least, largest, modulus = np.broadcast_to(np.hstack(ends), (3, n))
-        return Range(least, largest, modulus, is_hermitian, is_real)
+        return MaterialRange(least, largest, modulus, is_hermitian, is_real)
 
 
 def principal_values(tensors: np.ndarray) -> np.ndarray:
-    """Three for each five entries."""
+    """The three eigenvalues of each tensor, given by its five entries."""
     xx, xy, yx, yy, zz = np.moveaxis(tensors, -1, 0)
     if not (xy.any() or yx.any()):
         return np.stack([xx, yy, zz], axis=-1)
@@ -126,7 +137,7 @@ def principal_values(tensors: np.ndarray) -> np.ndarray:
 
 
 def _five(tensors: np.ndarray, inverted: bool) -> np.ndarray:
-    """Of (..., 3, 3)."""
+    """The five entries that are used, of tensors (..., 3, 3)."""
     flat = np.moveaxis(tensors.reshape(*tensors.shape[:-2], 9), -1, 0)
     return np.stack(np.broadcast_arrays(*entries(Tensor((3, 3), list(flat)), inverted)), axis=-1)
 
@@ -147,7 +158,7 @@ def _profile_at(function: Callable, wavelength: float) -> Coefficient:
 
 @dataclass(frozen=True)
 class _PermittivityParser:
-    """Of the value that one region is given."""
+    """Splits the value that one region is given into parts."""
 
     mesh: Mesh
     backend: Backend
@@ -159,19 +170,23 @@ class _PermittivityParser:
     def steady(self) -> np.ndarray:
         return np.eye(3, 1) * np.ones(len(self.wavelengths))
 
-    def parts(self, value: object) -> list[Part]:
+    def parts(self, value: object) -> list[MaterialPart]:
         if length_of(value) is not None:
             return list(self._batched(value))
         if callable(value) and not isinstance(value, Evaluable) and arity(value) != 2:
             return self._dispersive(value if arity(value) == 1 else partial(_profile_at, value))
         self._require_one_meaning(value)
         is_by_triangle = getattr(value, "shape", None) == self.region.shape
-        if not is_by_triangle and (tensor := as_tensor(value)) is not None:
+        tensor = None if is_by_triangle else as_tensor(value)
+        if tensor is not None:
             return self._uniform(self.steady[..., None] * self._checked(tensor))
         profile = cast(Coefficient, copied_data(value))
-        return [Part(profile, self._probed(profile), self.steady, None, self.inverted)]
+        return [MaterialPart(profile, self._probed(profile), self.steady, None, self.inverted)]
 
     def _require_one_meaning(self, value: object) -> None:
+        """Raise or warn if an array could mean a value for each sample as well as
+        something else.
+        """
         n = len(self.wavelengths)
         if isinstance(value, tuple) or callable(value) or n == 1:
             return
@@ -203,8 +218,11 @@ class _PermittivityParser:
             return np.array([1, 0, 0, 1, 1]) * (1 / value if self.inverted else value)
         return self._checked(_required(value))
 
-    def _uniform(self, values: np.ndarray) -> list[Part]:
-        """From (3, samples, 5 entries). Entries that are always equal share a part."""
+    def _uniform(self, values: np.ndarray) -> list[MaterialPart]:
+        """Make parts of values (3, samples, 5 entries).
+
+        Entries that are always equal share a part.
+        """
         parts = []
         left = np.flatnonzero(values.any(axis=(0, 1)))
         values = values if values.imag.any() else values.real
@@ -215,10 +233,11 @@ class _PermittivityParser:
             left = left[unit[left] == 0]
             tensor = _tensor(unit)
             profile = 1 if (tensor == np.eye(3)).all() else tuple(map(tuple, tensor.tolist()))
-            parts.append(Part(profile, unit[None, None], own))
+            parts.append(MaterialPart(profile, unit[None, None], own))
         return parts
 
-    def _batched(self, value: object) -> Iterator[Part]:
+    def _batched(self, value: object) -> Iterator[MaterialPart]:
+        """Yield a part for each summand of a coefficient that holds batches."""
         n = self.mesh.n_triangles
         if self.inverted:
             value = _inverted_batch(value, n)
@@ -235,7 +254,7 @@ class _PermittivityParser:
                 numbers = scale.at(np.arange(len(scale)), HOST).T
                 scale = Scale(Batch(np.broadcast_to(numbers, (len(scale), n))), ())
             own = self.steady if weights is None else self.steady * weights
-            yield Part(profile, probed, own, scale if weights is None else None)
+            yield MaterialPart(profile, probed, own, scale if weights is None else None)
 
     def _probed(self, profile: Coefficient) -> np.ndarray:
         mesh = self.mesh.first if isinstance(self.mesh, MeshBatch) else self.mesh
@@ -247,7 +266,11 @@ class _PermittivityParser:
 
         return to_numpy(patch.evaluate(five, PROBES, 100))
 
-    def _dispersive(self, function: Callable[[float], Coefficient]) -> list[Part]:
+    def _dispersive(self, function: Callable[[float], Coefficient]) -> list[MaterialPart]:
+        """Make parts of a function of the wavelength.
+
+        Profiles in space are spanned by a few of them.
+        """
         distinct, which = np.unique(self.wavelengths, return_inverse=True)
         with UserCode():
             first = function(float(distinct[0]))
@@ -269,7 +292,7 @@ class _PermittivityParser:
             copied_data(function(x)) for x in np.outer(STENCIL, distinct).flat[chosen].tolist()
         ]
         return [
-            Part(profile, self._probed(profile), weights[:, which, j], None, self.inverted)
+            MaterialPart(profile, self._probed(profile), weights[:, which, j], None, self.inverted)
             for j, profile in enumerate(profiles)
         ]
 
@@ -299,23 +322,26 @@ def _inverted_batch(value: object, n: int) -> Batch:
 def materials(
     space: SpaceData, permittivity: Coefficient, wavelengths: np.ndarray, inverted: bool = False
 ) -> list[Material]:
-    """`wavelengths` has one for each sample. If `inverted`, they are as in `media.entries`."""
+    """Parse a permittivity, for a wavelength in each sample.
+
+    `inverted` is as in `media.entries`.
+    """
     mesh = space.mesh
     values = [permittivity]
     owner: np.ndarray = np.zeros(mesh.n_triangles, int)
     if isinstance(permittivity, Mapping):
         values = list(permittivity.values())
         owner = to_numpy(region_owners(mesh, permittivity, owner == 0, "the permittivity"))
-    return [
-        Material(
-            own, _PermittivityParser(mesh, space.backend, own, wavelengths, inverted).parts(value)
-        )
-        for i, value in enumerate(values)
-        if (own := owner == i).any()
-    ]
+    result = []
+    for i, value in enumerate(values):
+        region = owner == i
+        if region.any():
+            parser = _PermittivityParser(mesh, space.backend, region, wavelengths, inverted)
+            result.append(Material(region, parser.parts(value)))
+    return result
 
 
 def vacuum_on(mesh: Mesh) -> Material:
-    """It has no weights."""
-    unit = Part(1, np.eye(3)[FIVE][None, None], np.zeros(0))
+    """The material of permittivity one, which has no weights."""
+    unit = MaterialPart(1, np.eye(3)[FIVE][None, None], np.zeros(0))
     return Material(np.ones(mesh.n_triangles, bool), [unit])

@@ -1,4 +1,4 @@
-"""A part of a material in a frame, as the coefficient of a form."""
+"""A part of a material in stretched coordinates, as the coefficient of a form."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Entry, Points, is_zero, times
 from bbgpu_backends import Backend, to_numpy
 
-from .frame import Frame
+from .stretching import Stretching
 
 SHAPES = (), (3,), (3, 3)
 TensorBlock = Literal[
@@ -43,7 +43,8 @@ def entries(value: Tensor, inverted: bool) -> list[Entry]:
     if not inverted:
         return [xx, xy, yx, yy, zz]
     if value.shape == ():
-        return [inverse := 1 / xx, 0, 0, inverse, inverse]
+        inverse = 1 / xx
+        return [inverse, 0, 0, inverse, inverse]
     if not (_largest(xy) or _largest(yx)):
         return [1 / yy, 0, 0, 1 / xx, 1 / zz]
     scale = 1 / (xx * yy - xy * yx)
@@ -64,7 +65,7 @@ class Medium(Evaluable):
     backend: Backend
     profile: Coefficient
     block: TensorBlock
-    frame: Frame
+    stretching: Stretching
     curvature: float = 0.0
     power: int = 1
     inverted: bool = False
@@ -78,7 +79,7 @@ class Medium(Evaluable):
 
     @property
     def is_stretched(self) -> bool:
-        return bool(self.frame.layers or self.curvature)
+        return bool(self.stretching.layers or self.curvature)
 
     def to(self, backend: Backend) -> "Medium":
         return self if backend is self.backend else replace(self, backend=backend)
@@ -87,17 +88,18 @@ class Medium(Evaluable):
         return replace(self, mesh=mesh)
 
     def values(self, at: Points) -> Tensor:
+        """Evaluate the block, transformed by the stretch of the PML and by the bend."""
         value = self.parsed.values(at)
-        frame = self.frame
+        stretching = self.stretching
         xx, xy, yx, yy, zz = entries(value, self.inverted)
         sx: Entry
         sy: Entry
         arc: Entry
         sx = sy = arc = 1
         if self.is_stretched:
-            sx, sy = (frame.stretch(x, axis) for axis, x in enumerate(at.x))
-            arc = frame.arc(at.x[0], self.curvature) ** self.power if self.curvature else 1
-        if self.block == "plane" and value.shape == () and not frame.layers:
+            sx, sy = (stretching.stretch(x, axis) for axis, x in enumerate(at.x))
+            arc = stretching.arc(at.x[0], self.curvature) ** self.power if self.curvature else 1
+        if self.block == "plane" and value.shape == () and not stretching.layers:
             return Tensor((), [times(xx, arc)])
         if self.block == "plane":
             upper = times(xy, arc)
@@ -112,7 +114,7 @@ class Medium(Evaluable):
         if self.block.endswith("edge"):
             assert at.edge is not None
             nx, ny = piola.edge_direction(self.mesh, at, at.edge, outward=True)
-            area = sx * ny**2 + sy * nx**2 if frame.layers else 1
+            area = sx * ny**2 + sy * nx**2 if stretching.layers else 1
         is_inverse = self.block in ("inverse axis", "along an edge", "tangent of an edge")
         scalar = times(zz, arc / area if is_inverse else arc * area)
         if self.block != "tangent of an edge":
@@ -122,7 +124,7 @@ class Medium(Evaluable):
 
 
 def as_tensor(value: object) -> np.ndarray | None:
-    """(3, 3), if it is the same everywhere."""
+    """The permittivity as a 3 × 3 array if it is the same everywhere, or else None."""
     if callable(value) or isinstance(value, Evaluable):
         return None
     if isinstance(value, tuple | list):

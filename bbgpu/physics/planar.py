@@ -10,13 +10,15 @@ from bbgpu.core.types import Selection
 from bbgpu.forms import Form
 from bbgpu.spaces import H1, Operand, SpaceData, grad
 
-from .frame import Frame
 from .materials import Material, materials, vacuum_on
 from .media import TensorBlock
+from .stretching import Stretching
 
 
-class Planar:
-    """For E_z, A is one and B is ε. For H_z, A is the inverse of ε and B is one."""
+class ScalarWaves:
+    """The materials A and B of a scalar wave: one and ε for E_z, and the inverse of ε and one for
+    H_z.
+    """
 
     def __init__(
         self,
@@ -24,15 +26,17 @@ class Planar:
         permittivity: Coefficient,
         wavelengths: np.ndarray,
         polarization: str,
-        frame: Frame,
+        stretching: Stretching,
     ) -> None:
         if polarization not in ("Ez", "Hz"):
             raise ValueError(f"polarization must be 'Ez' or 'Hz', not {polarization!r}")
         self.space = space
-        self.frame = frame
+        self.stretching = stretching
         self.is_magnetic = polarization == "Hz"
         own = materials(space, permittivity, wavelengths, self.is_magnetic)
-        self.A, self.B = (own, [vacuum_on(space.mesh)])[:: 1 if self.is_magnetic else -1]
+        vacuum = [vacuum_on(space.mesh)]
+        self.A = own if self.is_magnetic else vacuum
+        self.B = vacuum if self.is_magnetic else own
 
     def form(
         self,
@@ -41,11 +45,12 @@ class Planar:
         block: TensorBlock,
         boundary: Selection | None = None,
     ) -> Form:
+        """Sum the forms of one block over some materials' parts, with their weights."""
         terms = []
         for material in media:
             for part in material.parts:
                 a = part.form(
-                    (operand, operand), material.region, block, self.frame, boundary=boundary
+                    (operand, operand), material.region, block, self.stretching, boundary=boundary
                 )
                 weights = part.weights[0] if part.weights.size else np.ones(1)
                 if a is not None:

@@ -9,7 +9,7 @@ from bbgpu.mesh import Mesh
 
 
 def as_batch(meshes: Mesh | Sequence[Mesh]) -> Mesh | Sequence[Mesh]:
-    """If they differ only in their points."""
+    """Join a list of meshes into a batch, if they differ only in their points."""
     if isinstance(meshes, Mesh):
         return meshes
     if not meshes or not all(isinstance(x, Mesh) and not x.batch for x in meshes):

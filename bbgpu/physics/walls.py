@@ -40,7 +40,10 @@ def _admittance(value: object) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Walls:
-    """Without `pec`, all that is not periodic and has no impedance is electric."""
+    """The user's walls.
+
+    Without `pec`, all that is not periodic and has no impedance is electric.
+    """
 
     pec: Selection | None
     periodic: Periodic | Sequence[Periodic] | None = None
@@ -54,7 +57,7 @@ class Walls:
 
     @property
     def lengths(self) -> list[int | None]:
-        """Of its batches."""
+        """The lengths of the batches among the phases and the impedances."""
         values = [on_host(x) for x in (self.impedance or {}).values() if not callable(x)]
         return [x.batch for x in as_conditions(self.periodic)] + [len(x) for x in values if x.ndim]
 
@@ -67,7 +70,7 @@ class Walls:
         return Walls(self.pec, periodic, impedance)  # type: ignore[arg-type]
 
     def electric(self, mesh: Mesh, others: Sequence[Selection] = ()) -> np.ndarray:
-        """The edges. `others` are no walls at all."""
+        """The edges of the electric walls. `others` are no walls at all."""
         conditions = as_conditions(self.periodic)
         places = [x for condition in conditions for x in condition.places() if x is not None]
         taken = mesh.select_edges([*places, *(self.impedance or {}), *others])

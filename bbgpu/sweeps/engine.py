@@ -136,7 +136,7 @@ def _probed(
 
 
 def _by_bisection(n: int, most: int) -> list[int]:
-    """Of 0 to n - 1: the last, the middle, the quarters, and so on."""
+    """Pick up to `most` of 0 to n - 1: the last, the middle, the quarters, and so on."""
     order = [n - 1]
     intervals = [(-1, n - 1)]
     for low, high in intervals:

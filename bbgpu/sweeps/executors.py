@@ -15,14 +15,17 @@ import numpy as np
 
 from .study import UNPICKLABLE, Outcome, Study
 
+# A worker's share takes about so long. That hides the cost of sending it, and is all that a kill or
+# Ctrl-C can lose. Without an executor, no clock is read.
 SHARE_SECONDS = 2.0
-FIRST_SHARE = 2  # a share is what a kill or Ctrl-C can lose
+# Samples in a share, before any has been timed.
+FIRST_SHARE = 2
 WAITING_TASKS = 16  # beyond those that run, by which an adaptive cluster knows to grow
 _worker = threading.local()
 
 
 class Executor(Protocol):
-    """One of `concurrent.futures`, or a Dask client."""
+    """A `concurrent.futures` executor, or a Dask client."""
 
     def submit(self, function: Callable, /, *arguments: Any) -> Any: ...
 
@@ -30,7 +33,10 @@ class Executor(Protocol):
 def _run(
     key: str, payload: bytes | Study | None, samples: np.ndarray
 ) -> tuple[list[Outcome], float] | None:
-    """On a worker, which keeps its last study. None asks for the study to be sent."""
+    """Solve some samples on a worker, which keeps its last study. Returns outcomes and seconds.
+
+    It returns None if the worker lacks the study, which must then be sent.
+    """
     if getattr(_worker, "key", None) != key:
         if payload is None:
             return None
@@ -50,30 +56,34 @@ def _serialized(study: Study) -> bytes:
 
 
 class _Workers(ABC):
+    """What the dispatcher needs of an executor: to submit, to wait, and to recover from a death."""
+
     deaths: tuple[type[BaseException], ...]  # what a task raises whose worker has died
 
     @abstractmethod
     def capacity(self) -> int:
-        """The tasks to keep under way."""
+        """The number of tasks to keep under way."""
 
     @abstractmethod
     def submit(self, share: np.ndarray) -> Any: ...
 
     @abstractmethod
     def wait(self, running: list) -> list:
-        """Those that are done, if any are within a second."""
+        """Return the tasks that are done, waiting a second at most."""
 
     def ask_again(self) -> None:  # noqa: B027
-        """A worker did not have the study."""
+        """Note that a worker lacked the study, so that the next task brings it."""
 
     def recover(self) -> None:  # noqa: B027
-        """After a death."""
+        """Make the executor usable again after a worker has died."""
 
     def close(self) -> None:  # noqa: B027
         """Release what was made for this run."""
 
 
 class _Pool(_Workers):
+    """The threads or processes of a `concurrent.futures` executor."""
+
     deaths = (futures.BrokenExecutor,)
 
     def __init__(self, pool: Any, study: Study) -> None:
@@ -96,7 +106,8 @@ class _Pool(_Workers):
         try:
             return self.pool.submit(_run, self.key, payload, share)
         except futures.BrokenExecutor as error:
-            (failed := futures.Future[None]()).set_exception(error)
+            failed = futures.Future[None]()
+            failed.set_exception(error)
             return failed
 
     def wait(self, running: list) -> list:
@@ -120,6 +131,8 @@ class _Pool(_Workers):
 
 
 class _Dask(_Workers):
+    """The workers of a Dask cluster, which may grow and shrink."""
+
     def __init__(self, client: Any, study: Study) -> None:
         from distributed import KilledWorker
 
@@ -160,7 +173,10 @@ def distribute(executor: Executor, study: Study, samples: np.ndarray) -> Iterato
 
 
 class _Dispatch:
-    """Shares grow to a few seconds of work. After a death, the suspects run one at a time."""
+    """Hands out shares of the samples, which grow to a few seconds of work each.
+
+    After a worker's death, the shares that were under way run one at a time, to find the culprit.
+    """
 
     def __init__(self, workers: _Workers, samples: np.ndarray) -> None:
         self.workers = workers
@@ -172,6 +188,7 @@ class _Dispatch:
         self.on_trial: np.ndarray | None = None
 
     def _fill(self) -> None:
+        """Submit shares until the workers are busy; or just one, while a death is being traced."""
         if self.suspects or self.on_trial is not None:
             if not self.running:
                 share = self.on_trial = self.suspects.popleft()
@@ -198,6 +215,7 @@ class _Dispatch:
             self.workers.close()
 
     def _finished(self, future: Any) -> list[Outcome]:
+        """Take a finished task's outcomes, and size the next share. A dead one's share is split."""
         share = self.running.pop(future)
         was_on_trial = share is self.on_trial
         self.on_trial = None

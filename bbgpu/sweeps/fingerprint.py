@@ -23,11 +23,12 @@ from bbgpu_backends import Array, to_numpy
 
 from .inputs import batches_of
 
+# Relative: far above the rounding by which machines differ, and far below a meant change.
 TOLERANCE = 1e-11
 
 
 def agree(first: np.ndarray, second: np.ndarray, unknown: bool = False) -> bool:
-    """`unknown` is the verdict on a NaN."""
+    """Whether two fingerprints agree up to rounding. A NaN counts as `unknown`."""
     if first.shape != second.shape:
         return False
     first = first.reshape(-1, 2)
@@ -45,7 +46,7 @@ def _probe(n: int, stride: int = 1) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _weights(n: int) -> np.ndarray:
-    """The same, but none is small."""
+    """Values without a pattern, of which none is small."""
     probe = _probe(n, 7)
     return (probe + np.sign(probe)) / 2
 
@@ -55,7 +56,10 @@ def of_text(value: object) -> list[complex]:
 
 
 def of_rows(array: object) -> list[complex]:
-    """Every row counts alike, however small it is, and so do real and imaginary parts."""
+    """Fingerprint an array.
+
+    Every row counts equally, however small, as do real and imaginary parts.
+    """
     values = np.atleast_1d(to_numpy(array))
     rows = values.reshape(len(values), values[:1].size)
     total = 0j
@@ -92,7 +96,7 @@ def of_problem(
     conditions: Sequence[list[Condition]],
     layout: object,
 ) -> np.ndarray:
-    """`layout` says which of the forms and loads stands where."""
+    """Fingerprint forms, loads, spaces and conditions. `layout` says which sum stands where."""
     digests = of_text(layout)
     known = dict[int, list[complex]]()
     for one in sums:
@@ -120,7 +124,10 @@ def _have_batches(conditions: Sequence[list[Condition]]) -> bool:
 
 
 def _of_data(condition: Condition, constraints: Constraints) -> list[complex]:
-    """Where conditions vary, the structure holds none of their data. Ones stand for the batches."""
+    """Fingerprint a condition that varies, whose data the structure lacks.
+
+    Ones stand for batches.
+    """
     if isinstance(condition, Periodic):
         return of_rows(condition.phases * 1.0)
     ones = {
@@ -132,7 +139,7 @@ def _of_data(condition: Condition, constraints: Constraints) -> list[complex]:
 
 
 def folded(digests: np.ndarray) -> np.ndarray:
-    """Many pairs as one. Those that must be exact are brought down to size."""
+    """Combine many pairs into one. Those that must be exact are scaled to the others' size."""
     values, sizes = digests.reshape(-1, 2).T
     values = np.where(sizes == 0, values / 2**44, values)
     return np.array([values @ _weights(len(values)), np.linalg.norm(sizes)], complex)
@@ -148,7 +155,7 @@ def _first_digest(values: object) -> list[complex]:
 
 
 def first_of_values(values: object) -> np.ndarray:
-    """For parameters: numbers, text, and containers of them."""
+    """Fingerprint numbers, text and containers of them, as format version 1 did."""
     if isinstance(values, Mapping):
         values = list(values.items())
     try:
@@ -168,6 +175,7 @@ def first_of_values(values: object) -> np.ndarray:
 
 
 def first_of_system(system: System, outputs: Iterable[dict[int, Load]]) -> np.ndarray:
+    """Fingerprint an affine system and its outputs, as format version 1 did."""
     backend = system.backend
     digests = []
     for form in system.block_form.forms.values():

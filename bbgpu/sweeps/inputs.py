@@ -43,7 +43,10 @@ def batches_of(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]])
 
 
 class InputChecksum:
-    """Functions and small arrays are private copies. Large arrays get checksums."""
+    """Checksums of the user's large arrays, which a batch refers to and does not copy.
+
+    It also lists the user's functions that are called late, for checkpoints to fingerprint.
+    """
 
     def __init__(self, sums: Sequence[AffineSum], conditions: Sequence[list[Condition]]) -> None:
         self.batches = [batch for batch in batches_of(sums, conditions) if not _is_private(batch)]

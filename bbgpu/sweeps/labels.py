@@ -17,7 +17,7 @@ def _arrays(parameters: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
 
 
 def grid_points(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
-    """Every combination, with the last axis varying fastest."""
+    """Every combination of the axes' values, with the last axis varying fastest."""
     arrays = _arrays(axes)
     return dict(
         zip(arrays, (x.ravel() for x in np.meshgrid(*arrays.values(), indexing="ij")), strict=True)
@@ -25,7 +25,7 @@ def grid_points(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
 
 
 def labelled(parameters: Mapping[str, Iterable] | None, n_samples: int) -> Labels:
-    """With a value for each sample; or as the axes of a grid, whose lengths multiply to that."""
+    """Check the user's parameters: a value for each sample, or the axes of a grid of samples."""
     arrays = _arrays(parameters or {})
     lengths = [len(x) if x.ndim == 1 else 0 for x in arrays.values()]
     is_grid = set(lengths) - {n_samples} and math.prod(lengths) == n_samples

@@ -42,7 +42,7 @@ class Outputs:
         }
 
     def of_functions(self, solution: Callable[[], object]) -> dict[str, np.ndarray]:
-        """Each gets a solution of its own, which it may change."""
+        """Call each output function, on a solution of its own that it may change."""
         values = {}
         for name, function in self.functions.items():
             argument = solution()
@@ -64,7 +64,10 @@ class Outputs:
 
 
 def as_row(value: object, name: str) -> np.ndarray:
-    """One number is a scalar, in whatever array it comes."""
+    """Check an output's value, and give it a first axis of one.
+
+    An array of one number is a scalar.
+    """
     if isinstance(value, list | tuple):
         value = [to_numpy(item) for item in value]
     array = None if isinstance(value, Field) else to_numpy(value)
@@ -76,7 +79,7 @@ def as_row(value: object, name: str) -> np.ndarray:
 
 
 def perturbed(local: LocalVectors, share: float) -> LocalVectors:
-    """With noise of a share of their largest coefficient, to see what that does to an output."""
+    """Add noise, a share of the largest coefficient, to see what that does to an output."""
     if not share:
         return local
     result = {}

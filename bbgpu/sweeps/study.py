@@ -58,7 +58,10 @@ class Outcome:
 
 
 class Study(Cached, ABC, Generic[Solution]):
-    """It can be pickled. What it derives from itself is cached, and stays where it was computed."""
+    """Many samples, any of which it can solve in any process.
+
+    It can be pickled. What it derives from itself is cached, and stays where it was computed.
+    """
 
     n_samples: int
     names: list[str]  # of the outputs
@@ -70,7 +73,7 @@ class Study(Cached, ABC, Generic[Solution]):
         """One outcome for each sample, in any order. This may run on a worker."""
 
     def solve_within_memory(self, samples: np.ndarray) -> Iterator[Outcome]:
-        """If the device runs out of memory, the rest goes in smaller chunks, or on the host."""
+        """Solve; and if the device runs out of memory, go on in smaller chunks or on the host."""
         done = [samples[:0]]
         failures = self.cached("failures", list[None])
         for halvings in HALVINGS[len(failures) :]:

@@ -13,6 +13,7 @@ FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in
 
 
 def advise(modes: WaveguideModes) -> None:
+    """Warn of missing modes, doubtful units, a mode of the PML, or a radiating bend without one."""
     study = None if modes.sweep is None else modes.sweep.study
     assert isinstance(study, GuideStudy)
     table = modes.table
@@ -21,7 +22,7 @@ def advise(modes: WaveguideModes) -> None:
     guide = study.eigenproblem_of(sample)[0]
     section = guide.section
     wavelengths = study.source.wavelengths
-    extent = float((section.frame.high - section.frame.low).max())
+    extent = float((section.stretching.high - section.stretching.low).max())
     units = f"The mesh is {extent:g} across: is it in the unit of the wavelength?"
     is_missing = np.isnan(indices) & ~np.isnan(table.notes["eigenvalues"].array)
     if is_missing.any():
@@ -38,13 +39,14 @@ def advise(modes: WaveguideModes) -> None:
         warn(f"a wavelength of {wavelengths.max():g} is far below the size of the guide. {units}")
     if not (modes.ok.any() and np.isfinite(indices[sample]).any()):
         return
-    if guide.target is not None and section.frame.layers:
+    if guide.target is not None and section.stretching.layers:
         shares = (modes[sample] if modes.is_batch else modes).pml_fraction
         if (shares > LARGELY).any():
             which = np.nanargmax(shares)
             warn(f"mode {which}, near n_guess, lies largely in the PML: see pml_fraction")
     curvatures = study.source.curvatures
-    if curvatures[tightest := int(np.where(modes.ok, abs(curvatures), -1).argmax())]:
+    tightest = int(np.where(modes.ok, abs(curvatures), -1).argmax())
+    if curvatures[tightest]:
         guide, own = study.eigenproblem_of(tightest)
         if (indices[tightest].real < outer_index(guide.section, own)).any():
             warn(

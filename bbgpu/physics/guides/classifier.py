@@ -12,43 +12,52 @@ from bbgpu.systems.parts import BlockMatrices, LocalVectors, apply_parts
 from bbgpu.systems.system import BlockForm
 from bbgpu_backends import Array, to_numpy
 
-from ..frame import Frame
+from ..stretching import Stretching
 from .guide import Guide
 
+# The relative distance of eigenvalues whose modes may be mixed.
 COPIES = 1e-9
 TIE = 1e-5  # the weight of position, which decides between copies of one polarization
 NUDGE = 0.01  # of the PML's strength
 
 
-def share_inside(frame: Frame, x: Array, y: Array) -> tuple:
+def share_inside(stretching: Stretching, x: Array, y: Array) -> tuple:
     """The weight of |E_t|² in the PML, where the computed field is the stretched one."""
-    inside = frame.absorbs(x, y) * (1.0 + 0 * x)
-    first, last = (inside / abs(frame.stretch(z, axis)) ** 2 for axis, z in enumerate((x, y)))
+    inside = stretching.absorbs(x, y) * (1.0 + 0 * x)
+    first, last = (inside / abs(stretching.stretch(z, axis)) ** 2 for axis, z in enumerate((x, y)))
     return (first, 0), (0, last)
 
 
-def share_outside(frame: Frame, x: Array, y: Array) -> Array:
-    return ~frame.absorbs(x, y) * (1.0 + 0 * x)
+def share_outside(stretching: Stretching, x: Array, y: Array) -> Array:
+    return ~stretching.absorbs(x, y) * (1.0 + 0 * x)
 
 
 def _forms(guide: Guide) -> dict[str, Form]:
+    """The masses by which modes are measured: in all, along x, by position, and in and out of the
+    PML.
+    """
     V = guide.section.V
-    frame = guide.section.frame
+    stretching = guide.section.stretching
     mesh = V.first.mesh
-    places = (mesh.points[mesh.triangles].mean(axis=1) - frame.low) / (frame.high - frame.low)
+    places = (mesh.points[mesh.triangles].mean(axis=1) - stretching.low) / (
+        stretching.high - stretching.low
+    )
     forms = {
         "all": mass(V),
         "x": mass(V, ((1, 0), (0, 0))),
         "place": mass(V, places @ [-1, -0.618]),
     }
-    if frame.layers:
-        forms["inside"] = mass(V, partial(share_inside, frame))
-        forms["outside"] = mass(V, partial(share_outside, frame))
+    if stretching.layers:
+        forms["inside"] = mass(V, partial(share_inside, stretching))
+        forms["outside"] = mass(V, partial(share_outside, stretching))
     return forms
 
 
 class ModeClassifier:
-    """Column c of the coefficients belongs to sample c modulo their number."""
+    """Measures some modes of each sample of a chunk, through Gram matrices of E_t.
+
+    Column c of the coefficients belongs to sample c modulo their number.
+    """
 
     def __init__(self, guide: Guide, chunk: Chunk, local: LocalVectors) -> None:
         self.guide = guide
@@ -62,7 +71,7 @@ class ModeClassifier:
         return self.chunk.cached(("classifier", name), lambda: a.elements(self.chunk)).apply(self.E)
 
     def _gram(self, left: Array, right: Array, conjugate: bool) -> np.ndarray:
-        """(samples, m, m)."""
+        """The Gram matrices (samples, m, m) of two sets of coefficients."""
         xp = self.backend.xp
         samples = len(self.chunk)
         left, right = (
@@ -82,7 +91,9 @@ class ModeClassifier:
         return np.asarray(np.einsum("sij,sik,skj->sj", mixtures.conj(), gram, mixtures).real)
 
     def mixtures(self, values: np.ndarray, power: BlockMatrices) -> np.ndarray:
-        """(samples, m, m): makes copies orthogonal in M, and puts the most like TE first."""
+        """Find combinations (samples, m, m) that make copies orthogonal in M, the most like TE
+        first.
+        """
         mixtures = np.tile(np.eye(values.shape[1], dtype=complex), (len(values), 1, 1))
         groups = [copies_among(x, x, COPIES) for x in np.nan_to_num(values)]
         groups = [x & np.isfinite(own) for x, own in zip(groups, values, strict=True)]
@@ -107,7 +118,7 @@ class ModeClassifier:
         return mixtures
 
     def have_polarization(self, mixtures: np.ndarray) -> np.ndarray:
-        """(samples, m)."""
+        """Mark the mixtures (samples, m) that have the wanted polarization."""
         if self.guide.polarization is None:
             return np.ones(mixtures.shape[:2], bool)
         is_te = 2 * self._squares("x", mixtures) > self._squares("all", mixtures)
@@ -118,7 +129,10 @@ class ModeClassifier:
         return np.asarray(inside / (inside + outside))
 
     def means(self, *weights: np.ndarray) -> list[np.ndarray]:
-        """Of numbers (n_triangles, samples), by |E_t|². Last, the triangles that hold a mode."""
+        """Average numbers (n_triangles, samples) by |E_t|².
+
+        Last comes how many triangles hold a mode.
+        """
         backend = self.backend
         xp = self.backend.xp
         n, samples = weights[0].shape
@@ -131,7 +145,7 @@ class ModeClassifier:
     def sensitivities(
         self, values: np.ndarray, pencil: tuple[BlockMatrices, BlockMatrices]
     ) -> np.ndarray:
-        """d(value) / d log(the PML's strength). The pencil must be symmetric."""
+        """Compute d(value) / d log(the PML's strength) to first order, for a symmetric pencil."""
         guide = self.guide
         squares = self.guide.wavenumbers**2
 

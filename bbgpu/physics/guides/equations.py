@@ -21,9 +21,9 @@ from bbgpu.bernstein.elements import orthogonal
 from bbgpu.forms import Form, form, mass
 from bbgpu.spaces import H1, L2, HCurl, Operand, SpaceData, curl, grad
 
-from ..frame import Frame
 from ..materials import Material, vacuum_on
 from ..media import Medium, TensorBlock
+from ..stretching import Stretching
 from ..walls import Sheet
 
 Place: TypeAlias = tuple[int, int]
@@ -32,6 +32,8 @@ Weigh: TypeAlias = Callable[[np.ndarray], np.ndarray | complex]
 
 
 class PencilTerm(NamedTuple):
+    """One term of K or of M: its blocks, and what multiplies it in each sample."""
+
     forms: dict[Place, Form]
     is_mass: bool  # it belongs to M
     factors: np.ndarray  # for each sample, as of a bend
@@ -41,25 +43,29 @@ class PencilTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class CrossSection:
+    """The spaces, materials, walls and wavenumbers from which a guide's pencil is made."""
+
     V: HCurl
     W: H1
     materials: list[Material]
     sheets: list[Sheet]
-    frame: Frame
+    stretching: Stretching
     wavenumbers: np.ndarray
     curvatures: np.ndarray
     is_mixed: bool
 
 
 class MaxwellPencil:
+    """The terms of K and M, kept apart so that derivatives in the wavelength can reuse them."""
+
     def __init__(self, section: CrossSection) -> None:
         self.section = section
         self.terms = list[PencilTerm]()
         V = section.V
         W = section.W
-        frame = section.frame
+        stretching = section.stretching
         vacuum = vacuum_on(V.mesh)
-        self._bends = {power: frame.bends(section.curvatures, power) for power in (1, -1)}
+        self._bends = {power: stretching.bends(section.curvatures, power) for power in (1, -1)}
         if section.is_mixed:
             # Apart from the others, the constant's tiny pivot does not spoil a triangle's inverse.
             curls = L2(V.mesh, V.degree, backend=V.backend).replaced(functions=orthogonal(V.degree))
@@ -102,15 +108,18 @@ class MaxwellPencil:
         is_mass: bool,
         unit: np.ndarray | int = 1,
     ) -> None:
+        """Add a term for each part of a material and each bend, from one block of its tensor."""
         for part in material.parts:
             is_symmetric = (part.probed[..., 1] == part.probed[..., 2]).all()
             for curvature, bend in self._bends[power]:
                 forms = dict[Place, Form]()
-                setting = (block, self.section.frame, (curvature, power))
+                setting = (block, self.section.stretching, (curvature, power))
                 for (i, j), (trial, test, sign) in pairs.items():
                     if i > j and is_symmetric and forms:
                         forms[i, j] = forms[j, i].T
-                    elif (own := part.form((trial, test), material.region, *setting)) is not None:
+                        continue
+                    own = part.form((trial, test), material.region, *setting)
+                    if own is not None:
                         forms[i, j] = sign * own
                 weights = part.weights if part.weights.size else None
                 self.terms.append(PencilTerm(forms, is_mass, bend * unit, weights))
@@ -120,7 +129,7 @@ class MaxwellPencil:
     ) -> None:
         for curvature, bend in self._bends[power]:
             medium = Medium(
-                space.mesh, space.backend, 1, block, self.section.frame, curvature, power
+                space.mesh, space.backend, 1, block, self.section.stretching, curvature, power
             )
             forms = {place: -mass(space, medium, boundary=sheet.edges)}
             self.terms.append(PencilTerm(forms, bool(place[0]), bend, sheet.weights, True))

@@ -11,8 +11,8 @@ from bbgpu.sweeps.modes.eigenproblem import Eigenproblem
 from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend
 
-from ..frame import Frame, Layers, bounding_boxes
-from ..materials import Range, materials
+from ..materials import MaterialRange, materials
+from ..stretching import Layers, Stretching, bounding_boxes
 from ..walls import Walls
 from .equations import CrossSection, MaxwellPencil
 from .search.bounds import CONDUCTING, heights
@@ -22,11 +22,13 @@ from .search.bounds import CONDUCTING, heights
 TYPICAL = 1e-6
 THINNEST = 1e-12
 CONTRAST = 1e5
-SHIFTS = 8  # that a survey is taken to be worth
+SHIFTS = 8  # that a search is taken to be worth
 
 
 @dataclass(frozen=True)
-class Options:
+class GuideOptions:
+    """The user's choices that all samples share."""
+
     degree: int
     walls: Walls
     pml: Layers | None
@@ -36,7 +38,10 @@ class Options:
 
 
 class Guide(Eigenproblem):
-    """A plain one is real and dielectric, so that its modes can be counted."""
+    """The eigenproblem of a cross-section.
+
+    A plain one is real and dielectric, and can be counted.
+    """
 
     def __init__(
         self,
@@ -44,7 +49,7 @@ class Guide(Eigenproblem):
         permittivity: Coefficient,
         wavelengths: np.ndarray,
         curvatures: np.ndarray,
-        options: Options,
+        options: GuideOptions,
     ) -> None:
         self.wavelengths = wavelengths
         self.wavenumbers = 2 * np.pi / wavelengths
@@ -52,14 +57,14 @@ class Guide(Eigenproblem):
         self.polarization = options.polarization
         V = HCurl(mesh, options.degree, trimmed=True, backend=options.backend)
         W = H1(mesh, V.degree + 1, backend=V.backend)
-        frame = Frame.of(mesh, options.pml)
+        stretching = Stretching.of(mesh, options.pml)
         media = materials(V, permittivity, wavelengths)
         sheets = options.walls.sheets(mesh, wavelengths)
         ranges = [x.range() for x in media]
         arcs = _arcs(mesh, curvatures)
         is_mixed = bool(sheets) or self._cancels(V.first.mesh, ranges)
         self.section = CrossSection(
-            V, W, media, sheets, frame, self.wavenumbers, curvatures, is_mixed
+            V, W, media, sheets, stretching, self.wavenumbers, curvatures, is_mixed
         )
         self.equations = MaxwellPencil(self.section)
         conditions = options.walls.conditions(mesh)
@@ -71,9 +76,9 @@ class Guide(Eigenproblem):
         super().__init__(K, M, bc, -(self.wavenumbers**2) * shifts)
         has_phase = any(isinstance(x, Periodic) and np.sin(x.phases).any() for x in conditions)
         self.is_symmetric = self.stiffness.symmetric and self.mass.symmetric and not has_phase
-        self.is_lossless = not frame.layers and all(x.is_hermitian for x in ranges)
+        self.is_lossless = not stretching.layers and all(x.is_hermitian for x in ranges)
         self.is_lossless &= all(np.isrealobj(x.weights) for x in sheets)
-        self.is_dielectric = not (frame.layers or is_mixed) and all(
+        self.is_dielectric = not (stretching.layers or is_mixed) and all(
             (x.modulus <= CONDUCTING * x.largest).all() and (x.least > 0).all() for x in ranges
         )
         self.is_real = self.is_lossless and self.is_symmetric and all(x.is_real for x in ranges)
@@ -86,7 +91,7 @@ class Guide(Eigenproblem):
     def repeats(self) -> int:
         return super().repeats * (1 if self.is_plain else SHIFTS)
 
-    def _cancels(self, mesh: Mesh, ranges: list[Range]) -> bool:
+    def _cancels(self, mesh: Mesh, ranges: list[MaterialRange]) -> bool:
         squares = (self.wavenumbers.min() * heights(mesh)) ** 2
         moduli = [x.modulus for x in ranges]
         sizes = [abs(x.least).clip(min=1) for x in ranges] + moduli
@@ -94,13 +99,15 @@ class Guide(Eigenproblem):
         return bool(is_slow or (np.max(moduli, axis=0) > CONTRAST * np.min(sizes, axis=0)).any())
 
     def stronger(self, factor: float) -> MaxwellPencil:
-        """With a PML that stretches so many times more."""
-        frame = replace(self.section.frame, strength=factor * self.section.frame.strength)
-        return MaxwellPencil(replace(self.section, frame=frame))
+        """The pencil with a PML that stretches so many times more."""
+        stretching = replace(
+            self.section.stretching, strength=factor * self.section.stretching.strength
+        )
+        return MaxwellPencil(replace(self.section, stretching=stretching))
 
     @property
     def gradient(self) -> Array:
-        """From a triangle's coefficients of φ to those of E_t."""
+        """The matrix from a triangle's coefficients of φ to those of grad φ in E_t's basis."""
         V = self.section.V.first
         W = self.section.W.first
         backend = self.backend
@@ -114,7 +121,10 @@ class Guide(Eigenproblem):
         )
 
     def are_modes(self, sample: int, values: np.ndarray) -> np.ndarray:
-        """Pure gradients solve the pencil with β = 0, and stand for the modes that are missing."""
+        """Mark the true modes.
+
+        Pure gradients solve the pencil with β = 0, and stand for missing ones.
+        """
         floor = 1e-7 * abs(self.top[sample]) * self.wavenumbers[sample] ** 2
         return abs(values) > floor * self.is_dielectric
 
@@ -127,7 +137,7 @@ class Guide(Eigenproblem):
 
 
 def _arcs(mesh: Mesh, curvatures: np.ndarray) -> np.ndarray:
-    """The longest in each sample, over that at x = 0."""
+    """The longest arc of each sample's bend, over that at x = 0."""
     if not curvatures.any():
         return np.ones(len(curvatures))
     arcs = 1 + curvatures[:, None] * bounding_boxes(mesh)[:, :, 0]

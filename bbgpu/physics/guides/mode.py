@@ -41,7 +41,7 @@ class WaveguideMode:
         self._keeps_phase = keeps_phase
         self._pair: Eigenpair | None = pair
         self._spaces = section.V.sample(pair.sample), section.W.sample(pair.sample)
-        self._frame = section.frame
+        self._frame = section.stretching
         self._curvature = float(section.curvatures[pair.sample])
         self.wavelength = float(pair.guide.wavelengths[pair.sample])
         self.n_eff = n_eff
@@ -81,7 +81,7 @@ class WaveguideMode:
 
     @property
     def phase(self) -> complex:
-        """Of the main component of E_t as it was found, leaning to its lobe on the upper right."""
+        """The phase of E_t's main component as it was found, weighted to its upper right lobe."""
         E = self._raw[0]
         backend = E.backend
         xp = E.backend.xp
@@ -104,10 +104,10 @@ class WaveguideMode:
     def _metric(self, with_pml: bool = False) -> Coefficient:
         """What takes w to H_t × z, but for a constant."""
         V = self._spaces[0]
-        frame = self._frame if with_pml else replace(self._frame, layers={})
-        if not (frame.layers or self._curvature):
+        stretching = self._frame if with_pml else replace(self._frame, layers={})
+        if not (stretching.layers or self._curvature):
             return 1
-        return Medium(V.mesh, V.backend, 1, "plane", frame, self._curvature, -1)
+        return Medium(V.mesh, V.backend, 1, "plane", stretching, self._curvature, -1)
 
     @cached_property
     def _flow(self) -> Form:
@@ -128,7 +128,7 @@ class WaveguideMode:
         return self._raw[which] * (scale if scale.imag else scale.real)
 
     def _unbent(self, u: Field) -> Field:
-        """Over the length of the arc."""
+        """Divide a field by the length of the arc."""
         if not self._curvature:
             return u
         assert isinstance(u.space, Space)
@@ -169,7 +169,7 @@ class WaveguideMode:
 
     @property
     def loss(self) -> float:
-        """In dB for each unit of length."""
+        """The loss in dB for each unit of length."""
         return float(decibels(np.asarray(self.beta)))
 
     @cached_property
@@ -252,7 +252,7 @@ class WaveguideMode:
         """
 
         def against(mine: Field, theirs: Field, owner: WaveguideMode) -> complex:
-            """With the metric of the mode whose H it is."""
+            """One of the two integrals, with the metric of the mode whose H it is."""
             theirs = theirs.conj() if conjugate else theirs
             metric = owner._metric(not conjugate)
             values = theirs if theirs.mesh is mine.mesh else partial(theirs, outside=0.0)
@@ -260,7 +260,7 @@ class WaveguideMode:
                 return complex(load(mine.space, values)(mine))
             metric = metric.moved_to(mine.mesh)
             return complex(
-                ((mine @ metric if metric.frame.layers else mine * metric) @ values).integral()
+                ((mine @ metric if metric.stretching.layers else mine * metric) @ values).integral()
             )
 
         return (

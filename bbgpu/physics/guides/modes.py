@@ -45,7 +45,9 @@ class WaveguideModes(ModeResults):
         return values
 
     def _gathered(self, name: str) -> np.ndarray:
-        """What takes the fields is found when it is first asked for."""
+        """Collect a number from every mode when it is first asked for,
+        since that takes the fields.
+        """
         if name not in self._found:
             self._found[name] = self._of_each(attrgetter(name))
         return self._found[name].copy()

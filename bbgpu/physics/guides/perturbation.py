@@ -1,4 +1,4 @@
-"""What takes a mode's equations, and not only its fields."""
+"""The group index, the dispersion and the current of a mode, which take its equations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,12 +20,15 @@ from .equations import Weigh
 from .guide import Guide
 
 STEP = 2e-3  # of the wavelength, relative
+# The shift lies this share beside the predicted eigenvalue, so that it is not singular.
 OFFSET = 1e-7
 MOST_STEPS = 30  # of inverse iteration
 
 
 @dataclass(frozen=True)
 class Eigenpair:
+    """One eigenpair of a guide's pencil, with that pencil for perturbations of the wavelength."""
+
     guide: Guide
     sample: int
     value: complex  # -β²
@@ -37,7 +40,10 @@ class Eigenpair:
 
     @property
     def _has_slopes(self) -> bool:
-        """Not if a material is known at one wavelength alone."""
+        """Whether all materials have derivatives.
+
+        One that is known at one wavelength alone has none.
+        """
         weights = (x.weights for x in self.guide.equations.terms if x.weights is not None)
         return all(np.isfinite(x[:, self.sample]).all() for x in weights)
 
@@ -63,7 +69,7 @@ class Eigenpair:
         return (quadratic(dK) - self.value * quadratic(dM)) / norm
 
     def _index_at(self, step: float) -> complex:
-        """At 1 + step times the wavelength, by inverse iteration from this mode."""
+        """Find n_eff at 1 + step times the wavelength, by inverse iteration from this mode."""
         guide = self.guide
         backend = self.guide.backend
         k = self.k / (1 + step)

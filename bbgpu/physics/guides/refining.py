@@ -16,7 +16,7 @@ from ..walls import Walls
 
 
 def named_walls(mesh: Mesh, walls: Walls) -> tuple[Mesh, Walls]:
-    """One mesh, on which the walls have names, since numbers of edges do not last."""
+    """Give the walls names on one mesh, since the numbers of edges do not survive refinement."""
     parts = {"(pec)": walls.electric(mesh)}
     periodic = []
     for i, x in enumerate(as_conditions(walls.periodic)):
@@ -31,7 +31,7 @@ def named_walls(mesh: Mesh, walls: Walls) -> tuple[Mesh, Walls]:
 
 
 def carried_mesh(original: Mesh, coarse: Mesh, fine: Mesh) -> Mesh:
-    """`fine` descends from `coarse`, which is the first of `original` if that is a batch."""
+    """Refine every sample of `original` as `fine` refines its first mesh, `coarse`."""
     if not isinstance(original, MeshBatch):
         return fine
     parents, corners = fine.places_in(coarse)
@@ -44,7 +44,7 @@ def carried_mesh(original: Mesh, coarse: Mesh, fine: Mesh) -> Mesh:
 
 
 def carried_values(value: object, coarse: Mesh, fine: Mesh) -> object:
-    """Of a coefficient that may have a value for each triangle."""
+    """Hand a coefficient's values for each triangle down to the children."""
     n = coarse.n_triangles
     parents = fine.places_in(coarse)[0]
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""A study of waveguides: counted where the modes can be, and else surveyed."""
+"""A study of waveguides, whose modes are counted where they can be, and else searched for."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from bbgpu_backends.errors import describe
 
 from ..media import SHAPES
 from .classifier import COPIES, ModeClassifier
-from .guide import Guide, Options
+from .guide import Guide, GuideOptions
 from .mode import WaveguideMode
 from .modes import WaveguideModes
 from .perturbation import Eigenpair
@@ -44,7 +44,7 @@ class UnrelatedGuides:
     permittivity: Coefficient
     wavelengths: np.ndarray
     curvatures: np.ndarray
-    options: Options
+    options: GuideOptions
 
     def guide(self, sample: int) -> Guide:
         mesh = self.meshes[sample]
@@ -52,6 +52,13 @@ class UnrelatedGuides:
         permittivity = sample_of(self.permittivity, sample, SHAPES, mesh.n_triangles)
         options = replace(self.options, walls=self.options.walls.sample(sample))
         return Guide(mesh, permittivity, self.wavelengths[own], self.curvatures[own], options)  # type: ignore[arg-type]
+
+
+def _in_groups(
+    results: Iterator[Spectrum | Outcome], size: int
+) -> Iterator[list[Spectrum | Outcome]]:
+    """Yield lists of so many results, and then of the rest."""
+    return iter(lambda: list(islice(results, size)), [])
 
 
 @one_blas_thread()
@@ -71,6 +78,8 @@ def _search_one(guide: Guide, sample: int, k: int) -> Spectrum:
 
 
 class GuideStudy(ModeStudy[WaveguideModes]):
+    """The sweep behind `waveguide_modes`, whose samples are `WaveguideModes`."""
+
     quantities = WaveguideModes.quantities
 
     def __init__(
@@ -137,7 +146,9 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         return _search_one(guide, index, min(count, n_modes))._replace(sample=sample)
 
     def _enough(self, guide: Guide, sample: int) -> int:
-        """The modes to solve for, if all samples have as many of the other polarization as this."""
+        """Count the modes to solve for, if all samples have as many of the other polarization as
+        this.
+        """
         n_modes = self.count
         while guide.polarization and n_modes <= self.count + MOST_PASSED:
             found = guide.solve_sample(sample, self.k, n_modes - self.k, "auto").spectrum
@@ -147,6 +158,9 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         return n_modes
 
     def _counted(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:
+        """Solve as `eigs` does, with more modes while too few are of the wanted kind;
+        then search.
+        """
         n_modes = self.count
         if guide.polarization:
             enough = partial(result_or_error, partial(self._enough, guide, int(samples[0])))
@@ -156,7 +170,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         while len(samples) and n_modes <= self.count + MOST_PASSED:
             results = self.solve_batch(guide, samples, n_modes)
             left = list[int]()
-            while group := list(islice(results, GROUP if guide.polarization else 1)):
+            for group in _in_groups(results, GROUP if guide.polarization else 1):
                 yield from (x for x in group if isinstance(x, Outcome))
                 found = [x for x in group if isinstance(x, Spectrum)]
                 for old, new in zip(found, self._sorted_out(guide, found, self.count), strict=True):
@@ -175,7 +189,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
     def _sorted_out(
         self, guide: Guide, spectra: list[Spectrum], count: int
     ) -> list[Spectrum | None]:
-        """With their copies in order, and only the wanted ones. None if they hold too few."""
+        """Put copies in order, and keep the wanted modes. A spectrum with too few becomes None."""
         if len({len(x.values) for x in spectra}) != 1:
             return [self._sorted_out(guide, [x], count)[0] for x in spectra]
         values = np.array(

@@ -25,11 +25,11 @@ from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import Backend
 
 from ..dispersion import tabulated
-from ..frame import Layers, has_fixed_walls
 from ..samples import as_batch, checked_wavelengths
+from ..stretching import Layers, has_fixed_walls
 from ..walls import Impedances, Walls
 from .advice import advise
-from .guide import Guide, Options
+from .guide import Guide, GuideOptions
 from .modes import WaveguideModes
 from .refining import carried_mesh, carried_values, named_walls
 from .study import GuideStudy, UnrelatedGuides
@@ -118,11 +118,12 @@ def waveguide_modes(
     """
     check_choice(method, ("auto", "direct", "reduced"))
     if polarization is not None:
-        check_choice(polarization := str(polarization).lower(), ("te", "tm"), "polarization")
+        polarization = str(polarization).lower()
+        check_choice(polarization, ("te", "tm"), "polarization")
     if n_guess is not None and as_number(n_guess) is None:
         raise TypeError(f"n_guess must be one number, not {n_guess!r}")
     walls = Walls(pec, periodic, impedance)
-    options = Options(degree, walls, pml, n_guess, polarization, backend)
+    options = GuideOptions(degree, walls, pml, n_guess, polarization, backend)
     wavelengths = checked_wavelengths(wavelength)
     radii = _checked_radii(radius)
     k = check_integer(k, "k", 1, 2**31)
@@ -189,10 +190,13 @@ def _solve(
     parameters: Mapping[str, Iterable] | None,
     mesh: Mesh | Sequence[Mesh],
     permittivity: Coefficient,
-    options: Options,
+    options: GuideOptions,
     outputs: dict[str, Output],
     checkpoint: FilePath | None,
 ) -> WaveguideModes:
+    """Make one batch of the samples if they allow it, or else a guide for each,
+    and run the study.
+    """
     meshes = as_batch(mesh)
     lengths = [meshes.batch if isinstance(meshes, Mesh) else len(meshes), length_of(permittivity)]
     batch = batch_length([*lengths, *options.walls.lengths, *wavelength.shape, *radius.shape])

@@ -20,7 +20,7 @@ from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import HOST, Array, Sparse, to_numpy
 
-from ..planar import Planar
+from ..planar import ScalarWaves
 from ..walls import Walls
 from .port import Port
 
@@ -28,8 +28,10 @@ TOLERANCE = 1e-12  # of the iteration
 
 
 class Device(Cached):
+    """A planar device: its form with a local absorbing condition, its walls and its ports."""
+
     def __init__(
-        self, waves: Planar, wavelengths: np.ndarray, counts: dict[Name, int], walls: Walls
+        self, waves: ScalarWaves, wavelengths: np.ndarray, counts: dict[Name, int], walls: Walls
     ) -> None:
         space = waves.space
         mesh = waves.space.mesh
@@ -57,7 +59,7 @@ class Device(Cached):
 
     @property
     def dofs(self) -> FreeDofs:
-        return self.cached("coordinates", lambda: FreeDofs(self.system.structure))
+        return self.cached("dofs", lambda: FreeDofs(self.system.structure))
 
     def operator(self, chunk: Chunk) -> Operator:
         block_form = self.system.block_form
@@ -69,7 +71,7 @@ class Device(Cached):
         )
 
     def traces(self, columns: Array) -> Array:
-        """Their rows on the ports."""
+        """The rows of some columns that lie on the ports."""
         return self.backend.apply(self._selection()[0], columns)
 
     def spread(self, rows: Array) -> Array:
@@ -84,8 +86,11 @@ class Device(Cached):
         return self.cached("selection", compute)
 
 
-class Scattered(NamedTuple):
-    """Arrays have a first axis of samples, but for the columns x."""
+class ScatteringSolution(NamedTuple):
+    """The S-matrices, errors and fields of a chunk.
+
+    Arrays have samples first, but for the columns x.
+    """
 
     s: np.ndarray
     n_eff: np.ndarray
@@ -96,7 +101,7 @@ class Scattered(NamedTuple):
 
 
 def _diagonal(blocks: list[np.ndarray]) -> np.ndarray:
-    """Of matrices (samples, rows, columns)."""
+    """Join matrices (samples, rows, columns) into a block diagonal one for each sample."""
     ends = np.cumsum([(0, 0)] + [x.shape[1:] for x in blocks], axis=0)
     total = np.zeros((len(blocks[0]), *ends[-1]), complex)
     for block, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
@@ -125,7 +130,7 @@ class ScatteringSystem:
         )
 
     def _columns(self, loads: np.ndarray) -> Array:
-        """From (samples, the ports' unknowns, m)."""
+        """Spread loads (samples, the ports' unknowns, m) into columns on the free dofs."""
         rows = loads.transpose(1, 2, 0).reshape(loads.shape[1], -1)
         return self.device.spread(self.backend.asarray(np.ascontiguousarray(rows + 0j)))
 
@@ -134,7 +139,9 @@ class ScatteringSystem:
         return rows.reshape(len(rows), -1, len(self.chunk)).transpose(2, 0, 1)
 
     def solved(self, solve: Callable[[Array], Array]) -> Array:
-        """By block GMRES for the load on the ports that makes up for the correction."""
+        """Solve for the fields, by block GMRES on the ports' load that makes up for the
+        correction.
+        """
         wanted = self.loads / self.scale
         basis = images = wanted[:, :, :0]
         residual = wanted
@@ -149,8 +156,8 @@ class ScatteringSystem:
             residual = wanted - axes @ shares
         return solve(self._columns(basis @ np.linalg.solve(triangle, shares) * self.scale))
 
-    def measured(self, x: Array) -> Scattered:
-        """With the true residuals of the exact condition."""
+    def measured(self, x: Array) -> ScatteringSolution:
+        """Compute S from the fields, and their true residuals under the exact condition."""
         traces = self._traces(x)
         samples = len(self.chunk)
         image = self.operator.apply(x) + self._columns(self.correction @ traces)
@@ -162,4 +169,4 @@ class ScatteringSystem:
         s = -2j * self.loads.mT @ traces - np.eye(traces.shape[2])
         is_cut_off = np.isnan(self.n_eff)
         s[is_cut_off[:, :, None] | is_cut_off[:, None, :]] = np.nan
-        return Scattered(s, self.n_eff, residuals, errors, x)
+        return ScatteringSolution(s, self.n_eff, residuals, errors, x)

@@ -24,15 +24,17 @@ from bbgpu.spaces import grad
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu_backends import HOST, to_numpy
 
-from ..planar import Planar
+from ..planar import ScalarWaves
 
 LEAN = 0.005  # between equal peaks, the one further up or right wins by this
+# The relative distance of eigenvalues whose modes may be mixed.
 COPIES = 1e-9
+# The share of a mode's square from which it is the PML's.
 IN_PML = 0.3
 
 
 class PortModes(NamedTuple):
-    """Arrays have a first axis of samples."""
+    """A port's modes and its exact condition. Arrays have a first axis of samples."""
 
     flux: np.ndarray  # D
     loads: np.ndarray  # N u √β for each wanted mode, whose u N u is one
@@ -41,7 +43,9 @@ class PortModes(NamedTuple):
 
 
 class Port(Cached):
-    def __init__(self, name: Name, count: int, waves: Planar, dofs: FreeDofs) -> None:
+    """The unknowns on a port, and the forms of its one-dimensional eigenproblem."""
+
+    def __init__(self, name: Name, count: int, waves: ScalarWaves, dofs: FreeDofs) -> None:
         space = waves.space
         self.name = name
         self.count = count
@@ -74,10 +78,10 @@ class Port(Cached):
             mass(space, boundary=self.edges),
         ]
 
-    def _place(self, waves: Planar) -> None:
-        """Where its points lie along it, and which of them in a PML."""
+    def _place(self, waves: ScalarWaves) -> None:
+        """Check that the port is straight, and find where its points lie along it and in a PML."""
         whole = waves.space.mesh
-        frame = waves.frame
+        stretching = waves.stretching
         degree = waves.space.degree
         mesh = waves.space.first.mesh
         name = self.name
@@ -99,10 +103,10 @@ class Port(Cached):
         self.basis = bernstein.basis(degree, bernstein.edge_points(2, t))[
             waves.space.layout.traces[2]
         ]
-        self.absorbs = frame.absorbs(points[..., 0], points[..., 1])
+        self.absorbs = stretching.absorbs(points[..., 0], points[..., 1])
         self.lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)[:, None]
         for axis in 0, 1:
-            is_stretched = np.any(frame.stretch(points[..., axis], axis) != 1)
+            is_stretched = np.any(stretching.stretch(points[..., axis], axis) != 1)
             if is_stretched and spans[1 - axis] > 1e-6 * spans[axis]:
                 raise MeshError(f"the port {name!r} lies behind a PML, or crosses one at a slant")
 
@@ -125,6 +129,7 @@ class Port(Cached):
         return np.sum(fixed + [self._dense(x, len(chunk)) for x in a.stacked(chunk, False)], axis=0)
 
     def modes(self, chunk: Chunk, wavenumbers: np.ndarray) -> PortModes:
+        """Solve the dense eigenproblem of each sample, for the flux and for the wanted modes."""
         N, B, T, plain = (self._matrices(a, chunk) for a in self.forms)
         squares, shapes, inverse = _eigenpairs(wavenumbers[:, None, None] ** 2 * B - T, N)
         beta = np.sqrt(squares + 0j)
@@ -150,11 +155,13 @@ class Port(Cached):
         )
 
     def _values(self, shapes: np.ndarray) -> np.ndarray:
-        """(samples, edges, points, modes)."""
+        """Evaluate modes along the port, as (samples, edges, points, modes)."""
         return np.asarray(self.basis.T @ np.pad(shapes, ((0, 0), (0, 1), (0, 0)))[:, self.on_edges])
 
     def _separated(self, shapes: np.ndarray, squares: np.ndarray, N: np.ndarray) -> np.ndarray:
-        """Copies, as of two equal guides far apart, each in one place and in order along it."""
+        """Unmix copies, as of two equal guides far apart: each in one place, in order along the
+        port.
+        """
         copies = abs(squares[:, :, None] - squares[:, None]) <= COPIES * abs(squares[:, None])
         for i in np.flatnonzero(copies.sum(axis=(1, 2)) > squares.shape[1]):
             for rows in np.unique(copies[i][copies[i].sum(axis=1) > 1], axis=0):
@@ -168,7 +175,7 @@ class Port(Cached):
 
 
 def _eigenpairs(H: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Values, vectors and the inverse of these."""
+    """Solve H u = λ N u for each sample. Returns the values, the vectors and their inverse."""
     if not (H.imag.any() or N.imag.any()):
         with suppress(np.linalg.LinAlgError):  # a metal makes N indefinite
             root = np.linalg.inv(np.linalg.cholesky(N.real))
@@ -179,7 +186,7 @@ def _eigenpairs(H: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     return values, vectors, np.linalg.inv(vectors)
 
 
-def _require_isotropy(waves: Planar, triangles: np.ndarray, name: Name) -> None:
+def _require_isotropy(waves: ScalarWaves, triangles: np.ndarray, name: Name) -> None:
     for material in waves.A:
         touches = np.isin(np.flatnonzero(material.region), triangles)
         for part in material.parts if touches.any() else ():

@@ -15,7 +15,7 @@ from bbgpu.sweeps.strategies.problem import BatchProblem, ChunkSolution, Reduced
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array, SolveError, SolverChain, one_blas_thread, to_numpy
 
-from .device import Device, Scattered, ScatteringSystem
+from .device import Device, ScatteringSolution, ScatteringSystem
 
 RTOL = 1e-8  # a backward error
 # Relative residuals, of a chunk and in a span. There the error of S is about the square of it.
@@ -25,12 +25,14 @@ STEPS = 20  # that the iteration on the ports is taken to need
 REJECTED = "a sample is not valid, or its fields miss their residual"
 
 
-def _checked(samples: np.ndarray, found: Scattered, limit: float) -> ChunkSolution[Scattered]:
+def _checked(
+    samples: np.ndarray, found: ScatteringSolution, limit: float
+) -> ChunkSolution[ScatteringSolution]:
     ok = (found.residuals <= limit) & (found.backward_errors <= RTOL)
     return ChunkSolution(samples, ok[: len(samples)], found, REJECTED)
 
 
-class PortProblem(BatchProblem[Scattered]):
+class PortProblem(BatchProblem[ScatteringSolution]):
     """Finds the fields that each mode of each port excites, and their S-matrices."""
 
     def __init__(self, device: Device) -> None:
@@ -38,7 +40,7 @@ class PortProblem(BatchProblem[Scattered]):
         self.device = device
         self.pool = FactorPool(self.chain)
 
-    def solve_sample(self, sample: int) -> tuple[ScatteringSystem, Scattered, Report]:
+    def solve_sample(self, sample: int) -> tuple[ScatteringSystem, ScatteringSolution, Report]:
         """Solve one sample by any solver, or raise an error."""
         self.device.space.sample(sample)  # which says what is wrong with its mesh
         system = ScatteringSystem(self.device, Chunk(np.array([sample])))
@@ -50,7 +52,7 @@ class PortProblem(BatchProblem[Scattered]):
             raise SolveError(f"the fields have a relative residual of {residual:.1e}")
         return system, found, factors.report(residual, error)
 
-    def solve_one(self, sample: int) -> ChunkSolution[Scattered]:
+    def solve_one(self, sample: int) -> ChunkSolution[ScatteringSolution]:
         return ChunkSolution(np.array([sample]), np.ones(1, bool), self.solve_sample(sample)[1])
 
     def plan_chunks(self, sample: int) -> ChunkLayout | None:
@@ -58,7 +60,9 @@ class PortProblem(BatchProblem[Scattered]):
         return ChunkLayout.of(operator, 8 * self.device.n_inputs)
 
     @one_blas_thread()
-    def solve_chunk(self, chunk: Chunk, n: int, wants_snapshots: bool) -> ChunkSolution[Scattered]:
+    def solve_chunk(
+        self, chunk: Chunk, n: int, wants_snapshots: bool
+    ) -> ChunkSolution[ScatteringSolution]:
         system = ScatteringSystem(self.device, chunk)
         with self.pool.factorize(system.operator) as factors:
             found = system.measured(system.solved(factors.unchecked))
@@ -74,7 +78,7 @@ class PortProblem(BatchProblem[Scattered]):
         return PortModel(self.device, self.layout)
 
 
-class PortModel(ReducedModel[Scattered]):
+class PortModel(ReducedModel[ScatteringSolution]):
     """Solves a device in the span of some samples' fields, with the ports' exact condition."""
 
     tolerance = 0.1 * REDUCED
@@ -106,7 +110,7 @@ class PortModel(ReducedModel[Scattered]):
         self.traces = to_numpy(self.device.traces(self.trial))
 
     @one_blas_thread()
-    def solve(self, samples: np.ndarray) -> list[ChunkSolution[Scattered]]:
+    def solve(self, samples: np.ndarray) -> list[ChunkSolution[ScatteringSolution]]:
         """Solve the small systems of several chunks at once, and then check each chunk."""
         backend = self.backend
         xp = backend.xp

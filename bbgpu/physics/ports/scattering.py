@@ -17,9 +17,9 @@ from bbgpu.sweeps.labels import labelled
 from bbgpu.sweeps.store.result import Results, Sweep
 from bbgpu_backends import Backend, warn
 
-from ..frame import SIDES, Frame, Layers, has_fixed_walls
-from ..planar import Planar
+from ..planar import ScalarWaves
 from ..samples import as_batch, checked_wavelengths
+from ..stretching import SIDES, Layers, Stretching, has_fixed_walls
 from ..walls import Walls
 from .device import Device
 from .problem import RTOL
@@ -68,6 +68,7 @@ class SParameters(Results):
 def _counts(
     ports: Name | Sequence[Name], modes: int | Sequence[int] | Mapping[Name, int]
 ) -> dict[Name, int]:
+    """Check the user's ports and modes, and give the number of modes by port."""
     names = [ports] if isinstance(ports, str | int) else list(ports)
     if (
         not names
@@ -172,7 +173,9 @@ def s_parameters(
     if not has_fixed_walls(whole, layers):
         raise ValueError("in a batch of meshes, a side that has a PML must not move")
     space = H1(whole, degree, backend=backend)
-    waves = Planar(space, permittivity, wavelengths, polarization, Frame.of(whole, layers))
+    waves = ScalarWaves(
+        space, permittivity, wavelengths, polarization, Stretching.of(whole, layers)
+    )
     study = PortStudy(Device(waves, wavelengths, counts, Walls(pec)), method, waves.is_magnetic)
     labels = labelled(parameters, len(wavelengths))
     labels.parameters.setdefault("wavelength", wavelengths)

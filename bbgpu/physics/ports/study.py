@@ -15,7 +15,7 @@ from bbgpu.sweeps.study import Outcome, Record, Study
 from bbgpu.systems.factorization import LARGEST_ERROR
 
 from ..walls import IMPEDANCE
-from .device import Device, Scattered
+from .device import Device, ScatteringSolution
 from .problem import PortProblem
 
 
@@ -52,7 +52,9 @@ class PortStudy(Study[list[Field]]):
             elif found.data:
                 yield self._outcome(found.finished, found.data, np.flatnonzero(found.ok))
 
-    def _outcome(self, samples: np.ndarray, found: Scattered, places: np.ndarray) -> Outcome:
+    def _outcome(
+        self, samples: np.ndarray, found: ScatteringSolution, places: np.ndarray
+    ) -> Outcome:
         outcome = Outcome(
             samples,
             found.method,

@@ -12,7 +12,7 @@ PAIRS = 4  # on a line
 
 
 def write_touchstone(path: FilePath, hertz: np.ndarray, s: np.ndarray, names: list[str]) -> None:
-    """`s` is for exp(-iωt)."""
+    """Write S-matrices for exp(-iωt), conjugated and in order of frequency."""
     n = len(names)
     order = np.argsort(hertz)
     if not os.fspath(path).lower().endswith(f".s{n}p"):

@@ -53,9 +53,11 @@ def chunk_solution(
 
 
 class Eigenproblem(Cached):
-    """`signed` says that M is indefinite, but that the wanted modes can be counted all the same.
+    """The forms K and M, the conditions and the shifts of one eigenproblem or of a batch.
 
-    They must then be real, and of positive norm. `from_below` says that sigma lies below them all.
+    A subclass may set `signed`: M is indefinite, but the wanted modes are real and of positive
+    norm, so that they can be counted all the same. `from_below` says that sigma lies below them
+    all.
     """
 
     signed = from_below = False
@@ -139,7 +141,7 @@ class Eigenproblem(Cached):
         return self.pencil(chunk, dofs, may_be_definite)
 
     def shared(self) -> FreeDofs | Bloch | None:
-        """What gives the coordinates of all samples, if there is such a thing."""
+        """The free dofs that serve all samples, perhaps with Bloch phases; or None."""
 
         def compute() -> FreeDofs | Bloch | None:
             system = self.system

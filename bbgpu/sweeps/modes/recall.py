@@ -9,11 +9,12 @@ from ..study import Record
 from .eigenproblem import Spectrum
 from .tracking import copies_among, mixed, nearest_isometry
 
+# The numbers for each mode: enough to tell apart the copies of an eigenvalue.
 SKETCH = 12
 
 
 def _sketch(backend: Backend, spectrum: Spectrum) -> np.ndarray:
-    """(SKETCH, modes): sums over parts of the coefficients, with random weights."""
+    """Sum parts of each mode's coefficients with random weights, giving (SKETCH, modes)."""
     xp = backend.xp
     columns = spectrum.local[0]
     flat = xp.reshape(columns, (-1, columns.shape[2]))
@@ -23,14 +24,17 @@ def _sketch(backend: Backend, spectrum: Spectrum) -> np.ndarray:
 
 
 def notes(backend: Backend, spectrum: Spectrum, count: int) -> dict[str, np.ndarray]:
-    """`count` is the number of modes among which these were found."""
+    """What is stored of a sample to know its modes again. They were found among `count` modes."""
     own = {"eigenvalues": spectrum.values, "residuals": spectrum.residuals}
     own |= {"sketch": _sketch(backend, spectrum), "count": np.array(count)}
     return {name: values[None] for name, values in own.items()}
 
 
 def recalled(backend: Backend, found: Spectrum, record: Record, are_modes: np.ndarray) -> Spectrum:
-    """With the order, mixtures and signs of the noted ones that `are_modes` marks."""
+    """Give modes that were found again the order, mixtures and signs of the stored ones.
+
+    `are_modes` marks the stored ones that count.
+    """
     values, sketch = (record.notes[name][found.sample] for name in ("eigenvalues", "sketch"))
     groups = copies_among(found.values, values, 1e-7) & are_modes
     if (are_modes & ~groups.any(axis=0)).any():

@@ -21,7 +21,7 @@ from .study import ModeStudy
 
 
 class ModeResults(Results, Sequence):
-    """The modes of one sample; or a batch, whose items are these."""
+    """The modes of one sample; or a batch, whose items are the modes of each sample."""
 
     quantities: tuple[str, ...]  # which are stored like outputs
     steps: tuple[Step, ...] = ()  # if they came from `adapt`
@@ -70,6 +70,7 @@ class ModeResults(Results, Sequence):
 def swept(
     study: ModeStudy, labels: Labels, executor: Executor | None, checkpoint: FilePath | None
 ) -> Sweep:
+    """Run a study of modes, and warn if tracking has lost one."""
     of_modes = study.outputs.keys() - functions_among(study.outputs).keys()
     labels.dimensions |= {name: ["mode"] for name in (*study.quantities, *of_modes)}
     sweep = run(study, ACCEPTED, labels, executor, checkpoint)

@@ -1,4 +1,4 @@
-"""A study of eigenproblems: the ways to solve them, tracking, outputs, and modes made again."""
+"""A study of eigenproblems: their strategies, tracking, outputs, and modes made again."""
 
 import math
 from abc import abstractmethod
@@ -28,7 +28,10 @@ WINDOW = 256  # samples that may wait for an earlier one
 
 
 class ModeStudy(Study[Solution]):
-    """`eigenproblem` holds all samples; or is None, and `eigenproblem_of` gives each its own."""
+    """Finds k modes of each sample.
+
+    `eigenproblem` holds all samples; or it is None, and `eigenproblem_of` gives each its own.
+    """
 
     quantities: tuple[str, ...] = ("values",)  # what `measured` gives
 
@@ -76,10 +79,11 @@ class ModeStudy(Study[Solution]):
         return np.ones(len(spectrum.values), bool)
 
     def with_first_signs(self, spectrum: Spectrum) -> Spectrum:
-        """With the signs from which tracking starts."""
+        """Give the modes the signs from which tracking starts."""
         return spectrum
 
     def fields(self, spectrum: Spectrum) -> list[Fields]:
+        """Make a field of each mode, with its own report."""
         eigenproblem, index = self.eigenproblem_of(spectrum.sample)
         fields = []
         constraints = eigenproblem.constraints(index)
@@ -103,6 +107,7 @@ class ModeStudy(Study[Solution]):
         return np.concatenate([settings, self._digest(self.eigenproblem)])
 
     def _digest(self, eigenproblem: Eigenproblem) -> np.ndarray:
+        """Fingerprint an eigenproblem with its shifts and its outputs."""
         system = eigenproblem.system
         loads = [load for x in self.loads for load in x.values()]
         places = (
@@ -172,7 +177,7 @@ class ModeStudy(Study[Solution]):
 
     @property
     def _single_method(self) -> str:
-        """That of a sample which is solved alone."""
+        """The method for a sample that is solved alone."""
         return "auto" if self.method in ("reduced", "direct") else self.method
 
     def _spectrum_or_failure(self, sample: int) -> Spectrum | Outcome:
@@ -201,6 +206,7 @@ class ModeStudy(Study[Solution]):
         return {name: values[name] for name in self.names}
 
     def _outcome(self, spectrum: Spectrum) -> Outcome:
+        """Compute a sample's outputs, and the notes by which its modes are known again."""
         sample = spectrum.sample
         report = spectrum.report
         eigenproblem = self.eigenproblem_of(spectrum.sample)[0]
@@ -252,6 +258,7 @@ class ModeStudy(Study[Solution]):
     def _in_order(
         self, outcomes: Iterator[Outcome], samples: np.ndarray, known: Callable[[], Record]
     ) -> Iterator[Outcome]:
+        """Track the modes in the order of the samples. It stops early if more modes are needed."""
         waiting: dict[int, Outcome] = {}
         for sample in samples.tolist():
             while sample not in waiting:
@@ -276,7 +283,7 @@ class ModeStudy(Study[Solution]):
         )
 
     def _followed(self, spectrum: Spectrum, known: Callable[[], Record]) -> Spectrum | None:
-        """None if it holds too few modes to tell."""
+        """Pick the followed modes from a spectrum, or return None if it holds too few to tell."""
         sample = spectrum.sample
         unknown, space = self._space(spectrum.sample)
         tracker = self.cached("tracker", lambda: Tracker(unknown))

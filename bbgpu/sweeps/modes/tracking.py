@@ -14,12 +14,14 @@ from .eigenproblem import Spectrum
 # Shares of a mode's square: in its match, that settle it; and in all candidates, that keep it.
 CLEAR = 0.8
 KEPT = 0.5
+# Relative distances of eigenvalues: within which modes may be mixed, and within which they are
+# matched as a group.
 COPIES = 1e-9
-NEARLY_COPIES = 1e-5  # relative distances of eigenvalues
+NEARLY_COPIES = 1e-5
 
 
-class Reference(NamedTuple):
-    """What the followed modes last looked like. A lost one is zero."""
+class FollowedModes(NamedTuple):
+    """The followed modes of the last sample. A lost one is zero."""
 
     sample: int
     space: SpaceData
@@ -27,7 +29,7 @@ class Reference(NamedTuple):
 
 
 def mixed(backend: Backend, spectrum: Spectrum, mixture: np.ndarray) -> Spectrum:
-    """Combinations of copies of a mode. A column of zeros gives NaN."""
+    """Combine copies of a mode by the columns of `mixture`. A column of zeros gives NaN."""
     is_lost = ~mixture.any(axis=0)
     source = abs(mixture).argmax(axis=0)
     factors = backend.asarray(np.where(is_lost, np.nan, mixture))
@@ -58,16 +60,20 @@ def nearest_isometry(overlaps: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 class Tracker:
+    """Matches each sample's modes to the last one's,
+    by an assignment that maximizes their overlap.
+    """
+
     def __init__(self, unknown: int) -> None:
-        """It looks at one unknown of a mixed problem, in L2."""
+        """Overlaps are taken in L2, of one `unknown` of a mixed problem."""
         self.unknown = unknown
-        self.reference: Reference | None = None
+        self.reference: FollowedModes | None = None
 
     def start(self, spectrum: Spectrum, space: SpaceData) -> None:
         columns = spectrum.local[self.unknown]
         xp = space.backend.xp
         known = xp.where(xp.isfinite(columns), columns, xp.zeros_like(columns))
-        self.reference = Reference(spectrum.sample, space, known)
+        self.reference = FollowedModes(spectrum.sample, space, known)
 
     def _carried(self, space: SpaceData) -> Array:
         """The reference in this space. Moved meshes carry their coefficients along."""
@@ -90,7 +96,10 @@ class Tracker:
         is_wide: bool,
         is_last: bool,
     ) -> Spectrum | None:
-        """The followed modes among these; or None if more should be looked at, unless `is_last`."""
+        """Pick and align the followed modes; or return None if more are needed, unless `is_last`.
+
+        `is_wide` says that the spectrum already holds more modes than are followed.
+        """
         from scipy.optimize import linear_sum_assignment
 
         backend = space.backend
@@ -121,7 +130,7 @@ class Tracker:
         # At a crossing any mixture is a mode: carry on with the one nearest to the last picture.
         carried = overlaps * near[:, chosen] * is_kept / lengths[:m, None].clip(min=1e-300)
         carried /= np.linalg.norm(carried, axis=0).clip(min=1e-300)
-        self.reference = Reference(
+        self.reference = FollowedModes(
             spectrum.sample, space, backend.matmul(candidates, backend.asarray(carried))
         )
         is_real = spectrum.is_bilinear or not backend.is_complex(candidates)

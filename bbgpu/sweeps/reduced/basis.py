@@ -17,18 +17,22 @@ from bbgpu_backends import Array, FallbackError, SolveError, SolverChain, to_num
 
 from .estimator import BUCKETS, NORM_ROWS, ResidualEstimate, ResidualEstimator
 
+# Beyond this rank, a sample's dense solve costs more than its sparse factors.
 MAX_RANK = 600
+# The residuals of so many samples are watched while the basis grows.
 TRAINING_SAMPLES = 48
+# The latest expansion points whose factors are kept, which bounds the memory.
 KEPT_FACTORIZATIONS = 4
 PATIENCE = 10  # steps that must gain `PROGRESS`, or else a new factorization is made
 PROGRESS = 100
+# The most vectors that one step adds.
 WIDEST_STEP = 8
 ERROR_ALLOWED = 10  # times rtol, in the solution
 AS_GOOD_AS_DIRECT = 2e-14  # a sketched backward error
 
 
 class ReducedSolutions(NamedTuple):
-    """Solutions for some samples. Errors and verdicts are on the host."""
+    """Reduced solutions for some samples. Errors and `ok` are on the host."""
 
     y: Array  # (samples, rank)
     residuals: Array
@@ -38,7 +42,10 @@ class ReducedSolutions(NamedTuple):
 
 
 class ReducedBasis:
-    """Works on the equilibrated system. Vectors are rows."""
+    """An orthonormal basis for an affine system, with its operators projected on it.
+
+    It works on the equilibrated system, and stores vectors as rows.
+    """
 
     def __init__(self, affine: AffineSystem, chain: SolverChain, rtol: float, limit: float) -> None:
         """`limit` is the rank at which direct solves would have been as fast."""
@@ -58,7 +65,7 @@ class ReducedBasis:
         self.rank = 0
         n = affine.size
         q = len(self.operators)
-        self.anchors: list[tuple[int, Factorization]] = []
+        self.expansion_points: list[tuple[int, Factorization]] = []
         self.loads = backend.cast((affine.loads * self.equilibration.left).mT, self.dtype)
         self.estimator = ResidualEstimator(affine, self.loads)
         self.vectors = backend.empty((0, n), self.dtype)
@@ -78,7 +85,11 @@ class ReducedBasis:
     # The projected problem
 
     def _project(self, samples: Array) -> tuple[Array, Array, ResidualEstimate]:
-        """Coordinates, the residuals' weights on the gauge's columns, and their sizes."""
+        """Solve the projected systems.
+
+        Returns the coordinates, the residuals as weights on the estimator's columns, and their
+        sizes.
+        """
         backend = self.backend
         xp = self.backend.xp
         affine = self.affine
@@ -99,7 +110,7 @@ class ReducedBasis:
         return max(self.amplifications[-PATIENCE // 2 :], default=1e8) * estimate.backward_errors
 
     def _scores(self, estimate: ResidualEstimate, residuals: Array) -> Array:
-        """What must be below rtol."""
+        """For each sample, the measure of error that must be below rtol."""
         errors = np.maximum(self._errors(estimate) / ERROR_ALLOWED, estimate.backward_errors)
         errors = np.where(
             estimate.backward_errors <= AS_GOOD_AS_DIRECT, estimate.backward_errors, errors
@@ -108,13 +119,15 @@ class ReducedBasis:
         return np.where(np.isfinite(scores), scores, np.inf)
 
     def groups(self, samples: np.ndarray) -> list[np.ndarray]:
-        """Samples in groups whose dense systems take bounded memory."""
+        """Split samples into groups whose dense systems take bounded memory."""
         bytes_each = 16 * (self.rank**2 + 2 * (NORM_ROWS + BUCKETS))
         step = max(1, max(self.backend.chunk_bytes(), 1 << 23) // bytes_each)
         return [samples[start : start + step] for start in range(0, len(samples), step)]
 
     def solve(self, samples: Array) -> ReducedSolutions:
-        """With the true relative residuals."""
+        """Solve some samples in the basis, and accept them on their true residuals and error
+        estimates.
+        """
         backend = self.backend
         n_loads = self.loads.shape[0]
         triangle = self._triangular_factor()
@@ -136,14 +149,17 @@ class ReducedBasis:
         return self.vectors[: self.rank, :]
 
     def expand(self, y: Array) -> Array:
-        """Rows of reduced coordinates as columns of the family's."""
+        """Turn rows of reduced coordinates into columns on the free dofs."""
         return self.backend.matmul(self.basis.mT, y.mT) * self.equilibration.right
 
     def reduce_rows(self, rows: Array) -> Array:
         return (rows * self.equilibration.right.mT) @ self.basis.mT
 
     def _triangular_factor(self) -> Array:
-        """‖W z‖ = ‖R z‖ for W = QR, with none of the cancellation of a Gram matrix."""
+        """R of the loads and images W = QR.
+
+        Then ‖W z‖ = ‖R z‖, without a Gram matrix's cancellation.
+        """
         if self._triangle is None:
             backend = self.backend
             xp = self.backend.xp
@@ -169,61 +185,73 @@ class ReducedBasis:
             return
         self.tried.add(task)
         limit = min(self.limit, self.rank + 20 * len(samples))
-        failing = samples
+        failing = samples[~self.excluded[samples]]
         training = samples[:0]
-        while len(failing := failing[~self.excluded[failing]]):
+        while len(failing):
             chosen = np.unique(np.linspace(0, len(failing) - 1, TRAINING_SAMPLES).astype(int))
             training = np.union1d(training[-TRAINING_SAMPLES:], failing[chosen])
             if not self._fit(training, limit, rtol):
                 return
             estimates = (self._project(piece)[2] for piece in self.groups(samples))
             scores = np.concatenate([self._scores(x, x.residuals) for x in estimates])
-            failing = samples[scores > 0.7 * rtol]
+            failing = samples[(scores > 0.7 * rtol) & ~self.excluded[samples]]
 
     def _fit(self, training: np.ndarray, limit: int, rtol: float) -> bool:
+        """Grow until the training samples meet a tolerance. Returns False at the limit or a stall.
+
+        If progress is slow, the worst sample is factorized as a new expansion point.
+        """
         history: list[float] = []
-        since_anchor = refusals = 0
-        while len(training := training[~self.excluded[training]]):
+        steps_at_point = refusals = 0
+        while not self.excluded[training].all():
+            training = training[~self.excluded[training]]
             _, weights, estimate = self._project(training)
             scores = self._scores(estimate, estimate.residuals)
             if scores.max() <= 0.2 * rtol:
                 break
             history.append(min([scores.max(), *history]))
-            floor = len(history) > 3 * PATIENCE and history[-3 * PATIENCE] < min(
-                1e-4, 2 * history[-1]
-            )
-            if self.rank >= limit or floor or refusals > 3:
+            earlier = history[-3 * PATIENCE] if len(history) > 3 * PATIENCE else np.inf
+            has_stalled = earlier < min(1e-4, 2 * history[-1])
+            if self.rank >= limit or has_stalled or refusals > 3:
                 return False
-            slow = since_anchor >= PATIENCE and history[-1] * PROGRESS > history[-PATIENCE]
-            if slow or not self.anchors:
+            slow = steps_at_point >= PATIENCE and history[-1] * PROGRESS > history[-PATIENCE]
+            if slow or not self.expansion_points:
                 middle = self._distances(training, self.places[training].mean(axis=0)).argmin()
-                sample = training[scores.argmax() if self.anchors else middle]
-                if any(sample == known for known, _ in self.anchors) or not self._anchor(sample):
+                sample = training[scores.argmax() if self.expansion_points else middle]
+                if any(
+                    sample == known for known, _ in self.expansion_points
+                ) or not self._add_expansion_point(sample):
                     self.excluded[sample] = True
                     refusals = refusals + 1
                     continue
-                since_anchor = 0
+                steps_at_point = 0
             nearest = np.argmin(
-                [self._distances(training, self.places[s]) for s, _ in self.anchors], axis=0
+                [self._distances(training, self.places[s]) for s, _ in self.expansion_points],
+                axis=0,
             )
             self.excluded[training[np.isinf(scores)]] = True
-            anchor = nearest[scores.argmax()]
-            near = np.where((nearest == anchor) & np.isfinite(scores), scores, 0)
-            if near.any() and not self._step(self.anchors[anchor][1], weights, estimate, near):
+            point = nearest[scores.argmax()]
+            near = np.where((nearest == point) & np.isfinite(scores), scores, 0)
+            if near.any() and not self._step(
+                self.expansion_points[point][1], weights, estimate, near
+            ):
                 return False
-            since_anchor += 1
+            steps_at_point += 1
         return True
 
     def _distances(self, samples: Array, place: Array) -> Array:
         return np.linalg.norm(self.places[samples] - place, axis=1)
 
-    def _anchor(self, sample: int) -> bool:
+    def _add_expansion_point(self, sample: int) -> bool:
+        """Factorize at a sample, as a new expansion point. Returns False if it is singular."""
         weights = self.affine.weights[sample]
         rhs = self.affine.rhs(np.array([sample]))
         spare = None
-        if self.anchors and (last := self.anchors[-1][1].inverse.sparse) and last.solver.on_device:
-            spare = self.anchors.pop()[1]  # a new plan would cost more than these factors are worth
-        # The lossless twin of a lossy sample may sit on a resonance. A little beside it is as good.
+        last = self.expansion_points[-1][1].inverse.sparse if self.expansion_points else None
+        if last and last.solver.on_device:
+            # A new plan would cost more than these factors are worth.
+            spare = self.expansion_points.pop()[1]
+        # Without its loss, a sample may sit on a resonance. A little beside it is as good.
         beside = weights.real * (1 + 1e-3 * np.arange(len(weights)))
         for attempt in (
             [weights.real, beside][: 1 + weights.imag.any()] if self.is_real else [weights]
@@ -238,12 +266,15 @@ class ReducedBasis:
                 raise
             except SolveError:
                 continue
-            self.anchors = [*self.anchors[1 - KEPT_FACTORIZATIONS :], (sample, factors)]
+            self.expansion_points = [
+                *self.expansion_points[1 - KEPT_FACTORIZATIONS :],
+                (sample, factors),
+            ]
             return True
         return False
 
     def _step(
-        self, anchor: Factorization, weights: Array, estimate: ResidualEstimate, scores: Array
+        self, factors: Factorization, weights: Array, estimate: ResidualEstimate, scores: Array
     ) -> bool:
         """Add the corrections for a few combinations that span most of the residuals."""
         backend = self.backend
@@ -268,21 +299,24 @@ class ReducedBasis:
             self.images[: self.rank, ...], (mixed.shape[1] - n_loads, self.affine.size)
         )
         residuals = (mixed[:, :n_loads] @ self.loads + mixed[:, n_loads:] @ images).mT
-        corrections = anchor(residuals / self.equilibration.left)
+        corrections = factors(residuals / self.equilibration.left)
         if self.rank and estimate.peaks[:, worst].all():
             local = (
                 xp.abs(self.estimator.columns[1] @ mixed.mT)
                 / estimate.allowed[:, worst : worst + 1]
             )
-            errors = (self.equilibration.peaks(corrections) / estimate.peaks[:, worst, None]).max(
-                axis=0
-            )
+            peaks = self.equilibration.peaks(corrections)
+            errors = (peaks / estimate.peaks[:, worst, None]).max(axis=0)
             self.amplifications.append(
                 (errors / to_numpy(backend.safe_divisor(backend.peaks(local)))).max()
             )
         return self._extend(corrections / self.equilibration.right)
 
     def _extend(self, columns: Array) -> bool:
+        """Orthonormalize columns into the basis, and extend the projections.
+
+        False if none is new.
+        """
         backend = self.backend
         xp = self.backend.xp
         r = self.rank

@@ -20,6 +20,8 @@ ARRAY_PATH = 5  # times slower, for factors
 
 @dataclass(frozen=True)
 class Costs:
+    """Estimated seconds for one sample: for its factors, for a residual, and for a flop."""
+
     n: int  # unknowns
     factors: float
     residual: float
@@ -39,7 +41,7 @@ class Costs:
 
     @staticmethod
     def guessed(dofs: FreeDofs, n_samples: int, is_complex: bool) -> "Costs":
-        """Without a plan, from the fill of a nested dissection."""
+        """Estimate the costs without a plan, from the fill of a nested dissection."""
         n = dofs.mesh.n_triangles
         shared = sum(null_space.n_shared for null_space in dofs.null_spaces)
         k = sum(V.layout.size for V in dofs.spaces)
@@ -56,10 +58,9 @@ class Costs:
     def affordable_rank(self, terms: int, parameters: int, count: float) -> int:
         """How far a basis for fixed terms may grow. Zero if direct solves should be faster."""
         ranks = np.arange(1, 1000)
-        step_costs = (
-            self.direct + terms * self.residual
-        ) / 3 + self.flop * 4 * self.n * terms * ranks
-        step_costs = step_costs + 4 * CALL + self.flop * 30 * ranks**3
+        solves = (self.direct + terms * self.residual) / 3 + 4 * CALL
+        flops = 4 * self.n * terms * ranks + 30 * ranks**3
+        step_costs = solves + self.flop * flops
         totals = (
             12 * self.direct + 50 * CALL + np.cumsum(step_costs) + count * self.flop * 4 * ranks**3
         )
@@ -72,18 +73,18 @@ class Costs:
         return self.factors + self.residual + self.solving
 
     def reduced(self, rank: float) -> float:
-        """For one sample in a span."""
+        """The cost of one sample in a span of some rank."""
         small = rank * (2 * rank + self.cubic * rank)
         return (
             self.residual + self.counting + self.flop * rank * (8 * self.n * self.vectors + small)
         )
 
     def orthogonal(self, rank: float) -> float:
-        """To make a span orthonormal, while the other cores wait."""
+        """The cost of making a span orthonormal, while the other cores wait."""
         return 2 * (self.flop * self.n * rank * (8 * rank + 300) + CALL * rank / self.vectors)
 
     def projecting(self, rank: float) -> float:
-        """To find the small matrices, of which there are about as many as snapshots."""
+        """The cost of the projected matrices, of which there are about as many as snapshots."""
         count = rank / self.vectors
         return (
             80 * CALL + 2 * count * self.residual + self.flop * self.n * rank**2 * (12 + count / 3)

@@ -14,13 +14,16 @@ import scipy.sparse
 from bbgpu.systems.affine import AffineSystem
 from bbgpu_backends import Array, to_numpy
 
+# A random sketch of m rows gives a norm to about 1 / √(2m), here 4%.
 NORM_ROWS = 400
+# The rows of the sketch for the backward error.
 BUCKETS = 600
+# So many entries of each unknown are computed, to bound its largest from below.
 WATCHED_ROWS = 200
 
 
 class ResidualEstimate(NamedTuple):
-    """For some samples. All but the sketches are on the host."""
+    """Estimated residuals of some samples. All but the sketches are on the host."""
 
     sketches: tuple[Array, Array]  # (rows, samples): for the norm, and for the backward error
     residuals: Array
@@ -30,7 +33,7 @@ class ResidualEstimate(NamedTuple):
 
 
 class ResidualEstimator:
-    """Takes the columns of the equilibrated system, and the basis in its scaled unknowns."""
+    """Random sketches of the equilibrated loads and images, from which residuals are estimated."""
 
     def __init__(self, affine: AffineSystem, loads: Array) -> None:
         self.affine = affine
@@ -71,7 +74,7 @@ class ResidualEstimator:
         self.watched_basis = backend.zeros((self.watched.shape[0], 0), loads.dtype)
 
     def extend(self, vectors: Array, images: Array) -> None:
-        """With new basis vectors in their own units, and their images, both as columns."""
+        """Sketch new basis vectors, in their own units, and their images. Both are columns."""
         backend = self.backend
         self.watched_basis = backend.joined(
             [self.watched_basis, backend.take(vectors, self.watched)], 1
@@ -82,7 +85,9 @@ class ResidualEstimator:
         ]
 
     def estimate(self, samples: Array, y: Array, weights: Array) -> ResidualEstimate:
-        """For reduced coordinates y, whose residuals have these weights on the columns."""
+        """Estimate the residuals of reduced solutions y,
+        which have these weights on the columns.
+        """
         backend = self.backend
         xp = self.backend.xp
         affine = self.affine

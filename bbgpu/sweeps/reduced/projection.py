@@ -20,11 +20,12 @@ from bbgpu_backends import Array, Backend
 from ..chunking import threads_of
 from .span import Span
 
+# A direction below this share of a sample's numbers is rounding.
 DROP = 2e-14
 
 
-class Slot(NamedTuple):
-    """One term of one block of the matrix."""
+class TermNumbers(NamedTuple):
+    """The numbers on the triangles of one term, in one block of the matrix."""
 
     place: tuple[int, int]
     numbers: Array  # (m, triangles, samples)
@@ -32,7 +33,8 @@ class Slot(NamedTuple):
     triangles: Array | None = None  # if not all
 
 
-def _slots(operator: Operator) -> Iterator[Slot]:
+def _terms_of(operator: Operator) -> Iterator[TermNumbers]:
+    """Yield the terms of an operator. Triangles with a Bloch phase get a term of their own."""
     backend = operator.backend
     xp = operator.backend.xp
     dofs = operator.dofs
@@ -55,14 +57,16 @@ def _slots(operator: Operator) -> Iterator[Slot]:
             phase_factors = xp.permute_dims(dofs.local_phase_factors(turned), (1, 0, 2))
             rows, columns = (phase_factors[starts[s] : starts[s + 1], ...] for s in (i, j))
             both = xp.reshape(backend.conj(rows)[:, None, ...] * columns, (shape[2], -1, shape[1]))
-            yield Slot((i, j), xp.reshape(entries, both.shape) * both, None, turned)
+            yield TermNumbers((i, j), xp.reshape(entries, both.shape) * both, None, turned)
             numbers = numbers * others
         for a, b in pairwise(ends):
-            yield Slot((i, j), numbers[a:b, ...], None if reference is None else reference[a:b])
+            yield TermNumbers(
+                (i, j), numbers[a:b, ...], None if reference is None else reference[a:b]
+            )
 
 
 def _turned_triangles(dofs: FreeDofs) -> tuple[Array, Array]:
-    """Those that feel the Bloch phases, and a column that is one on the others."""
+    """The triangles that feel the Bloch phases, and a column that is one on the others."""
 
     def compute() -> tuple[Array, Array]:
         changed = SymbolicFactorization.of(dofs).local.changed
@@ -74,34 +78,38 @@ def _turned_triangles(dofs: FreeDofs) -> tuple[Array, Array]:
 
 
 class _Directions:
-    """Those of a slot's numbers, after each triangle's are scaled to about one."""
+    """An orthonormal basis for a term's numbers over the samples, with each triangle's scaled to
+    one.
+    """
 
-    def __init__(self, backend: Backend, slot: Slot) -> None:
+    def __init__(self, backend: Backend, term: TermNumbers) -> None:
         xp = backend.xp
-        m, n, _ = slot.numbers.shape
+        m, n, _ = term.numbers.shape
         self.backend = backend
-        self.slot = slot._replace(numbers=slot.numbers[:, :, :0])
-        peaks = xp.max(xp.abs(slot.numbers), axis=(0, 2), keepdims=True)
+        self.term = term._replace(numbers=term.numbers[:, :, :0])
+        peaks = xp.max(xp.abs(term.numbers), axis=(0, 2), keepdims=True)
         peaks = xp.where(peaks > 0, peaks, backend.safe_divisor(xp.max(peaks, keepdims=True)))
         self.scale = xp.reshape(xp.broadcast_to(peaks, (m, n, 1)), (-1, 1))
         self.span = Span(backend, m * n, DROP)
 
-    def flat(self, slot: Slot) -> Array:
-        return self.backend.xp.reshape(slot.numbers, (self.scale.shape[0], -1)) / self.scale
+    def flat(self, term: TermNumbers) -> Array:
+        return self.backend.xp.reshape(term.numbers, (self.scale.shape[0], -1)) / self.scale
 
     def projected(self, left: Array, right: Array) -> Array:
-        """(directions, r²), for test and trial vectors (triangles, k, r)."""
+        """Project each direction's matrix on test and trial vectors (triangles, k, r), as
+        (directions, r²).
+        """
         backend = self.backend
         xp = self.backend.xp
-        slot = self.slot
+        term = self.term
         r = right.shape[2]
-        if slot.triangles is not None:
-            left, right = (backend.take(x, slot.triangles) for x in (left, right))
-        m, n, _ = slot.numbers.shape
+        if term.triangles is not None:
+            left, right = (backend.take(x, term.triangles) for x in (left, right))
+        m, n, _ = term.numbers.shape
         count = self.span.rank
         k = left.shape[1]
         numbers = xp.reshape(self.span.rows * self.scale.mT, (count, m, n))
-        reference = None if slot.reference is None else backend.asarray(slot.reference)
+        reference = None if term.reference is None else backend.asarray(term.reference)
         by_factor = reference is not None and m * (k + count) < count * k
 
         def on(chunk: slice) -> Array:
@@ -125,43 +133,45 @@ class _Directions:
 
 
 class GalerkinProjection:
+    """Computes Wᴴ A V for any sample, as a sum of a few matrices that are projected once."""
+
     def __init__(self, dofs: FreeDofs) -> None:
         self.dofs = dofs
         self.backend = dofs.backend
         self.directions: list[_Directions] = []
 
     def learn(self, operator: Operator) -> None:
-        """From the samples of a chunk."""
+        """Add the directions in which a chunk's matrices vary."""
         backend = self.backend
-        slots = list(_slots(operator))
-        self.directions = self.directions or [_Directions(backend, slot) for slot in slots]
-        pairs = list(zip(self.directions, slots, strict=True))
+        terms = list(_terms_of(operator))
+        self.directions = self.directions or [_Directions(backend, term) for term in terms]
+        pairs = list(zip(self.directions, terms, strict=True))
         backend.run_all(lambda x: x[0].span.absorb(x[0].flat(x[1])), pairs, are_long=True)
         self.bordered = operator.bordered
 
     def project(self, test: Array, trial: Array) -> None:
-        """On new bases, given as columns."""
+        """Project all directions on new bases, given as columns."""
         backend = self.backend
         dofs = self.dofs
         self.rank = trial.shape[1]
         right = dofs.expand(trial)
         left = right if test is trial else dofs.expand(test)
         used = [x for x in self.directions if x.span.rank]
-        terms = [x.projected(left[x.slot.place[0]], right[x.slot.place[1]]) for x in used]
+        terms = [x.projected(left[x.term.place[0]], right[x.term.place[1]]) for x in used]
         self.terms = backend.joined(terms)
-        self.readers = [backend.conj(x.span.rows) / x.scale.mT for x in self.directions]
+        self.duals = [backend.conj(x.span.rows) / x.scale.mT for x in self.directions]
         self.border = None
         if self.bordered:
             self.border = backend.conj(test).mT @ backend.apply(dofs.border, trial)
 
     def matrices(self, operators: list[Operator]) -> Array:
-        """(samples, r, r), for the samples of some chunks."""
+        """The projected matrices (samples, r, r) of some chunks."""
         backend = self.backend
         xp = self.backend.xp
         amounts = []
-        for reader, *alike in zip(self.readers, *map(_slots, operators), strict=True):
-            numbers = backend.joined([x.numbers for x in alike], axis=2)
-            amounts.append(backend.matmul(reader, xp.reshape(numbers, (reader.shape[1], -1))))
+        for dual, *by_chunk in zip(self.duals, *map(_terms_of, operators), strict=True):
+            numbers = backend.joined([x.numbers for x in by_chunk], axis=2)
+            amounts.append(backend.matmul(dual, xp.reshape(numbers, (dual.shape[1], -1))))
         flat = backend.joined(amounts).mT @ self.terms
         matrices = xp.reshape(flat, (-1, self.rank, self.rank))
         return matrices if self.border is None else matrices + self.border

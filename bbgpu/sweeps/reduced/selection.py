@@ -1,4 +1,4 @@
-"""Where the samples lie among each other, judged from a glance at what they are made of."""
+"""Where the samples lie among each other, judged from a few of the numbers that define them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,14 +10,19 @@ from bbgpu.forms.varying import Varying
 from bbgpu.spaces import Periodic
 from bbgpu.spaces.conditions import Condition
 
+# So many entries of each batch serve as features.
 ENTRIES = 96
-MOST_SEEN = 192  # of each array; and the samples from which directions are taken
+# The principal components are taken from so many samples.
+MOST_SEEN = 192
 MOST_DIRECTIONS = 32
-LONGEST_PATH = 6  # the second is in radii of the whole set
+# In radii of the whole set: a circle has about this length.
+LONGEST_PATH = 6
 
 
 def features(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -> list[np.ndarray]:
-    """Arrays with a row for each sample."""
+    """Collect arrays with a row for each sample: weights, phases,
+    and some entries of each batch.
+    """
     arrays: list[np.ndarray] = []
     for weight, x in (term for one in sums for term in one.terms):
         arrays += [weight[:, None]] if isinstance(weight, np.ndarray) else []
@@ -31,7 +36,7 @@ def features(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -
 
 
 def _standard(array: np.ndarray) -> np.ndarray:
-    """Real, centred and of unit spread. A positive quantity counts by its logarithm."""
+    """Make features real, centred and of unit spread. A positive one counts by its logarithm."""
     x = np.hstack([array.real, array.imag]) if np.iscomplexobj(array) else array * 1.0
     finite = np.isfinite(x)
     x = np.where(finite, x, x[finite.argmax(axis=0), np.arange(x.shape[1])])
@@ -44,7 +49,10 @@ def _standard(array: np.ndarray) -> np.ndarray:
 
 
 class SampleSelector:
-    """`dimension` is about the number of independent ways in which the samples differ."""
+    """Places the samples by principal components of their features, and picks distant ones.
+
+    `dimension` is about the number of independent ways in which the samples differ.
+    """
 
     def __init__(self, arrays: list[np.ndarray], n_samples: int) -> None:
         places = np.hstack([np.zeros((n_samples, 1)), *map(_standard, arrays)])
@@ -64,7 +72,9 @@ class SampleSelector:
         return (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
 
     def farthest(self, samples: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
-        """Some of the samples, each as far as can be from the known ones and from those before."""
+        """Pick samples greedily, each as far as can be from the known ones and from those
+        before.
+        """
         places = self.places[samples]
         gaps = ((places - places.mean(axis=0)) ** 2).sum(axis=1) + 1e9
         for other in self.places[known]:

@@ -23,7 +23,7 @@ class Span:
         return self._rows[: self.rank, :]
 
     def absorb(self, columns: Array) -> float:
-        """Gives the largest share of a column that lay outside the span."""
+        """Add columns, and return the largest share of one that lay outside the span."""
         backend = self.backend
         xp = self.backend.xp
         old = self.rank
@@ -50,7 +50,7 @@ class Span:
 
 
 class SolutionSpan(Span):
-    """Of unknowns that are equilibrated as those of one sample are."""
+    """A span that is orthonormal in the unknowns as one sample's equilibration scales them."""
 
     def __init__(self, equilibration: Equilibration, drop: float) -> None:
         super().__init__(equilibration.backend, equilibration.right.shape[0], drop)

@@ -1,6 +1,6 @@
 """Derivatives of outputs with respect to a function's argument, by one more solve for each.
 
-With the solution u and the adjoint z held in their coordinates, L = g(u) + f(z) - a(u, z) has the
+With the solution u and the adjoint z held fixed on the free dofs, L = g(u) + f(z) - a(u, z) has the
 derivative of the output g(u). L takes no solve, and is differenced by building nearby problems.
 """
 
@@ -25,7 +25,7 @@ AGREEMENT = 1e-4  # of two differences of second order, whose combination is of 
 
 
 def as_numbers(values: list) -> np.ndarray:
-    """(samples, ...)."""
+    """The arguments as one array (samples, ...)."""
     try:
         array = np.array(
             [list(x.values()) if isinstance(x, Mapping) else to_numpy(x) for x in values]
@@ -38,7 +38,7 @@ def as_numbers(values: list) -> np.ndarray:
 
 
 def like(value: object, numbers: np.ndarray) -> object:
-    """Numbers in the form of an argument."""
+    """Put numbers in the form of an argument: a dict, a sequence, an array or a number."""
     if isinstance(value, Mapping):
         return dict(zip(value, numbers.tolist(), strict=True))
     if isinstance(value, tuple | list):
@@ -47,7 +47,9 @@ def like(value: object, numbers: np.ndarray) -> object:
 
 
 def parameter_scales(numbers: np.ndarray) -> np.ndarray:
-    """A quantity that keeps its sign is its own measure. Any other has that of its whole range."""
+    """The size of each parameter: its own if it keeps its sign,
+    and else that of its whole range.
+    """
     moduli = abs(numbers)
     real = numbers.real
     largest = np.where(moduli.any(axis=0), moduli.max(axis=0), moduli.max() or 1)
@@ -69,10 +71,13 @@ def _carried(constraints: Constraints, local: Array, with_data: bool) -> Array:
 
 
 class Lagrangian(NamedTuple):
+    """L = g(u) + f(z) - a(u, z) for each output g,
+    with the solution and the adjoints held fixed.
+    """
+
     solution: LocalVectors
-    conjugate_adjoints: dict[
-        str, LocalVectors
-    ]  # which, unlike the adjoints, meet a Bloch condition
+    # Unlike the adjoints, their conjugates meet a Bloch condition.
+    conjugate_adjoints: dict[str, LocalVectors]
 
     @staticmethod
     def of(built: BuiltSample, factors: Factorization, solution: LocalVectors) -> "Lagrangian":
@@ -84,7 +89,9 @@ class Lagrangian(NamedTuple):
         return Lagrangian(solution, adjoints)
 
     def at(self, built: BuiltSample) -> tuple[np.ndarray, np.ndarray]:
-        """For each output: L, and the size of what it is the sum of."""
+        """Evaluate L on a nearby problem for each output,
+        with the size of the terms that it sums.
+        """
         system = built.system
         backend = built.system.backend
         xp = built.system.backend.xp
@@ -110,7 +117,10 @@ def derivatives(
     numbers: np.ndarray,
     scale: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """By the outputs' stored names, with a first axis of one. `build` takes changed numbers."""
+    """Differentiate each output along each number of the argument, which `build` takes changed.
+
+    The result has the outputs' stored names, and a first axis of one.
+    """
 
     def along(index: tuple[int, ...], step: float) -> tuple[np.ndarray, np.ndarray]:
         changed = np.array(numbers)
@@ -124,6 +134,9 @@ def derivatives(
 
 
 def _slopes(function: Callable[[float], tuple[np.ndarray, np.ndarray]], size: float) -> np.ndarray:
+    """Differentiate by Richardson-extrapolated central differences,
+    shortening the step as needed.
+    """
     cause = "the problem does not change smoothly there"
     for step in np.multiply(STEPS, size).tolist():
         try:

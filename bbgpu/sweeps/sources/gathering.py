@@ -1,4 +1,4 @@
-"""Problems that were built one by one, as one batch if they share their coordinates."""
+"""Problems that were built one by one, as one batch if they share their free dofs."""
 
 import copy
 import hashlib
@@ -34,6 +34,8 @@ from .solutions import SourceSolution, SourceSolutions
 
 
 class BuiltSample(NamedTuple):
+    """What the user's function built for one sample, and its fingerprint."""
+
     sample: int
     system: System
     outputs: Outputs
@@ -67,7 +69,7 @@ class BuiltSample(NamedTuple):
         return {id(piece): 8 * math.prod(numbers_of(piece).shape) for piece in pieces}
 
     def batch_key(self) -> Hashable | None:
-        """Equal for those that can be one batch. None for what must go alone."""
+        """A key that is equal for samples that can be one batch; or None if it must go alone."""
         system = self.system
         sums = self.sums()
         if any(c.is_long.any() for c in system.structure) or not Direct().supports(system):
@@ -106,11 +108,11 @@ def _of_term(system: System, weight: Weight, piece: Term | np.ndarray) -> Hashab
 
 
 def _joined(sums: Sequence[AffineSum[Piece]]) -> list[tuple[Weight, Piece | Varying[Piece]]]:
-    """A term that all samples share stays one, with an array of weights."""
+    """Join the samples' terms. One that all share stays one, with an array of weights."""
     terms: list[tuple[Weight, Piece | Varying[Piece]]] = []
-    for alike in zip(*(one.fixed_terms() for one in sums), strict=True):
-        weights = np.array([w for w, _ in alike]) * 1.0
-        pieces = [x for _, x in alike]
+    for by_sample in zip(*(one.fixed_terms() for one in sums), strict=True):
+        weights = np.array([w for w, _ in by_sample]) * 1.0
+        pieces = [x for _, x in by_sample]
         weight = weights[0].item() if (weights == weights[0]).all() else weights
         if all(_is_same(piece, pieces[0]) for piece in pieces):
             terms.append((weight, pieces[0]))
@@ -130,11 +132,11 @@ def _joined_system(members: list[BuiltSample]) -> tuple[System, OutputLoads]:
     first = members[0]
     joined: dict[tuple[int, ...], Load] = {}
 
-    def load(alike: list[Load]) -> Load:
+    def load(by_sample: list[Load]) -> Load:
         """A load that is an output too stays one object."""
-        key = tuple(map(id, alike))
+        key = tuple(map(id, by_sample))
         if key not in joined:
-            joined[key] = Load(alike[0].space, _joined(alike))
+            joined[key] = Load(by_sample[0].space, _joined(by_sample))
         return joined[key]
 
     block_form = copy.copy(first.system.block_form)

@@ -20,10 +20,13 @@ from .table import Table
 # A checkpoint is written once the work since the last took this many saves' time.
 WORK_PER_SAVE = 10
 LONGEST_WAIT = 2.0
-SAME_OUTPUT = 1e4  # times rtol
+# An output that is solved again must agree to so many times rtol.
+SAME_OUTPUT = 1e4
 
 
 class Checkpoint:
+    """Opens, verifies and saves the table of a study at a path."""
+
     def __init__(self, path: FilePath, study: Study) -> None:
         self.path = path
         self.study = study
@@ -40,7 +43,9 @@ class Checkpoint:
     def opened(
         self, fresh: Table, solve: Callable[[np.ndarray, Table], Iterator[Outcome]]
     ) -> Table:
-        """The stored table, or else the fresh one."""
+        """Return the stored table if it belongs to this study, or the fresh one if there is no
+        file.
+        """
         study = self.study
         settings = (self.study.n_samples, fresh.rtol, self.study.names)
         fresh.signature = np.concatenate([fingerprint.of_text(settings), study.signature()])
@@ -101,6 +106,9 @@ class Checkpoint:
         return Outcome.failure(sample, outcome) if isinstance(outcome, Exception) else outcome
 
     def _require_same(self, stored: Table, outcome: Outcome) -> None:
+        """Refuse the checkpoint unless samples that were solved again agree with the
+        stored ones.
+        """
         samples = outcome.samples
         if outcome.error is not None:
             raise self._refusal(f"sample {samples[0]} now fails, with {outcome.reason}")
@@ -130,6 +138,10 @@ class Checkpoint:
             self.next_save = start + max(min(WORK_PER_SAVE * took, LONGEST_WAIT), 3 * took)
 
     def save(self, table: Table, is_last: bool, is_finished: bool = False) -> None:
+        """Write the table, or warn if that fails.
+
+        The last save also removes the files beside it.
+        """
         if is_last or not self.has_watched:
             # What the run itself changes, such as a counter or a cache, is not part of the problem.
             now = fingerprints(self.study.functions())

@@ -18,14 +18,17 @@ from bbgpu_backends import Backend, to_numpy
 from ..study import UNPICKLABLE
 
 PIECE_BYTES = 1 << 24  # of an array, hashed at a time
+# A container with more members than this, or nested deeper, is hashed as one thing.
 MOST_LEAVES = 64
-DEEPEST_LEAF = 6  # beyond these, a container counts as one thing
+DEEPEST_LEAF = 6
 _LIBRARIES = tuple(sysconfig.get_path(x) for x in ("stdlib", "platstdlib", "purelib", "platlib"))
 
 
 @functools.cache
 def _is_installed(module: str | None) -> bool:
-    """As opposed to the user's own code, which changes from run to run."""
+    """Whether a module is a library's, and not the user's own code,
+    which changes from run to run.
+    """
     if module is None or module == "__main__":
         return False
     if module.partition(".")[0] in ("bbgpu", "bbgpu_backends", *sys.stdlib_module_names):
@@ -58,7 +61,7 @@ def _globals(function: FunctionType) -> dict[str, object]:
 
 
 def _of_code(code: CodeType) -> tuple:
-    """Without its file, lines and own name."""
+    """What code does, without its file, its lines and its own name."""
     constants = [_of_code(x) if isinstance(x, CodeType) else x for x in code.co_consts]
     return code.co_code, code.co_names, code.co_argcount, constants
 
@@ -94,7 +97,7 @@ def _members(value: Any) -> dict[str, object] | None:
 
 
 def _contents(value: Any) -> Iterator[object]:
-    """Bytes, and the objects within."""
+    """Yield what a value consists of: bytes, and the objects within it."""
     if value is None or isinstance(value, str | bytes | int | float | complex | range | Backend):
         yield repr(value).encode()
     elif hasattr(value, "dtype") and hasattr(value, "ndim") and not isinstance(value, type):
@@ -103,7 +106,14 @@ def _contents(value: Any) -> Iterator[object]:
         yield from value
     elif isinstance(value, set | frozenset):
         yield from sorted(_hashed(item, {}) for item in value)
-    elif (members := _members(value)) is not None:
+    else:
+        yield from _of_object(value)
+
+
+def _of_object(value: Any) -> Iterator[object]:
+    """Yield an object's named parts, or else what it would be pickled as."""
+    members = _members(value)
+    if members is not None:
         yield from members.items()
     elif isinstance(value, Mapping):
         yield from value.items()
@@ -134,7 +144,10 @@ def _of_array(value: Any) -> Iterator[object]:
 
 
 def _hashed(value: object, seen: dict[int, tuple[object, bytes]]) -> bytes:
-    """`seen` keeps its objects alive, so that no address is used twice."""
+    """Hash a value recursively.
+
+    `seen` keeps its objects alive, so that no address is used twice.
+    """
     if id(value) not in seen:
         seen[id(value)] = value, b"itself"
         digest = hashlib.sha256(type(value).__name__.encode())
@@ -151,9 +164,10 @@ def fingerprints(named: Mapping[str, object]) -> dict[str, str]:
     opened = list[object]()
     waiting = [(name, x, 0) for name, x in named.items()]
     for path, value, depth in waiting:
+        members = _members(value) if depth < DEEPEST_LEAF else None
         if any(value is other for other in opened):
             result[path] = "seen"
-        elif depth < DEEPEST_LEAF and (members := _members(value)) and len(members) <= MOST_LEAVES:
+        elif members and len(members) <= MOST_LEAVES:
             opened.append(value)
             waiting += [(f"{path}.{name}", x, depth + 1) for name, x in members.items()]
             result[path] = "opened"

@@ -13,7 +13,10 @@ TOKEN = 16  # bytes after the rows, by which a checkpoint knows its file
 
 
 class Column:
-    """`array` is NaN where nothing was written. A file is written plainly and read by mapping."""
+    """An array with a row for each sample, NaN where nothing was written.
+
+    A large one is in a file, which is written plainly and read by mapping.
+    """
 
     def __init__(
         self, array: np.ndarray, file: IO[bytes] | None = None, path: str | None = None
@@ -25,7 +28,10 @@ class Column:
 
     @staticmethod
     def empty(shape: tuple[int, ...], dtype: np.dtype, stem: str | None) -> "Column":
-        """A file's name starts with `stem`. Without that it has none, and goes with the column."""
+        """Make a column of NaN.
+
+        Its file's name starts with `stem`; without that, the file is temporary.
+        """
         size = dtype.itemsize * int(np.prod(shape))
         if len(shape) == 1 or size <= IN_MEMORY:
             return Column(np.full(shape, np.nan, dtype))
@@ -45,7 +51,7 @@ class Column:
 
     @staticmethod
     def beside(path: str, shape: tuple[int, ...], dtype: np.dtype, token: str) -> "Column":
-        """The file of a checkpoint that is not finished."""
+        """Map the file that an unfinished checkpoint left beside it."""
         file = open(path, "rb")  # noqa: SIM115
         size = dtype.itemsize * int(np.prod(shape))
         file.seek(size)
@@ -79,7 +85,7 @@ class Column:
             yield start + np.arange(len(rows)), rows
 
     def fitted(self, dtype: np.dtype, stem: str | None) -> "Column":
-        """Itself, or a copy that can take such values."""
+        """Return itself if it can take values of this type, or else a copy that can."""
         dtype = np.result_type(self.array.dtype, dtype)
         if dtype == self.array.dtype and self.path and not self.is_writable:
             self.__del__()

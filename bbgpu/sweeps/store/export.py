@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _columns(table: Table) -> dict[str, tuple[str, np.ndarray]]:
-    """By names that are all different: each one's own name, and its values."""
+    """Map distinct names to each column's own name and its values."""
     reasons = np.array([table.reasons.get(i, "") for i in range(len(table))])
     columns = {name: (name, values) for name, values in table.labels.parameters.items()}
     for own, values in [
@@ -49,6 +49,7 @@ def to_xarray(table: Table) -> "xarray.Dataset":
 
 
 def to_csv(table: Table, path: FilePath) -> None:
+    """Write a row for each sample, with a column for each real number."""
     names = ["sample"]
     arrays = [np.arange(len(table))]
     for name, (_, values) in _columns(table).items():
@@ -73,7 +74,7 @@ def _entries(values: np.ndarray) -> list:
 
 
 def _as_text(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+    """Quote text that starts like a formula, which a spreadsheet would run."""
     if isinstance(value, str) and (
         value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r")
     ):

@@ -29,7 +29,7 @@ DAMAGE = (
 
 
 def write_table(table: Table, path: FilePath, whole: bool = True) -> None:
-    """Atomically. Unless `whole`, outputs that have a file beside it stay there."""
+    """Write a table atomically. Unless `whole`, outputs that have a file beside it stay there."""
     labels = table.labels
     beside = {name: x for name, x in table.columns.items() if x.path and not whole}
     header = {
@@ -79,14 +79,16 @@ def _write_array(member: IO[bytes], column: Column) -> None:
 
 
 def files_beside(path: FilePath) -> list[str]:
-    """Those that a checkpoint at this path may have made for large outputs."""
+    """The files that a checkpoint at this path may have made for large outputs."""
     folder, name = os.path.split(os.path.realpath(path))
     pattern = re.compile(re.escape(name) + r"\.\d+\.(float64|complex128)")
     return [os.path.join(folder, x) for x in os.listdir(folder) if pattern.fullmatch(x)]
 
 
 class _Arrays(np.lib.npyio.NpzFile):
-    """NumPy's own error for an array of objects would advise to unpickle it."""
+    """An `.npz` whose error for an array of objects does not advise to unpickle it, as NumPy's
+    does.
+    """
 
     def __getitem__(self, name: str) -> np.ndarray:
         try:
@@ -96,7 +98,7 @@ class _Arrays(np.lib.npyio.NpzFile):
 
 
 def read_table(path: FilePath) -> tuple[Table, int]:
-    """And its format version."""
+    """Read a table, and give its format version too."""
     with open(path, "rb") as stream:
         try:
             if not zipfile.is_zipfile(stream):
@@ -108,6 +110,7 @@ def read_table(path: FilePath) -> tuple[Table, int]:
 
 
 def _read(file: np.lib.npyio.NpzFile, path: str) -> tuple[Table, int]:
+    """Build a table from an archive of any format version, checking that its parts fit."""
     if "header" not in file:
         raise ValueError("it holds other arrays")
     header: dict[str, Any] = json.loads(file["header"].tobytes())
@@ -149,7 +152,7 @@ def _read(file: np.lib.npyio.NpzFile, path: str) -> tuple[Table, int]:
 
 
 def _column(file: np.lib.npyio.NpzFile, name: str, path: str) -> Column:
-    """A large one is mapped where it lies in the archive."""
+    """Read one column. A large one is mapped where it lies in the archive."""
     assert file.zip is not None
     entry = file.zip.getinfo(f"{name}.npy")
     if entry.file_size <= 2 * IN_MEMORY or entry.compress_type != zipfile.ZIP_STORED:

@@ -80,7 +80,7 @@ class Results:
 
 
 class Sweep(Results, Generic[Solution]):
-    """`[i]` is a solution, which is made again if it was not kept."""
+    """The results of a sweep. `[i]` is a solution, which is made again if it was not kept."""
 
     def __init__(self, table: Table, study: Study[Solution] | None) -> None:
         self.table = table
@@ -97,7 +97,7 @@ class Sweep(Results, Generic[Solution]):
         return self._outputs
 
     def exported(self) -> Table:
-        """With what the user has added to `outputs`."""
+        """The table, with what the user has added to `outputs`."""
         derivatives = {DERIVATIVE + name: x for name, x in self.derivatives.items()}
         return self.table.with_outputs(self._outputs | derivatives)
 

@@ -13,7 +13,7 @@ from .columns import Column
 
 @dataclass
 class Labels:
-    """`parameters` have a value for each sample. Some may be the `axes` of a grid."""
+    """The user's `parameters`, with a value for each sample. Some may be the `axes` of a grid."""
 
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     axes: dict[str, np.ndarray] = field(default_factory=dict)
@@ -21,6 +21,8 @@ class Labels:
 
 
 class Table:
+    """The outputs, errors, methods and failures of all samples, as they are stored."""
+
     def __init__(self, n_samples: int, rtol: float, labels: Labels, names: list[str]) -> None:
         self.rtol = rtol
         self.labels = labels
@@ -58,12 +60,14 @@ class Table:
         return Record(self.codes, self.residuals, outputs, notes)
 
     def pending(self) -> np.ndarray:
-        """Failures get another try. Of the samples of version 1, only direct solves stay."""
+        """The samples that are still to be solved: failures too, and those of version 1 but direct
+        solves.
+        """
         by_residual = np.isnan(self.backward_errors) & (self.codes != METHODS.index("direct"))
         return np.flatnonzero(~self.ok | by_residual)
 
     def shape_error(self, outcome: Outcome) -> ValueError | None:
-        """If an output has another shape than before."""
+        """The error for an output that has another shape than before, if there is one."""
         for name in outcome.outputs.keys() & self.columns.keys():
             old = self.columns[name].array
             shape = outcome.outputs[name].shape[1:]
@@ -74,6 +78,7 @@ class Table:
         return None
 
     def record(self, outcome: Outcome) -> None:
+        """Store an outcome, and a reason for each of its samples that is not ok."""
         samples = outcome.samples
         for name, values in outcome.outputs.items():
             self.columns.setdefault(name, Column(np.full(len(self), np.nan)))

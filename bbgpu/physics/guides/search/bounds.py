@@ -16,7 +16,7 @@ SPARSE = 10  # a cross-section has only a few modes whose β times its width is 
 
 
 class SpectralBounds(NamedTuple):
-    """Values are those of n²."""
+    """The region of the plane of n² that can hold modes, and what tells them from spurious ones."""
 
     rectangles: list[Rectangle]
     start: complex
@@ -29,7 +29,7 @@ class SpectralBounds(NamedTuple):
 
 
 def heights(mesh: Mesh) -> np.ndarray:
-    """The least of each triangle."""
+    """The least height of each triangle."""
     sides = mesh.points[mesh.triangles] - mesh.points[np.roll(mesh.triangles, 1, axis=1)]
     return np.asarray(2 * mesh.areas / np.linalg.norm(sides, axis=2).max(axis=1))
 
@@ -54,7 +54,7 @@ class _MetalBounds(NamedTuple):
 
 
 def _ceiling(dielectric: float, impedance: float, gap: float) -> float:
-    """For a gap (times k) between walls of a relative impedance, and for a wave along one."""
+    """Bound |n²| for a gap (times k) between walls of a relative impedance, or a wave along one."""
     return 2 * dielectric * (1 + 2 * impedance / gap) + 16 * (dielectric * impedance) ** 2
 
 
@@ -66,7 +66,7 @@ def _subsample(values: np.ndarray, count: int) -> np.ndarray:
 def _of_metals(
     metals: np.ndarray, others: np.ndarray, thickness: float, gap: float
 ) -> _MetalBounds:
-    """Lengths are times k."""
+    """Bound the plasmons and lines that some metals allow. Lengths are times k."""
     least = abs(metals).min()
     angle = abs(np.angle(-metals)).max()
     subsample = _subsample(metals, 4096)[:, None]
@@ -84,16 +84,17 @@ def _of_sheet(impedance: complex, densest: float, gap: float) -> _MetalBounds:
 
 
 def spectral_bounds(section: CrossSection, sample: int, is_lossless: bool) -> SpectralBounds:
+    """Bound n² by rectangles: for guided modes, for leaky ones, and for those of metals."""
     k = section.wavenumbers[sample]
     mesh = section.V.sample(sample).mesh
-    frame = section.frame
+    stretching = section.stretching
     values = _values(section, sample)
     conducts = (values.real < 0) | (abs(values.imag) > CONDUCTING * values.real)
     conductors = conducts.any(axis=1) & ~conducts.any(axis=1).all()
     corners = mesh.points[mesh.triangles]
     thickness = k * heights(mesh)
     arcs = ((1 + section.curvatures[sample] * corners[:, :, 0]) ** 2).max(axis=1, keepdims=True)
-    absorbs = frame.absorbs(*corners.mean(axis=1).T)
+    absorbs = stretching.absorbs(*corners.mean(axis=1).T)
     width = k * np.hypot(*np.ptp(mesh.points, axis=0))
     within = ~conductors & ~absorbs if (~conductors & ~absorbs).any() else ~conductors
     own = (values * arcs)[within]
@@ -114,7 +115,7 @@ def spectral_bounds(section: CrossSection, sample: int, is_lossless: bool) -> Sp
 
     rectangles = []
     floor = -max(high, -low)
-    if frame.layers:
+    if stretching.layers:
         floor = 0.8 * min(values[~conductors].real.min(), own.real.min())
         high += top * (min(metals.loss, 5 * LEAKY) + LEAKY * bool(section.curvatures[sample]))
         edge = min(top, cladding.real)
@@ -131,7 +132,9 @@ def spectral_bounds(section: CrossSection, sample: int, is_lossless: bool) -> Sp
         corner = min(ceiling, (SPARSE / width) ** 2)
         slope = min(1, metals.angle + LEAKY)
         rectangles.append(
-            Rectangle(0, corner, 0, corner) if frame.layers else Rectangle(0, ceiling, 0, ceiling)
+            Rectangle(0, corner, 0, corner)
+            if stretching.layers
+            else Rectangle(0, ceiling, 0, ceiling)
         )
         rectangles.append(Rectangle(top, ceiling, 0, ceiling, top - high / slope, slope))
     line = (0.5 / width) ** 2 * (densest * width**2 < 0.01 and not is_lossless)
@@ -139,20 +142,25 @@ def spectral_bounds(section: CrossSection, sample: int, is_lossless: bool) -> Sp
     is_passive = values.imag.min() >= 0 and all(
         x.impedances[sample].real >= 0 for x in section.sheets
     )
-    floor = floor if frame.layers else -np.inf
+    floor = floor if stretching.layers else -np.inf
     return SpectralBounds(
         rectangles, start, conductors, cladding, thickness, is_passive, floor, line
     )
 
 
 def outer_index(section: CrossSection, sample: int) -> float:
-    """That of a bend's cladding at its outer wall. Zero with a PML, a metal or the core there."""
+    """The index of a bend's cladding at its outer wall.
+
+    Zero with a PML, a metal or the core there.
+    """
     curvature = section.curvatures[sample]
     values = _values(section, sample)
     mesh = section.V.sample(sample).mesh
     squares = values.real.max(axis=1)
     arcs = (1 + curvature * mesh.points[mesh.triangles, 0]).max(axis=1)
     outer = squares[arcs == arcs.max()].max()
-    if ("right" if curvature > 0 else "left") in section.frame.layers or outer >= squares.max():
+    if (
+        "right" if curvature > 0 else "left"
+    ) in section.stretching.layers or outer >= squares.max():
         return 0.0
     return float(max(outer, 0) ** 0.5 * arcs.max())

@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A cell is subdivided until it is below these shares of a disc's radius, or of its distance from
+# the disc.
 FINEST = 1 / 10
-COARSEST = 1 / 3  # a cell's size over a disc's radius, and over its distance
+COARSEST = 1 / 3
+# The cells that are compared for the next shift.
 MOST_CANDIDATES = 60
 
 
@@ -29,7 +32,10 @@ def index_rank(squares: np.ndarray) -> np.ndarray:
 
 
 class SearchRegion:
-    """Modes rank by the real part of their index, or by their nearness to a `target`."""
+    """Cells of the plane that are not yet cleared, and the discs that are.
+
+    Modes rank by the real part of their index, or by their nearness to a `target`.
+    """
 
     def __init__(self, rectangles: list[Rectangle], target: complex | None = None) -> None:
         self.cells = np.array(rectangles, float)
@@ -45,7 +51,7 @@ class SearchRegion:
         return np.asarray((abs(squares[:, None] - self.centres) < self.radii).any(axis=1))
 
     def _ranks(self) -> np.ndarray:
-        """The best in each cell."""
+        """The best rank that a mode in each cell could have."""
         left, right, bottom, top = self.cells.T[:4]
         if self.target is None:
             return self.rank(right + 1j * np.maximum(abs(bottom), abs(top)))
@@ -59,7 +65,7 @@ class SearchRegion:
         return float(self._ranks().max(initial=-np.inf))
 
     def _reach(self, points: np.ndarray) -> np.ndarray:
-        """(cells, points): to each cell's farthest corner."""
+        """The distance (cells, points) from each point to each cell's farthest corner."""
         left, right, bottom, top = self.cells.T[:4, :, None]
         x = points.real
         y = points.imag
@@ -75,7 +81,7 @@ class SearchRegion:
         self.cells = np.vstack([self.cells, Rectangle(low.real, high.real, low.imag, high.imag)])
 
     def clear(self, centre: complex, radius: float, obstacles: np.ndarray, worst: float) -> None:
-        """Also forget all that ranks below `worst`."""
+        """Remove a disc, and all that ranks below `worst`. Cells near its rim are subdivided."""
         self.centres = np.append(self.centres, centre)
         self.radii = np.append(self.radii, radius)
         self.obstacles = np.append(self.obstacles, obstacles)
@@ -100,7 +106,7 @@ class SearchRegion:
             self.cells = np.vstack([self.cells[~is_large], lower, upper])
 
     def next_shift(self) -> complex:
-        """One that should clear the best cell, and with it as many others as can be."""
+        """Choose a shift that should clear the best cell, and with it as many others as can be."""
         middles = self._middles()
         best = int(self._ranks().argmax())
         to_discs = abs(middles[:, None] - self.centres) - self.radii

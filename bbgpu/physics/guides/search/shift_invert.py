@@ -34,15 +34,23 @@ RESOLVED = 1e-10
 NEAR = 2e-4  # a shift from which a mode comes out as well as it can
 SURE = 0.9  # of the distance to the nearest eigenvalue that is neither
 NOISE = 1e-9  # of the largest Ritz value
+# A search ends after so many shifts, and k more, with the modes that are certain.
 MOST_SHIFTS = 40
+# The unresolved Ritz values near a shift that are kept, to steer the next ones.
 OBSTACLES = 6
 VECTORS = 150  # that a sample holds
+# A mode that lies on fewer triangles than this may be made up by the mesh.
 FEW = 8
+# The shares of |E_t|² from which a mode is a conductor's, or the PML's.
 MOSTLY = 0.75
-LARGELY = 0.3  # shares of |E_t|² in conductors and in the PML
+LARGELY = 0.3
 
 
 class ShiftInvertSearch:
+    """Searches each sample of a chunk for its k best modes,
+    by block Arnoldi at a series of shifts.
+    """
+
     def __init__(self, guide: Guide, chunk: Chunk, k: int, pool: FactorPool | None = None) -> None:
         """Without `pool` the chunk is one sample, which may take any solver."""
         self.guide = guide
@@ -79,7 +87,7 @@ class ShiftInvertSearch:
         )
 
     def _slopes(self, metric: ElementMatrices) -> BlockMatrices:
-        """(w, grad φ')."""
+        """The block (w, grad φ') of the load."""
         blocks = self.backend.matmul(self.guide.gradient.mT, metric.blocks)
         return {(1, 0): ElementMatrices(self.backend, [(1, Term(blocks, None))], metric.samples)}
 
@@ -96,6 +104,9 @@ class ShiftInvertSearch:
             yield partial(factors.unchecked, refined=self.guide.section.is_mixed)
 
     def spectra(self) -> list[Spectrum | SolveError]:
+        """Search until no better mode can hide, and again with a wider block if copies may be
+        missing.
+        """
         width = min(2, self.n_modes)
         enough = self.k * (1 + (self.guide.polarization is not None))
         while True:
@@ -112,6 +123,9 @@ class ShiftInvertSearch:
             width = min(2 * width, enough, self.n_modes)
 
     def _visit(self, states: list[ModeSearchState], width: int) -> None:
+        """Factorize at each sample's shift, and examine the Ritz pairs after a few steps and after
+        all.
+        """
         backend = self.backend
         shifts = np.array([x.shift for x in states])
         operator = self.pencil.shifted(-self.squares * (shifts if self.is_complex else shifts.real))
@@ -138,7 +152,7 @@ class ShiftInvertSearch:
                     return
 
     def _examine(self, states: list[ModeSearchState], arnoldi: BlockArnoldi, steps: int) -> None:
-        """Tell each quest of its new modes, and of the radius within which there are no others."""
+        """Give each sample its new modes, and the radius within which there are no others."""
         arnoldi.expand(steps)
         ritz = arnoldi.ritz_pairs()
         inverses = ritz.values
@@ -178,7 +192,7 @@ class ShiftInvertSearch:
         squares: np.ndarray,
         errors: np.ndarray,
     ) -> tuple[list[list[FoundMode]], np.ndarray]:
-        """The wanted ones among some Ritz pairs, and a mask of those that are not yet accurate."""
+        """Pick the wanted modes among some Ritz pairs, and mark those that are not yet accurate."""
         pencil = self.pencil
         samples, m = squares.shape
         found = [list[FoundMode]() for _ in states]
@@ -219,8 +233,11 @@ class ShiftInvertSearch:
         squares: np.ndarray,
         mixtures: np.ndarray,
     ) -> np.ndarray:
+        """Mark the modes that belong neither to a conductor's inside, nor to the mesh, nor to the
+        PML.
+        """
         guide = self.guide
-        frame = self.guide.section.frame
+        stretching = self.guide.section.stretching
         wanted = ~np.isnan(squares)
         if guide.target is not None:
             return wanted
@@ -233,24 +250,23 @@ class ShiftInvertSearch:
             wanted &= (inside < MOSTLY) & (
                 (decay * height < guide.section.W.degree) | (count > FEW)
             )
-        if not frame.layers:
+        if not stretching.layers:
             return wanted
         shares = classifier.in_pml(mixtures)
         cladding = np.array([[x.bounds.cladding] for x in states])
         wanted &= shares < LARGELY
-        is_doubtful = wanted & (shares > frame.least_share) & (squares.real <= cladding.real)
+        is_doubtful = wanted & (shares > stretching.least_share) & (squares.real <= cladding.real)
         if is_doubtful.any() and guide.is_symmetric:
             # What a leaky mode loses hardly depends on the PML. Others lose in proportion to it.
             k2 = self.squares[:, None]
             pencil = (self.pencil.stiffness.parts, self.pencil.mass.parts)
-            changes = abs(classifier.sensitivities(-k2 * squares, pencil)) / k2 + 1e-8 * abs(
-                squares
-            )
+            sensitivities = classifier.sensitivities(-k2 * squares, pencil)
+            changes = abs(sensitivities) / k2 + 1e-8 * abs(squares)
             is_doubtful &= ~(changes < LARGELY * (squares.imag - cladding.imag))
         return np.asarray(wanted & ~is_doubtful)
 
     def _spectrum(self, place: int, modes: list[FoundMode]) -> Spectrum | SolveError:
-        """A mode that is missing is zero."""
+        """Check one sample's modes, and gather them. A mode that is missing is zero."""
         backend = self.backend
         guide = self.guide
         dofs = self.pencil.dofs

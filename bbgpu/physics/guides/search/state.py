@@ -12,11 +12,15 @@ from ..guide import Guide
 from .bounds import spectral_bounds
 from .region import Rectangle, SearchRegion, index_rank
 
+# The least relative imaginary part of a shift in the mixed form.
 OFF_AXIS = 5e-5
+# A passive mode whose Im n² is below minus this share of |n²| runs backwards.
 BACKWARD = 0.01
 
 
 class FoundMode(NamedTuple):
+    """An accurate mode, on the free dofs."""
+
     square: complex  # of the index
     vector: Array
     residual: float
@@ -24,6 +28,8 @@ class FoundMode(NamedTuple):
 
 
 class ModeSearchState:
+    """One sample's best modes so far, its present shift, and the region still to be searched."""
+
     def __init__(self, guide: Guide, sample: int, k: int) -> None:
         self.k = k
         self.modes = list[FoundMode]()
@@ -43,7 +49,7 @@ class ModeSearchState:
         self.move_to(self.shift)
 
     def move_to(self, shift: complex) -> None:
-        """The mixed form is safe from vanishing pivots only off the real axis."""
+        """Set the shift. The mixed form is safe from vanishing pivots only off the real axis."""
         is_real = self.guide.section.is_mixed and abs(shift.imag) < OFF_AXIS * abs(shift)
         self.shift = complex(shift.real, OFF_AXIS * abs(shift)) if is_real else shift
 
@@ -60,6 +66,7 @@ class ModeSearchState:
         return int((self._squares[:, None] == self._squares).sum(axis=1).max(initial=0))
 
     def _propagate(self, squares: np.ndarray, uncertainties: np.ndarray | float) -> np.ndarray:
+        """Mark the values of n² that, within their uncertainties, belong to a propagating mode."""
         if self.guide.target is not None:
             return np.ones(len(squares), bool)
         real = squares.real + uncertainties
@@ -82,18 +89,20 @@ class ModeSearchState:
         return is_new & self._propagate(squares, uncertainties)
 
     def pursue(self, squares: np.ndarray) -> None:
-        """Modes that were seen, wherever they lie, but are not yet accurate."""
+        """Add small cells around modes that were seen but are not yet accurate."""
         for square in squares.tolist():
             reach = 1e-3 * abs(square - self.shift)
             is_flat = self.guide.is_real and abs(square.imag) < reach
             self.region.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
 
     def note(self, modes: list[FoundMode], radius: float, obstacles: np.ndarray) -> None:
-        """All that there is within a radius of the shift."""
+        """Take all the modes within a radius of the shift, keep the k best, and clear that disc."""
         is_kept = self._propagate(np.array([x.square for x in modes], complex), 0.0)
         for mode in compress(modes, is_kept):  # copies get one value, so that they keep their order
-            twins = [x for x in self.modes if abs(x.square - mode.square) <= COPIES * abs(x.square)]
-            self.modes.append(mode._replace(square=twins[0].square) if twins else mode)
+            copies = [
+                x for x in self.modes if abs(x.square - mode.square) <= COPIES * abs(x.square)
+            ]
+            self.modes.append(mode._replace(square=copies[0].square) if copies else mode)
         ranks = self.region.rank(self._squares)
         best = np.argsort(-ranks, kind="stable")[: self.k]
         self.modes = [self.modes[i] for i in best]
@@ -101,7 +110,7 @@ class ModeSearchState:
         self.region.clear(self.shift, radius, obstacles, worst)
 
     def found(self) -> list[FoundMode]:
-        """Those that nothing hidden can outrank, by falling index, and then by rising decay."""
+        """The modes that nothing hidden can outrank, by falling index and then by rising decay."""
         squares = self._squares[self.region.rank(self._squares) >= self.region.best]
         indices = index_rank(squares) * (index_rank(squares) > 1e-7 * abs(squares) ** 0.5)
         return [self.modes[i] for i in np.lexsort((-squares.real, -indices))]

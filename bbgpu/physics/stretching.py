@@ -1,4 +1,4 @@
-"""Absorbing layers and bends, as the stretching of coordinates that a medium then stands for."""
+"""Absorbing layers and bends, as a stretching of coordinates that a medium then stands for."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ STRENGTH = 4 + 5j
 
 
 def bounding_boxes(mesh: Mesh) -> np.ndarray:
-    """(meshes, low or high, axis). A mesh that is not finite has that of the first sound one."""
+    """The boxes (meshes, low or high, axis).
+
+    A mesh that is not finite has the first valid one's.
+    """
     if not isinstance(mesh, MeshBatch):
         return np.array([[mesh.points.min(axis=0), mesh.points.max(axis=0)]])
     pieces = mesh.own_points().pieces()
@@ -28,15 +31,18 @@ def bounding_boxes(mesh: Mesh) -> np.ndarray:
 
 def has_fixed_walls(mesh: Mesh, pml: Layers | None) -> bool:
     """Whether the layers lie in the same place in all meshes of a batch."""
-    frame = Frame.of(mesh, pml)
+    stretching = Stretching.of(mesh, pml)
     boxes = bounding_boxes(mesh)
-    moves = np.ptp(boxes, axis=0) > 1e-13 * (frame.high - frame.low)
-    return not any(moves[int(SIDES[x][1] > 0), SIDES[x][0]] for x in frame.layers)
+    moves = np.ptp(boxes, axis=0) > 1e-13 * (stretching.high - stretching.low)
+    return not any(moves[int(SIDES[x][1] > 0), SIDES[x][0]] for x in stretching.layers)
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The layers lie inside the bounding box, whose sides behind them must not move in a batch."""
+class Stretching:
+    """The bounding box, the PMLs inside it, and the complex stretch of coordinates that they make.
+
+    In a batch, the sides behind a PML must not move.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -44,7 +50,8 @@ class Frame:
     strength: complex = STRENGTH
 
     @staticmethod
-    def of(mesh: Mesh, pml: Layers | None) -> "Frame":
+    def of(mesh: Mesh, pml: Layers | None) -> "Stretching":
+        """Check the user's `pml`, and place its layers in a mesh's bounding box."""
         if mesh.dimension != 2:
             raise MeshError("waveguides, devices and crystals need a planar mesh")
         boxes = bounding_boxes(mesh)
@@ -62,10 +69,12 @@ class Frame:
                     f"{thickness}"
                 )
             room[SIDES[side][0]] -= thickness
-        return Frame(low, high, {side: float(x or 0) for side, x in layers.items()})
+        return Stretching(low, high, {side: float(x or 0) for side, x in layers.items()})
 
     def _depths(self, x: Array, axis: int) -> list[tuple[Array, float]]:
-        """In each layer across an axis: from 0 to 1 at the wall; and its signed thickness."""
+        """For each layer across an axis: the depth, from 0 to 1 at the wall, and its signed
+        thickness.
+        """
         depths = []
         for side, thickness in self.layers.items():
             own, outward = SIDES[side]
@@ -105,7 +114,7 @@ class Frame:
 
     @property
     def least_share(self) -> float:
-        """Of |E|² in the layers, for a mode that stands between the walls: about half of it."""
+        """About half the share of |E|² that a standing wave between the walls has in the layers."""
         extent = self.high - self.low
         depths = [t / extent[SIDES[side][0]] for side, t in self.layers.items()]
         return min(0.25, 8 * min(depths, default=1) ** 3)
