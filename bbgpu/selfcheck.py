@@ -140,6 +140,7 @@ class Stages:
         return Factorization(equations, inverses, chain).solve(rhs).x, expected
 
     def all(self, backend: Backend) -> dict[str, Callable[[Backend], Answer]]:
+        """The checks by name, with one for each sparse solver that is installed."""
         usable = {name for kind, name, is_on, _ in availability() if kind == "solver" and is_on}
         solvers = [x for x in (*backend.device_solvers(), *HOST_SOLVERS) if x.name in usable]
         return {
@@ -177,6 +178,7 @@ def _measured(stage: Callable[[Backend], Answer], backend: Backend) -> tuple[flo
 
 
 def _checked(name: str, stage: Callable[[Backend], Answer], backend: Backend) -> dict[str, object]:
+    """Run one check on the backend and on the host, print its line, and return its row."""
     row: dict[str, object] = {"name": name}
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:

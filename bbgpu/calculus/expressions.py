@@ -112,6 +112,7 @@ class Arithmetic(OnMesh):
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **options: object
     ) -> "Arithmetic":
+        """Make an expression of a NumPy ufunc. Those that keep polynomials go to our operators."""
         if method != "__call__" or options or ufunc.nout != 1:
             return NotImplemented
         if ufunc in OPERATORS:

@@ -35,6 +35,8 @@ PROBLEMS = """problems, with m the material:
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\n")
 
@@ -66,6 +68,7 @@ def _add_file(command: argparse.ArgumentParser, may_be_missing: bool) -> None:
 
 
 def _add_modes(modes: argparse.ArgumentParser) -> None:
+    """Add the options of the command `modes`."""
     add = modes.add_argument
     add("--problem", choices=list(DEGREES), default="laplace", help="see below (laplace)")
     add("-k", type=int, help="how many modes (6; for a waveguide 1)")
@@ -93,6 +96,7 @@ def _add_modes(modes: argparse.ArgumentParser) -> None:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line. A mistake in it exits with status 2."""
     parser = _Parser(prog="bbgpu", description="Bernstein finite elements on triangulations.")
     parser.add_argument("--version", action="version", version=f"bbgpu {bb.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

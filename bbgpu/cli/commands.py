@@ -50,6 +50,7 @@ def _info(_: argparse.Namespace) -> None:
 
 
 def _mesh(args: argparse.Namespace) -> None:
+    """Print the facts of a mesh file, as a table or as JSON."""
     check_outputs(args)
     announce(f"reading {args.file}")
     mesh = bb.read_mesh(args.file, weld=args.weld)

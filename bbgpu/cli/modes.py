@@ -24,7 +24,7 @@ def _name(text: str, parts: Parts) -> Name:
 
 
 def _entry(flag: str, entry: str) -> tuple[str, np.ndarray]:
-    """From [NAME=]NUMBERS."""
+    """Parse [NAME=]NUMBERS."""
     name, _, text = entry.rpartition("=")
     try:
         numbers = np.array([complex(x) for x in text.split(",")])
@@ -63,6 +63,7 @@ def _periodic(mesh: bb.Mesh, entry: str) -> bb.Periodic:
 def _guide(
     mesh: bb.Mesh, args: argparse.Namespace, material: np.ndarray, walls: list[Name] | None
 ) -> tuple[ModeResults, Columns]:
+    """Find a waveguide's modes, and the columns to print."""
     layers = {side: x[0].item() for side, x in (_entry("--pml", x) for x in args.pml or [])}
     if "" in layers:
         layers = dict.fromkeys(SIDES, layers.pop("")) | layers
@@ -86,6 +87,7 @@ def _guide(
 def _eigenvalues(
     mesh: bb.Mesh, args: argparse.Namespace, material: np.ndarray, walls: list[Name] | None
 ) -> tuple[ModeResults, Columns]:
+    """Find the modes of a drum, a cavity or a plate, and the columns to print."""
     is_plate = args.problem == "plate"
     is_maxwell = args.problem == "maxwell"
     V = (
@@ -100,6 +102,7 @@ def _eigenvalues(
 
 
 def _check(args: argparse.Namespace) -> None:
+    """Refuse options that do not go together, before any work is done."""
     is_guide = args.problem == "waveguide"
     if is_guide != (args.wavelength is not None):
         raise ValueError("--wavelength and --problem waveguide go together")
@@ -108,14 +111,14 @@ def _check(args: argparse.Namespace) -> None:
     for name in () if is_guide else GUIDE_OPTIONS:
         if getattr(args, name) is not None:
             raise ValueError(f"--{name.replace('_', '-')} needs --problem waveguide")
-    if (np.ndim(args.wavelength) or np.ndim(args.radius)) and not (args.vtu or ".pvd").endswith(
-        ".pvd"
-    ):
+    is_range = np.ndim(args.wavelength) or np.ndim(args.radius)
+    if is_range and args.vtu and not args.vtu.endswith(".pvd"):
         raise ValueError("a range is written as a series, so --vtu must end in .pvd")
     check_outputs(args)
 
 
 def _print_json(args: argparse.Namespace, mesh: bb.Mesh, columns: Columns) -> None:
+    """Print the columns as JSON, with null for NaN and a second list for imaginary parts."""
     columns = columns | {
         f"{name}_imag": x.imag for name, x in columns.items() if np.iscomplexobj(x)
     }
@@ -132,6 +135,7 @@ def _print_json(args: argparse.Namespace, mesh: bb.Mesh, columns: Columns) -> No
 
 
 def run(args: argparse.Namespace) -> None:
+    """Read and refine the mesh, solve, and print and export the modes."""
     _check(args)
     announce(f"reading {args.file}")
     mesh = bb.read_mesh(args.file, weld=args.weld)

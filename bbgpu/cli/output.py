@@ -34,15 +34,15 @@ def require_writable(flag: str, name: str) -> None:
 
 
 def check_outputs(args: argparse.Namespace) -> None:
+    """Refuse output files that cannot be written, or that would overwrite a mesh."""
     for flag, name in ("--vtu", args.vtu), ("--plot", args.plot):
         if not name:
             continue
         require_writable(flag, name)
         if os.path.exists(name) and os.path.exists(args.file) and os.path.samefile(name, args.file):
             raise ValueError(f"{flag} {name} would overwrite the input: give another name")
-        if os.path.exists(name) and Path(name).suffix.lower() in {*EXTENSIONS, *COMPANIONS} - {
-            ".vtu"
-        }:
+        mesh_suffixes = {*EXTENSIONS, *COMPANIONS} - {".vtu"}
+        if os.path.exists(name) and Path(name).suffix.lower() in mesh_suffixes:
             raise ValueError(f"{flag} {name} would overwrite a mesh: give another name")
     if args.vtu and args.plot and os.path.realpath(args.vtu) == os.path.realpath(args.plot):
         raise ValueError("--vtu and --plot name the same file")
@@ -62,6 +62,7 @@ def _kind(name: str) -> str:
 
 
 def export(item: bb.Mesh | ModeResults, args: argparse.Namespace) -> None:
+    """Write the VTU file and the picture that were asked for."""
     sys.stdout.flush()  # the results are out, whatever becomes of the files
     if args.vtu and isinstance(item, ModeResults) and item.is_batch:
         good = np.flatnonzero(item.ok)
@@ -72,8 +73,8 @@ def export(item: bb.Mesh | ModeResults, args: argparse.Namespace) -> None:
         bb.write_vtu(args.vtu, item)
     if args.plot:
         announce("drawing")
-        axes = np.array(bb.plot(item), object).ravel()
-        if not len(axes):  # type: ignore[arg-type]
+        axes = np.array(bb.plot(item), object).ravel()  # type: ignore[arg-type]
+        if not len(axes):
             raise ValueError("there is no mode to draw")
         with atomic_write(args.plot) as file:
             axes[0].figure.savefig(file, format=_kind(args.plot), dpi=130, bbox_inches="tight")

@@ -22,7 +22,8 @@ class Expansion:
         backend = self.backend
         free = null_space.free if order is None else null_space.free[order]
         # `table` lists, for each local function, one of `n_listed` unknowns.
-        self.size = self.n_listed = len(free)
+        self.size = len(free)
+        self.n_listed = self.size
         self.basis: Sparse | None = None
         # A phase factor on each row of Z, as (n_listed, samples).
         self.phase_factors: Array | None = None

@@ -342,7 +342,8 @@ class Form(AffineSum[Term]):
         if self.test == self.trial:
             if bc is None and self.test.is_numbered:
                 return Assembler.of(self.test.dofmap()).matrix(elements, out)
-            test = trial = Constraints(self.test, bc).null_space()
+            test = Constraints(self.test, bc).null_space()
+            trial = test
         else:
             trial, test = (
                 Constraints(V, bc if V.has_trace else None).null_space() for V in self.spaces

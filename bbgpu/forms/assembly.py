@@ -53,7 +53,8 @@ class Assembler:
             self._fill(elements, values, indices[:0] if is_intact else indices)
             if not is_intact:
                 indptr[...] = pattern.pointers()
-                out.has_canonical_format = out.has_sorted_indices = False
+                out.has_canonical_format = False
+                out.has_sorted_indices = False
         # Only sorting reorders a matrix in place, so this mark tells whether the pattern is intact.
         setattr(out, MARK, (self.token, id(out.indices)))
         return out

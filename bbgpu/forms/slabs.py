@@ -81,7 +81,8 @@ class FromEntries:
     """Writes rows by gathering rows of the blocks, or entries of the packed ones."""
 
     def __init__(self, source: GatherSource, sides: list[Side]) -> None:
-        self.backend = backend = source.elements.backend
+        backend = source.elements.backend
+        self.backend = source.elements.backend
         self.n_sides = len(sides)
         self.stride = source.table.shape[1]
         k = source.elements.shape[1]

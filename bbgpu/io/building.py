@@ -18,7 +18,7 @@ from .seams import coincident_vertices, overlap, representatives
 
 @dataclass
 class _Triangles:
-    """In the file's order."""
+    """The triangles of a file, in its order, each with the file's cell that it came from."""
 
     points: np.ndarray
     cells: np.ndarray
@@ -36,6 +36,7 @@ def _joined(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _triangles(raw: RawMesh, points: np.ndarray) -> _Triangles:
+    """Split all faces into triangles of one geometric degree."""
     degree, *others = sorted({x.degree for x in raw.faces})
     if others:
         raise MeshError(f"the cells mix the geometric degrees {[degree, *others]}")
@@ -70,7 +71,7 @@ def _triangles(raw: RawMesh, points: np.ndarray) -> _Triangles:
 
 
 def _weld(raw: RawMesh, found: _Triangles, within_pieces: bool) -> bool:
-    """Whether any points were joined."""
+    """Join coincident points, and say whether there were any."""
     if raw.vertices is None or within_pieces:
         target = representatives(found.points, found.cells[:, :3], within_pieces)
     else:
@@ -92,7 +93,7 @@ def _weld(raw: RawMesh, found: _Triangles, within_pieces: bool) -> bool:
 
 
 def _drop_repeats(found: _Triangles, same_as: np.ndarray) -> None:
-    """Gmsh 2 lists an element once for each of its groups."""
+    """Keep one of equal triangles. Gmsh 2 lists an element once for each of its groups."""
     corners = np.sort(found.cells[:, :3], axis=1)
     order = np.lexsort(corners.T)
     new = np.concatenate([[True], np.diff(corners[order], axis=0).any(axis=1)])
@@ -120,7 +121,9 @@ def _parts(raw: RawMesh, dimension: int, sources: np.ndarray, same_as: np.ndarra
 
 
 def _edges_among(mesh: Mesh, vertices: np.ndarray) -> np.ndarray:
-    """Those on the boundary; and those inside, if the vertices there only make lines."""
+    """The edges that a set of vertices means: on the boundary,
+    and inside if they only make lines.
+    """
     is_given = np.zeros(mesh.n_vertices, bool)
     is_inner = np.ones(mesh.n_vertices, bool)
     is_given[vertices[vertices >= 0]] = True
@@ -134,6 +137,7 @@ def _edges_among(mesh: Mesh, vertices: np.ndarray) -> np.ndarray:
 
 
 def _boundaries(raw: RawMesh, mesh: Mesh, found: _Triangles) -> Parts:
+    """Turn the file's lines and sets of nodes into named boundaries."""
     is_vertex = np.bincount(found.cells[:, :3].ravel(), minlength=len(found.points)) > 0
     vertex_of = np.where(is_vertex, np.cumsum(is_vertex) - 1, -1)[found.renumber]
     parts = mesh.boundaries
@@ -156,6 +160,7 @@ def _boundaries(raw: RawMesh, mesh: Mesh, found: _Triangles) -> Parts:
 
 
 def _remarks(raw: RawMesh, mesh: Mesh, label: str) -> list[str]:
+    """Describe dropped sets, open seams and overlaps. An overlap also gets a warning."""
     named = [name for _, name in raw.groups] + list(raw.node_sets)
     lost = [x for x in dict.fromkeys(named) if x not in mesh.regions and x not in mesh.boundaries]
     remarks = [f"dropped the sets {lost[:20]}, which hold no triangle and no edge"] * bool(lost)
@@ -177,6 +182,7 @@ def _remarks(raw: RawMesh, mesh: Mesh, label: str) -> list[str]:
 
 
 def build(raw: RawMesh, weld: bool | None, label: str) -> Mesh:
+    """Check, split and weld what a reader found, and make the mesh with its names and `repairs`."""
     if not raw.faces or raw.points is None:
         raise MeshError("; ".join(["the file holds no triangles", *raw.notes[:5]]))
     check_size(sum(len(x.numbers) for x in raw.faces))

@@ -29,7 +29,9 @@ def lagrange_triangle(degree: int) -> np.ndarray:
 
 
 def curved_triangles(cells: np.ndarray, degree: int, n_corners: int) -> np.ndarray:
-    """(cells, triangles of each, nodes in Bernstein order) for triangles or quadrilaterals."""
+    """Split curved cells into triangles, as (cells, triangles of each,
+    nodes in Bernstein order).
+    """
     if n_corners == 3:
         return cells[:, None, np.argsort(bernstein.position(degree, lagrange_triangle(degree)))]
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
@@ -40,7 +42,7 @@ def curved_triangles(cells: np.ndarray, degree: int, n_corners: int) -> np.ndarr
 
 
 def split_polygons(points: np.ndarray, polygons: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """(polygons, triangles of each, 3). Ears are cut off all polygons at once."""
+    """Triangulate all polygons at once by ear clipping, as (polygons, triangles of each, 3)."""
     n, size = polygons.shape
     corners = np.pad(
         points[polygons] - points[polygons[:, :1]], ((0, 0), (0, 0), (0, 3 - points.shape[1]))

@@ -21,12 +21,15 @@ FOLLOWS[[SPACE, SIGN, SIGN, EXPONENT], [EXPONENT, SPACE, EXPONENT, SPACE], 1] = 
 
 
 def _pieces(text: bytes) -> list[bytes]:
-    cuts = [at for start in range(PIECE, len(text), PIECE) if (at := text.find(b"\n", start)) > 0]
-    return [x for a, b in pairwise([0, *cuts, None]) if (x := text[a:b]) and not x.isspace()]
+    """Cut a text at line ends, into pieces of about `PIECE` bytes that are not blank."""
+    line_ends = [text.find(b"\n", start) for start in range(PIECE, len(text), PIECE)]
+    cuts = [0, *(at for at in line_ends if at > 0), len(text)]
+    pieces = [text[start:stop] for start, stop in pairwise(cuts)]
+    return [piece for piece in pieces if piece and not piece.isspace()]
 
 
 def _count(piece: bytes) -> int:
-    """Of its numbers; or -1 unless each is a plain decimal one, from end to end."""
+    """Count the numbers in a piece of text; or give -1 unless each is a plain decimal one."""
     codes = np.frombuffer(b" " + piece + b" ", np.uint8)
     places = np.flatnonzero(codes - np.uint8(ord("0")) > 9)
     kinds = KINDS.take(codes.take(places))
@@ -41,7 +44,10 @@ def _count(piece: bytes) -> int:
 
 
 def _floats(text: bytes) -> np.ndarray | None:
-    """SciPy's reader of matrices is five times as fast as NumPy's, but passes over faults."""
+    """Parse by SciPy's reader of matrices, or return None.
+
+    It is five times as fast as NumPy's but passes over faults, so the text is checked first.
+    """
     from scipy.io import mmread
 
     counts = HOST.run_all(_count, _pieces(text))
@@ -56,7 +62,7 @@ def _floats(text: bytes) -> np.ndarray | None:
 
 
 def parsed(text: bytes, dtype: type) -> np.ndarray:
-    """Raises or warns where NumPy does."""
+    """Parse numbers that are set apart by white space. It raises or warns where NumPy does."""
     read = partial(np.fromstring, dtype=dtype, sep=" ")
     if len(text) <= PIECE:
         return read(text)

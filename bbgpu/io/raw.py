@@ -33,6 +33,8 @@ Seams = Literal["none", "between pieces", "all"]  # that are welded by default
 
 
 class Faces(NamedTuple):
+    """Cells of one shape and degree, with their numbers in the file."""
+
     numbers: np.ndarray
     nodes: np.ndarray  # in Gmsh's order
     corners: int
@@ -40,7 +42,10 @@ class Faces(NamedTuple):
 
 
 class RawMesh:
-    """Faces and lines share one numbering of cells, in the file's order, to which groups refer."""
+    """A file's points, faces, lines and groups, before any check.
+
+    Faces and lines are numbered together, in the file's order, and groups refer to these numbers.
+    """
 
     def __init__(self, points: np.ndarray | None = None, seams: Seams = "none") -> None:
         self.points = points
@@ -73,14 +78,16 @@ class RawMesh:
         return numbers
 
     def add_cells(self, nodes: np.ndarray, numbers: np.ndarray | None = None) -> np.ndarray:
-        """Lines, or triangles or quadrilaterals of degree one or two, by their number of nodes."""
+        """Add lines, or triangles or quadrilaterals of degree one or two,
+        by their number of nodes.
+        """
         size = nodes.shape[1]
         if size == 2:
             return self.add_lines(nodes, numbers)
         return self.add_faces(nodes, numbers, 3 if size in (3, 6) else 4, 1 + (size > 4))
 
     def drop(self, numbers: np.ndarray) -> None:
-        """Some faces."""
+        """Remove the faces of these numbers."""
         masks = [~np.isin(x.numbers, numbers) for x in self.faces]
         self.faces = [
             x._replace(numbers=x.numbers[kept], nodes=x.nodes[kept])
@@ -95,6 +102,7 @@ class RawMesh:
         counts: np.ndarray,
         numbers: np.ndarray | None = None,
     ) -> np.ndarray:
+        """Add polygons whose corners are runs of `values`, and return their numbers."""
         numbers = self.take_numbers(len(counts)) if numbers is None else numbers
         for size in np.unique(counts).tolist():
             chosen = counts == size
@@ -117,9 +125,8 @@ class RawMesh:
         self, values: np.ndarray, starts: np.ndarray, counts: np.ndarray, numbers: np.ndarray
     ) -> None:
         segments = (counts - 1).clip(min=0)
-        first = np.repeat(starts - np.cumsum(segments) + segments, segments) + np.arange(
-            segments.sum()
-        )
+        offsets = np.repeat(starts - np.cumsum(segments) + segments, segments)
+        first = offsets + np.arange(segments.sum())
         self.add_lines(values[first[:, None] + [0, 1]], np.repeat(numbers, segments))
 
     def add_group(self, name: Name, numbers: np.ndarray, dimension: int | None = None) -> None:
@@ -136,7 +143,7 @@ class RawMesh:
             self.add_group(f"{prefix}{tag}" if prefix else tag, members, dimension)
 
     def add_arrays(self, arrays: dict[str, np.ndarray]) -> None:
-        """Values for all cells. Each is kept as data, and whole numbers also make groups."""
+        """Keep arrays with a value for every cell as data. Whole numbers also make groups."""
         candidates = {}
         for name, values in arrays.items():
             if len(values) != self.n_cells:
@@ -169,7 +176,7 @@ class RawMesh:
             self.add_tags(tags, np.arange(self.n_cells), prefix="" if name == plain else f"{name}=")
 
     def _add_own_group(self, kind: str, part: str, numbers: np.ndarray) -> None:
-        """As `write_vtu` names its arrays."""
+        """Add a group from an array that is named as `write_vtu` names them."""
         dimension = 2 if kind.startswith("region") else 1
         name = part
         if kind.endswith("tag"):

@@ -28,6 +28,8 @@ def parse_file(path: Path) -> RawMesh:
 
 @runtime_checkable
 class MeshioMesh(Protocol):
+    """What is needed of a `meshio.Mesh`, so that meshio need not be imported."""
+
     points: np.ndarray
     cells: list
 

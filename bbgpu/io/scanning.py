@@ -34,7 +34,7 @@ def without_encoding(data: bytes) -> bytes:
 
 
 def plain_text(data: bytes, comment: bytes | None = b"#") -> bytes:
-    """With Unix line ends and without comments. Lines keep their numbers."""
+    """Give text Unix line ends, and remove its comments. Lines keep their numbers."""
     if b"\r" in data:
         data = re.sub(rb"\r+\n|\r", b"\n", data)
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
@@ -76,8 +76,8 @@ def numbers(
             return parsed(text, dtype)
     except (ValueError, DeprecationWarning):
         pass
-    if dtype is float and (standard := FORTRAN.sub(rb"e", text)) != text:
-        return numbers(standard, what, source, dtype, start)
+    if dtype is float and FORTRAN.search(text):
+        return numbers(FORTRAN.sub(rb"e", text), what, source, dtype, start)
     for token in text.split():
         try:
             dtype(token.replace(b"_", b"?"))
@@ -125,11 +125,15 @@ def counted(lines: list[bytes], count: float, what: str) -> list[bytes]:
 
 
 def indexer(tags: np.ndarray, what: str) -> Callable[[np.ndarray], np.ndarray]:
-    """From a file's numbers for nodes or elements, with any gaps and order, to positions."""
+    """Make the map from a file's numbers for nodes or elements, with any gaps and order, to
+    positions.
+    """
     if len(tags) and tags[-1] == len(tags) and np.array_equal(tags, np.arange(1, len(tags) + 1)):
-        order = ascending = None
+        order = None
+        ascending = None
     else:
-        ascending = tags[order := np.argsort(tags)]
+        order = np.argsort(tags)
+        ascending = tags[order]
         if not len(tags) or not np.diff(ascending).all():
             raise MeshError(f"there is no {what}, or two have one number")
 

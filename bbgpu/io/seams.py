@@ -60,7 +60,7 @@ def representatives(points: np.ndarray, triangles: np.ndarray, within_pieces: bo
 
 
 def coincident_vertices(mesh: Mesh) -> int:
-    """On the boundary: how many lie on an earlier one."""
+    """Count the vertices of the boundary that lie on an earlier one."""
     vertices, edges = np.unique(mesh.edges[mesh.select_edges()], return_inverse=True)
     points = mesh.points[vertices]
     edges = edges.reshape(-1, 2)
@@ -69,7 +69,7 @@ def coincident_vertices(mesh: Mesh) -> int:
 
 
 def overlap(mesh: Mesh) -> np.ndarray | None:
-    """A point of the plane around which the boundary winds twice, beside that boundary."""
+    """Find a point beside the boundary around which that winds twice, or return None."""
     if mesh.dimension != 2:
         return None
     topology = mesh.topology

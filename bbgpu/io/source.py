@@ -16,14 +16,14 @@ def without_gz(path: Path) -> Path:
 
 
 def contents(path: Path) -> bytes:
-    """Unpacked, and wide text as UTF-8."""
+    """Read a file's bytes, unpacked if it is gzipped, and with wide text as UTF-8."""
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b\x08"):
         pieces = list[bytes]()
         room = HOST.memory() // 8
         try:
             with gzip.open(io.BytesIO(data)) as stream:
-                while piece := stream.read(1 << 24):
+                for piece in iter(lambda: stream.read(1 << 24), b""):
                     pieces.append(piece)
                     room = room - len(piece)
                     if room < 0:

@@ -60,6 +60,7 @@ def named_fields(item: object, name: str = "") -> dict[str, OnMesh]:
 
 
 def _add_array(parent: Element, name: str, values: np.ndarray) -> None:
+    """Add an array in base64. A complex one becomes two."""
     if re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", name):
         raise ValueError(f"the name {name!r} holds a control character, which XML cannot")
     if np.iscomplexobj(values):
@@ -85,7 +86,7 @@ def _in_space(values: np.ndarray) -> np.ndarray:
 
 
 def _array_name(parts: Parts, name: Name) -> str:
-    """The reader turns these back into the same names and tags."""
+    """Name the array of a part so that the reader gets the same name and tag back."""
     if isinstance(name, int | np.integer):
         return f"{parts.kind} tag:{name}"
     tags = [tag for tag, known in parts.tags.items() if known == name]
@@ -93,7 +94,7 @@ def _array_name(parts: Parts, name: Name) -> str:
 
 
 def _shared_nodes(mesh: Mesh, degree: int) -> np.ndarray:
-    """(n_triangles, nodes in Bernstein order), with the mesh's vertices keeping their numbers."""
+    """Number the nodes as (n_triangles, nodes in Bernstein order). Vertices keep their numbers."""
     n = mesh.n_triangles
     inner = bernstein.dimension(degree) - 3 * degree
     along = (
@@ -173,15 +174,10 @@ def write_vtu(path: FilePath, item: Mesh | Writable, *, degree: int | None = Non
     if fields and coincident_vertices(mesh):  # so that a reader leaves the slit open
         corners = np.where(mesh.orientation[:, None] > 0, mesh.cells, mesh.cells[:, [0, 2, 1]])
         _add_array(overall, CORNERS_ARRAY, corners.ravel())
-    if isinstance(item, Modes | WaveguideModes):
-        _add_array(
-            overall,
-            *(
-                ("eigenvalues", item.values.ravel())
-                if isinstance(item, Modes)
-                else ("n_eff", item.n_eff.ravel())
-            ),
-        )
+    if isinstance(item, Modes):
+        _add_array(overall, "eigenvalues", item.values.ravel())
+    elif isinstance(item, WaveguideModes):
+        _add_array(overall, "n_eff", item.n_eff.ravel())
     piece = SubElement(
         grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(n + len(lines))
     )

@@ -95,7 +95,9 @@ class Medium(Evaluable):
         sx: Entry
         sy: Entry
         arc: Entry
-        sx = sy = arc = 1
+        sx = 1
+        sy = 1
+        arc = 1
         if self.is_stretched:
             sx, sy = (stretching.stretch(x, axis) for axis, x in enumerate(at.x))
             arc = stretching.arc(at.x[0], self.curvature) ** self.power if self.curvature else 1

@@ -40,7 +40,8 @@ def _derivative(rule: Callable[[Operand], Operand]) -> Derivative:
         derived = replace(rule(operand), derivatives=(*operand.derivatives, rule.__name__))
         return Field(derived, u.coefficients) if isinstance(u, Field) else derived
 
-    apply.__name__ = apply.__qualname__ = rule.__name__
+    apply.__name__ = rule.__name__
+    apply.__qualname__ = rule.__name__
     apply.__doc__ = rule.__doc__
     return cast(Derivative, apply)
 

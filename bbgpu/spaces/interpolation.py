@@ -42,7 +42,8 @@ def fit_on_edges(space: SpaceData, patches: list[Patch], degree: int, trace: Tra
     through_ends = not space.has_vector_trace
     t = np.concatenate([gauss, lobatto]) if through_ends else gauss
     sides, sampled, magnitude = sample_edges(patches, t, trace, through_ends)
-    fitted = projected = projection.T @ sampled[:, : len(gauss)]
+    fitted = projection.T @ sampled[:, : len(gauss)]
+    projected = fitted
     if through_ends:
         fitted = np.linalg.solve(bernstein.edge_basis(degree, lobatto).T, sampled[:, len(gauss) :])
     return EdgeData(sides, fitted, abs(fitted - projected).max(), magnitude)

@@ -191,7 +191,8 @@ class _Dispatch:
         """Submit shares until the workers are busy; or just one, while a death is being traced."""
         if self.suspects or self.on_trial is not None:
             if not self.running:
-                share = self.on_trial = self.suspects.popleft()
+                share = self.suspects.popleft()
+                self.on_trial = share
                 self.running[self.workers.submit(share)] = share
             return
         capacity = self.workers.capacity()

@@ -171,7 +171,8 @@ def _unit_rows(constraints: Constraints) -> tuple[Sparse, Array]:
 def constraint_residual(data: Sequence[Constraints], coefficients: LocalVectors) -> float:
     """‖Cc - g‖ / ‖c‖ over all raw rows beyond continuity, scaled to unit length."""
     backend = data[0].space.backend
-    misses = sizes = 0.0
+    misses = 0.0
+    sizes = 0.0
     for i, constraints in enumerate(data):
         matrix, values = constraints.cached("unit rows", partial(_unit_rows, constraints))
         c = backend.xp.reshape(coefficients[i], (-1,))

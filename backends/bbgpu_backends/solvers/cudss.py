@@ -44,7 +44,8 @@ class CuDSS(Solver):
     """Sparse Cholesky, LDLᵀ or LU on the GPU. The analysis is kept for new values."""
 
     name = "cudss"
-    on_device = is_tuned = True
+    on_device = True
+    is_tuned = True
     matrix: Sparse
 
     def __init__(self, structure: Structure) -> None:

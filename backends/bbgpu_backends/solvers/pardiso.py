@@ -137,7 +137,8 @@ class Pardiso(Solver):
         if upper and self.structure.definite:
             self.kind = CHOLESKY
         self.order = np.arange(n, dtype=np.int64)
-        self.settings = settings = np.zeros(64, np.int64)
+        settings = np.zeros(64, np.int64)
+        self.settings = settings
         settings[0] = 1  # these settings, not the defaults
         settings[1] = 3  # threaded nested dissection, unless the caller has ordered
         settings[4] = self.structure.ordered
@@ -154,6 +155,7 @@ class Pardiso(Solver):
         self, phase: int, rhs: np.ndarray | None = None, solution: np.ndarray | None = None
     ) -> None:
         if rhs is None or solution is None:
-            rhs = solution = np.zeros((1, 1), self.values.dtype)
+            rhs = np.zeros((1, 1), self.values.dtype)
+            solution = rhs
         arrays = self.values, self.indptr, self.indices, self.order, self.settings, rhs, solution
         _call(self.handle, self.kind, phase, len(self.order), rhs.shape[1], *arrays)

@@ -39,11 +39,8 @@ def frame(ax: Canvas, mesh: Mesh) -> None:
 
 def lattice(mesh: Mesh, wanted: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and their small triangles, as many as a picture can use."""
-    n = int(
-        np.clip(
-            np.sqrt(DRAWN_TRIANGLES / mesh.n_triangles), 1, wanted if mesh.dimension == 2 else 40
-        )
-    )
+    most = wanted if mesh.dimension == 2 else 40
+    n = int(np.clip(np.sqrt(DRAWN_TRIANGLES / mesh.n_triangles), 1, most))
     unit = np.eye(3, dtype=int)
     upright = bernstein.indices(n - 1)[:, None] + unit
     inverted = bernstein.indices(n - 2)[:, None] + 1 - unit if n > 1 else upright[:0]
@@ -57,9 +54,8 @@ def sides(mesh: Mesh) -> np.ndarray:
 
 
 def lines(ax: Canvas, mesh: Mesh, edges: np.ndarray, **style: object) -> list:
-    curves = sides(mesh).reshape(3 * mesh.n_triangles, -1, mesh.dimension)[
-        mesh.topology.sides[edges, 0]
-    ]
+    by_side = sides(mesh).reshape(3 * mesh.n_triangles, -1, mesh.dimension)
+    curves = by_side[mesh.topology.sides[edges, 0]]
     broken = np.pad(curves, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     return list(ax.plot(*broken.reshape(-1, mesh.dimension).T, **style))
 
@@ -70,7 +66,7 @@ def eye(ax: Canvas) -> np.ndarray:
 
 
 def _normals(mesh: Mesh, facets: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Of small triangles (triangles, q, 3, 3). Flat ones are rounded, but not over a sharp edge."""
+    """The normals of small triangles (triangles, q, 3, 3), smoothed except across a sharp edge."""
     own = np.cross(facets[:, :, 1] - facets[:, :, 0], facets[:, :, 2] - facets[:, :, 0])
     if not mesh.curved and mesh.orientable:
         corners = mesh.points[mesh.triangles]
@@ -87,14 +83,13 @@ def _normals(mesh: Mesh, facets: np.ndarray, centres: np.ndarray) -> np.ndarray:
 def surface(
     ax: Canvas, mesh: Mesh, points: np.ndarray, small: np.ndarray, colours: np.ndarray
 ) -> "PolyCollection":
-    """In small triangles, each of its own colour, and lit from above the eye."""
+    """Draw a surface in small triangles, each of its own colour, lit from above the eye."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     facets = mesh.positions(points)[:, small]
     light = eye(ax) + np.array([-0.3, 0, 0.6])
-    slant = abs(_normals(mesh, facets, points[:, small].mean(axis=2)) @ light) / np.linalg.norm(
-        light
-    )
+    normals = _normals(mesh, facets, points[:, small].mean(axis=2))
+    slant = abs(normals @ light) / np.linalg.norm(light)
     shaded = colours[..., :3] * (AMBIENT + (1 - AMBIENT) * slant[..., None])
     collection = Poly3DCollection(
         facets.reshape(-1, 3, 3),
@@ -109,7 +104,7 @@ def surface(
 
 
 def are_visible(ax: Canvas, mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """Matplotlib cannot hide lines behind a surface, so this looks at the depth of its points."""
+    """Mark the points that the surface does not hide. Matplotlib cannot hide lines itself."""
     from scipy.spatial import KDTree
 
     direction = eye(ax)

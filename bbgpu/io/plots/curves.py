@@ -13,6 +13,7 @@ LOWEST_DECIBELS = -80
 
 
 def draw_curves(ax: Canvas, item: Curves, part: str | None) -> None:
+    """Draw a sweep's results against the first parameter that varies."""
     ax.grid(alpha=0.3)
     if isinstance(item, Bands):
         return _bands(ax, item)
@@ -44,7 +45,7 @@ def draw_curves(ax: Canvas, item: Curves, part: str | None) -> None:
 
 
 def _scattering(ax: Canvas, x: np.ndarray, item: SParameters, part: str | None, style: str) -> None:
-    """What the first port's first mode gives."""
+    """Draw the column of S for the first port's first mode."""
     names = [literal(name) for name in item.names]
     column = item.s[:, :, 0]
     if part is None:
@@ -57,6 +58,7 @@ def _scattering(ax: Canvas, x: np.ndarray, item: SParameters, part: str | None, 
 
 
 def _bands(ax: Canvas, bands: Bands) -> None:
+    """Draw a band diagram, with its gaps shaded."""
     x = bands.distances
     frequencies = bands.frequencies.real
     ax.plot(x, frequencies, "-" if len(x) > 1 else ".", color="C0")

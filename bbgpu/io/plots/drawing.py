@@ -99,7 +99,7 @@ def plot(
 
 
 def _close_in(ax: Canvas, u: Field) -> None:
-    """On where the field is."""
+    """Limit the axes to where the field is not faint."""
     sizes = np.sqrt((u * u.conj()).real.sum().per_triangle() / u.mesh.areas)
     points = u.mesh.points[u.mesh.triangles[sizes >= FAINT * sizes.max()]].reshape(-1, 2)
     left, bottom = points.min(axis=0)
@@ -114,6 +114,7 @@ def _gallery(
     title: str | None,
     label: str | None,
 ) -> Canvas:
+    """Draw each mode of one sample on axes of its own."""
     import matplotlib.pyplot as plt
 
     is_guide = isinstance(modes, WaveguideModes)

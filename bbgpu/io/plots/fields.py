@@ -16,6 +16,7 @@ SHORTEST = 0.15  # of an arrow, beside the longest
 
 
 def draw_field(ax: Canvas, u: OnMesh, part: str | None, label: str) -> None:
+    """Draw a field or its modulus in colour, with a colour bar, and arrows for a vector."""
     from matplotlib import colormaps
     from matplotlib.colors import Normalize
 
@@ -62,7 +63,7 @@ def _interfaces(mesh: Mesh) -> np.ndarray:
 
 
 def _arrows(ax: Canvas, u: OnMesh, part: Callable) -> None:
-    """White with a black edge, which shows on every colour."""
+    """Draw a vector field's arrows, white with a black edge, which shows on every colour."""
     from matplotlib.patheffects import withStroke
 
     mesh = u.mesh

@@ -10,6 +10,7 @@ MOST_NAMES = 20
 
 
 def draw_mesh(ax: Canvas, mesh: Mesh) -> None:
+    """Draw the triangles coloured by region, the named boundaries, and a legend."""
     from matplotlib import colormaps
     from matplotlib.collections import PolyCollection
     from matplotlib.patches import Patch

@@ -9,6 +9,7 @@ from ..scanning import Stream, integers, numbers, plain_text
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the points, triangles and edges of a planar or a surface mesh."""
     text = plain_text(data)
     values = numbers(text, "the FreeFEM mesh", text)
     stream = Stream(values, "the FreeFEM mesh")

@@ -38,6 +38,8 @@ def _shape(kind: int) -> tuple[int, int, int]:
 
 
 class _GmshFile:
+    """The sections of one file, read in turn."""
+
     def __init__(self, data: bytes) -> None:
         header = re.search(
             rb"\$MeshFormat\s+(\d+(?:\.\d+)?)[ \t]+([01])[ \t]+(\d+)[ \t]*(?:\r?\n)?", data
@@ -60,6 +62,7 @@ class _GmshFile:
         self.blocks: list[tuple[int, np.ndarray, int, np.ndarray | None]] = []
 
     def read(self) -> RawMesh:
+        """Read each section that is known, and note the others as skipped."""
         readers = {
             b"Entities": self._entities,
             b"PartitionedEntities": self._partitioned_entities,
@@ -69,7 +72,10 @@ class _GmshFile:
         }
         position = 0
         data = self.data
-        while found := SECTION.search(data, position):
+        while True:
+            found = SECTION.search(data, position)
+            if found is None:
+                break
             name = found[1]
             start = found.end()
             what = f"${name.decode()} at " + (
@@ -125,7 +131,7 @@ class _GmshFile:
         self._entities(stream, partitioned=True)
 
     def _legacy_count(self, stream: Stream) -> int:
-        """Format 2 writes counts as text, even in a binary file."""
+        """Read a count of format 2, which is text even in a binary file."""
         if stream.is_text:
             return stream.count()
         line = re.compile(rb"\s*(\d{1,18})[ \t]*\r?\n").match(self.data, stream.position)
@@ -135,6 +141,7 @@ class _GmshFile:
         return int(line[1])
 
     def _nodes(self, stream: Stream) -> None:
+        """Read $Nodes: the tags and the coordinates."""
         if not self.modern:
             record = np.dtype([("tag", stream.dtype("i4")), ("x", stream.dtype("f8"), 3)])
             nodes = stream.records(self._legacy_count(stream), record)
@@ -155,7 +162,7 @@ class _GmshFile:
         _require_total(stream, total, len(self.node_tags))
 
     def _parametric_nodes(self, stream: Stream) -> None:
-        """Of format 2: each also has a dimension, an entity and its place on that."""
+        """Read format 2's nodes that also have a dimension, an entity and a place on that."""
         word = stream.dtype("i4")
         real = stream.dtype("f8")
 
@@ -183,6 +190,7 @@ class _GmshFile:
         _require_total(stream, total, sum(len(block[1]) for block in self.blocks))
 
     def _legacy_elements(self, stream: Stream, count: int) -> None:
+        """Read format 2's $Elements, in runs of one type and one number of tags."""
         word = stream.dtype("i4")
 
         def layout() -> tuple[np.dtype, list[str]]:
@@ -211,6 +219,7 @@ class _GmshFile:
             count -= len(rows)
 
     def _finish(self) -> RawMesh:
+        """Turn the blocks into faces and lines, and the physical groups into names."""
         assert self.node_tags is not None
         raw = self.raw
         index = indexer(self.node_tags, "node")

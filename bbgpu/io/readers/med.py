@@ -22,7 +22,7 @@ NAME = 80  # bytes
 
 
 def _groups(file: "h5py.File", path: str) -> dict[str, list[int]]:
-    """The families that make each."""
+    """For each group's name, the numbers of the families that make it."""
     groups: dict[str, list[int]] = {}
     for family in file[path].values() if path in file else ():
         names = dataset(family, "GRO/NOM").tobytes() if "GRO" in family else b""
@@ -33,10 +33,12 @@ def _groups(file: "h5py.File", path: str) -> dict[str, list[int]]:
 
 
 def _read(file: "h5py.File", raw: RawMesh) -> None:
+    """Read the first mesh at its first step, with its groups of cells and of nodes."""
     if not file.get("ENS_MAA"):
         raise MeshError("this HDF5 file holds no MED mesh")
     name, *others = file["ENS_MAA"]
-    whole = mesh = file["ENS_MAA"][name]
+    whole = file["ENS_MAA"][name]
+    mesh = whole
     if "NOE" not in whole:
         mesh = next(iter(whole.values()))  # the first step in time
     if whole.attrs.get("REP", 0) or whole.attrs.get("TYP", 0):

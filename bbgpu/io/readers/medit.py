@@ -24,6 +24,8 @@ CODES = {
 
 
 class _Reader:
+    """Gathers the sections of a text or a binary file into a raw mesh."""
+
     def __init__(self, integer: str, real: str) -> None:
         self.raw = RawMesh()
         self.dimension = 3
@@ -31,6 +33,7 @@ class _Reader:
         self.real = real
 
     def section(self, keyword: str, stream: Stream) -> None:
+        """Read the data of one keyword, or note it as skipped."""
         raw = self.raw
         word = stream.dtype(self.integer)
         if keyword == "dimension":
@@ -65,6 +68,7 @@ class _Reader:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read a text file keyword by keyword, or a binary one."""
     if data[:4] in (b"\x01\0\0\0", b"\0\0\0\x01"):
         return _binary(data, "<" if data[0] else ">")
     text = re.sub(rb'"[^"\n]*"', b"", plain_text(data))
@@ -86,12 +90,17 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def _binary(data: bytes, order: str) -> RawMesh:
+    """Read a binary file, whose version sets the widths of its numbers."""
     stream = Stream(data, "the header", 4, order)
     version = stream.count()
     if not 1 <= version <= 4:
         raise MeshError(f"binary Medit version {version} is unknown")
     reader = _Reader("i8" if version == 4 else "i4", "f4" if version == 1 else "f8")
-    while (keyword := CODES.get(code := stream.count(), f"number {code}")) != "end":
+    while True:
+        code = stream.count()
+        keyword = CODES.get(code, f"number {code}")
+        if keyword == "end":
+            break
         stream.what = f"the section {keyword}"
         following = stream.count("i8" if version > 2 else "i4")
         reader.section(keyword, stream)

@@ -25,6 +25,8 @@ NO_LOSS = "mesh3d", "geomtype", "facedescriptors", "face_colours", "face_transpa
 
 
 class _Sections:
+    """The text of each section by name. What has not been taken is `left`."""
+
     def __init__(self, data: bytes) -> None:
         text = re.sub(rb"(?m)^[ \t]*#.*", b"", plain_text(data, None))  # a name may hold that sign
         end = re.search(rb"(?m)^[ \t]*endmesh", text)
@@ -37,7 +39,7 @@ class _Sections:
         }
 
     def take(self, name: str) -> list[bytes]:
-        """Its rows, after their count."""
+        """Remove a section, and return the rows after its count."""
         first, *lines = filled_lines(self.left.pop(name, b"0")) or [b"1"]
         return counted(lines, table([first], 1, name, self.text)[0, 0], f"the {name}")
 
@@ -45,12 +47,12 @@ class _Sections:
         return next((name for name in self.left if name.startswith(prefix)), prefix)
 
     def names(self, section: str) -> dict[int, str]:
-        rows = [row for line in self.take(section) if len(row := line.split(None, 1)) == 2]
-        return {int(tag): name_from(name) for tag, name in rows}
+        rows = [line.split(None, 1) for line in self.take(section)]
+        return {int(row[0]): name_from(row[1]) for row in rows if len(row) == 2}
 
 
 def _segments(sections: _Sections, is_planar: bool, names: dict[int, str]) -> np.ndarray:
-    """Their ends and their tags. `names` gets those that come with them."""
+    """Read the segments as rows of two ends and a tag. `names` gets those that come with them."""
     kind = sections.first("edgesegments")
     lines = sections.take(kind)
     if kind != "edgesegmentsgi3":
@@ -66,6 +68,7 @@ def _segments(sections: _Sections, is_planar: bool, names: dict[int, str]) -> np
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the points, the surface elements with their curvature, the segments and the names."""
     sections = _Sections(data)
     raw = RawMesh()
     if "mesh3d" not in sections.left:

@@ -19,15 +19,11 @@ def _on_edge(first: np.ndarray, second: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _inside(a: np.ndarray, b: np.ndarray, c: np.ndarray, degree: int) -> np.ndarray:
+    """Netgen's interior bubbles, products of Jacobi polynomials, as (points, functions)."""
     x = (b - a) / (a + b).clip(min=1e-300)
+    bubble = 4 * a * b * c
     columns = [
-        4
-        * a
-        * b
-        * c
-        * eval_jacobi(i, 2, 2, x)
-        * (a + b) ** i
-        * eval_jacobi(j, 2 * i + 5, 2, 2 * c - 1)
+        bubble * eval_jacobi(i, 2, 2, x) * (a + b) ** i * eval_jacobi(j, 2 * i + 5, 2, 2 * c - 1)
         for i in range(degree - 2)
         for j in range(degree - 2 - i)
     ]
@@ -35,7 +31,7 @@ def _inside(a: np.ndarray, b: np.ndarray, c: np.ndarray, degree: int) -> np.ndar
 
 
 def _padded(values: np.ndarray, bounds: np.ndarray, size: int) -> np.ndarray:
-    """(entities, size, 3), with zeros for those that are straight."""
+    """Gather coefficients as (entities, size, 3), with zeros for straight entities."""
     counts = np.diff(bounds)
     steps = np.arange(size)
     if not np.isin(counts, (0, size)).all() or bounds[0] or bounds[-1] != len(values):
@@ -48,7 +44,10 @@ def _padded(values: np.ndarray, bounds: np.ndarray, size: int) -> np.ndarray:
 def curved_nodes(
     archive: bytes, points: np.ndarray, triangles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """More points, the triangles' nodes in Gmsh's order, and their degree."""
+    """Evaluate the curved shape at nodes.
+
+    Returns all points, the nodes in Gmsh's order, the degree.
+    """
     what = "the curved elements"
     flags = archive.replace(b"f", b"0").replace(b"t", b"1")
     stream = Stream(numbers(flags, what, archive), what)

@@ -12,7 +12,7 @@ from ..source import beside, contents, required
 
 
 class _Lists:
-    """Each has a line of counts, and then numbered rows."""
+    """The lists of one file, each a line of counts and then numbered rows."""
 
     def __init__(self, path: Path) -> None:
         self.text = plain_text(contents(path))
@@ -35,7 +35,7 @@ class _Lists:
 
 
 def _segments(path: Path) -> np.ndarray | None:
-    """Their ends and their markers."""
+    """Read the ends and markers of the segments, from an .edge or a .poly file if there is one."""
     for suffix in ".edge", ".poly":
         found = beside(path, path.stem + suffix)
         if found:
@@ -49,6 +49,7 @@ def _segments(path: Path) -> np.ndarray | None:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the .node and .ele files of one name, and the markers of the boundary."""
     case = str.upper if path.suffix.isupper() else str.lower
     nodes, elements = (_Lists(required(path, path.stem + case(x))) for x in (".node", ".ele"))
     n_points, dimension, n_attributes, has_markers = nodes.header(2, 0, 0)

@@ -19,7 +19,7 @@ QUADRILATERAL_DEGREES = {4: 1, 8: 2, 9: 2, 16: 3, 25: 4, 36: 5}
 
 
 class _Ending(io.StringIO):
-    """Some of meshio's readers would ask for the next line for ever."""
+    """A text that raises at its end, where some of meshio's readers would read on for ever."""
 
     beyond = 0
 
@@ -80,6 +80,7 @@ VOLUMES = {".f3grid": "FLAC3D", ".cgns": "CGNS"}
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Check that a file is whole, since meshio may not, and let meshio read it."""
     suffix = path.suffix.lower()
     if suffix in VOLUMES:
         raise MeshError(f"meshio reads only volume meshes from {VOLUMES[suffix]} files")
@@ -105,7 +106,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
             else:
                 # A file that is as it was keeps those beside it, such as DOLFIN's markers.
                 if check or not path.is_file():
-                    (path := Path(folder, path.name)).write_bytes(text.encode() or data)
+                    path = Path(folder, path.name)
+                    path.write_bytes(text.encode() or data)
                 mesh = meshio.read(path, name)
     except (Exception, SystemExit) as error:  # meshio exits on a file that it cannot read
         reason = " ".join(said.getvalue().split()) or f"{type(error).__name__}: {error}"
@@ -119,6 +121,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def convert(mesh: Any) -> RawMesh:
+    """Convert a `meshio.Mesh`, with its cell data and its sets."""
     raw = RawMesh(np.asarray(mesh.points))
     numbers = []
     for block in mesh.cells:
@@ -128,6 +131,7 @@ def convert(mesh: Any) -> RawMesh:
             raise refuse_volume(f"cells of type {block.type}")
         nodes = np.asarray(block.data, np.int64)
         size = nodes.shape[-1]
+        root = (8 * size + 1) ** 0.5  # 2 × degree + 3, for a triangle
         cells = raw.take_numbers(len(nodes))
         numbers.append(cells)
         if not len(nodes) or block.type == "vertex":
@@ -136,7 +140,7 @@ def convert(mesh: Any) -> RawMesh:
             raw.add_lines(nodes[:, :2], cells)
         elif block.type.startswith("polygon"):
             raw.add_faces(nodes, cells)
-        elif "triangle" in block.type.lower() and (root := (8 * size + 1) ** 0.5).is_integer():
+        elif "triangle" in block.type.lower() and root.is_integer():
             raw.add_faces(nodes, cells, 3, int(root - 3) // 2)
         elif block.type.startswith("quad") and size in QUADRILATERAL_DEGREES:
             raw.add_faces(nodes, cells, 4, QUADRILATERAL_DEGREES[size])

@@ -33,12 +33,14 @@ def _shape(name: str) -> tuple[int, int]:
 
 
 class _XdmfFile:
+    """The XML tree of a file, whose references and heavy data it can follow."""
+
     def __init__(self, data: bytes, path: Path) -> None:
         self.root = tree(data)
         self.path = path
 
     def _found(self, pointer: str) -> list[Element]:
-        """For the few kinds of XPath that writers use."""
+        """Follow a reference, in the few kinds of XPath that writers use."""
         path = re.sub(r"^xpointer\((.*)\)$", r"\1", pointer.strip())
         path = re.sub(r"/\*\[self::.*\]$", "/*", path.replace("/Xdmf/", "./", 1))
         try:
@@ -47,7 +49,7 @@ class _XdmfFile:
             raise MeshError(f"the reference {pointer!r} cannot be followed") from None
 
     def child(self, grid: Element, tag: str) -> Element | None:
-        """Its own, or one that it includes."""
+        """A grid's own element of some tag, or one that it includes."""
         pointers = [x.get("xpointer", "") for x in grid if x.tag.endswith("include")]
         return next(
             (x for x in (*grid, *(y for p in pointers for y in self._found(p))) if x.tag == tag),
@@ -55,8 +57,10 @@ class _XdmfFile:
         )
 
     def values(self, owner: Element) -> np.ndarray:
+        """Read an element's array: from the XML, from HDF5, or from a binary file."""
         item = owner.find("DataItem")
-        if item is not None and (pointer := item.get("Reference")):
+        pointer = None if item is None else item.get("Reference")
+        if item is not None and pointer:
             item = next(iter(self._found((item.text or "") if pointer == "XML" else pointer)), None)
         if item is None or item.get("ItemType", "Uniform") != "Uniform":
             raise MeshError(f"a {owner.tag} has no plain array of data")
@@ -69,9 +73,8 @@ class _XdmfFile:
             with opened(required(self.path, name)) as file:
                 values = dataset(file, inner)
         elif kind == "Binary":
-            code = item.get("NumberType", item.get("DataType", "Float"))[0].lower() + item.get(
-                "Precision", "4"
-            )
+            number_type = item.get("NumberType", item.get("DataType", "Float"))
+            code = number_type[0].lower() + item.get("Precision", "4")
             order = ">" if item.get("Endian") == "Big" else "<"
             stream = Stream(
                 required(self.path, text).read_bytes(), what, int(item.get("Seek", 0)), order
@@ -86,6 +89,7 @@ class _XdmfFile:
         return values.reshape(shape)
 
     def blocks(self, topology: Element) -> list[Block]:
+        """Read a topology as blocks of cells of one shape."""
         name = topology.get("TopologyType", topology.get("Type", "")).lower().replace("_", "")
         values = integers(self.values(topology), "the cells") - int(topology.get("BaseOffset", 0))
         if name != "mixed":
@@ -155,7 +159,7 @@ def _add_grid(
     has_tags: bool,
     tagged: set[int],
 ) -> None:
-    """Of some faces or lines. Only the first tags of each dimension are plain numbers."""
+    """Add the tags or data of a grid of faces or lines. Only a dimension's first tags are plain."""
     cells = np.concatenate([(_same_cells if c > 2 else _add)(raw, c, x) for c, x in blocks])
     dimension = min(blocks[0][0] - 1, 2)
     for name, values in arrays.items():
@@ -173,6 +177,7 @@ def _add_grid(
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the first grid as the mesh, and later grids on its points as tags."""
     file = _XdmfFile(data, path)
     raw = RawMesh()
     if any(
@@ -201,8 +206,10 @@ def parse(data: bytes, path: Path) -> RawMesh:
             tagged = {2} if raw.groups else tagged
         elif geometry is not first and not np.array_equal(file.values(geometry), raw.points):  # type: ignore[arg-type]
             raw.skipped(f"the grid {grid.get('Name')!r}, which has other points")
-        elif arrays := file.arrays(grid, raw):
-            _add_grid(raw, file.blocks(topology), arrays, grid.find("Time") is None, tagged)
+        else:
+            arrays = file.arrays(grid, raw)
+            if arrays:
+                _add_grid(raw, file.blocks(topology), arrays, grid.find("Time") is None, tagged)
     if "gmsh:physical" in raw.data:
         raw.groups.pop((None, 0), None)
     maps = [

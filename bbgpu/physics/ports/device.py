@@ -143,7 +143,8 @@ class ScatteringSystem:
         correction.
         """
         wanted = self.loads / self.scale
-        basis = images = wanted[:, :, :0]
+        basis = wanted[:, :, :0]
+        images = basis
         residual = wanted
         limits = TOLERANCE * np.linalg.norm(wanted, axis=1)
         while basis.shape[2] < basis.shape[1] and (np.linalg.norm(residual, axis=1) > limits).any():

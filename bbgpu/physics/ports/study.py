@@ -55,6 +55,7 @@ class PortStudy(Study[list[Field]]):
     def _outcome(
         self, samples: np.ndarray, found: ScatteringSolution, places: np.ndarray
     ) -> Outcome:
+        """Gather the results at some places of a chunk, which are those of `samples`."""
         outcome = Outcome(
             samples,
             found.method,

@@ -154,7 +154,8 @@ class LevelFactors:
         self.samples = matrix.samples
         xp = self.backend.xp
         self.symmetric = matrix.symmetric
-        below = elements = self._pool([xp.reshape(matrix.blocks, (-1, self.samples)).mT])
+        below = self._pool([xp.reshape(matrix.blocks, (-1, self.samples)).mT])
+        elements = below
         self.factors: list[list[BlockFactors]] = []
         for groups in levels.groups:
             results = self.backend.run_all(partial(self._eliminate, elements, below), groups)
@@ -217,7 +218,8 @@ class LevelFactors:
         xp = self.backend.xp
         samples = self.samples
         m = rhs.shape[1] // self.samples
-        loads = below = self._pool([xp.permute_dims(xp.reshape(rhs, (-1, m, samples)), (2, 0, 1))])
+        loads = self._pool([xp.permute_dims(xp.reshape(rhs, (-1, m, samples)), (2, 0, 1))])
+        below = loads
         steps = [
             [(group, x.adjoint(backend) if adjoint else x) for group, x in zip(*level, strict=True)]
             for level in zip(self.levels.groups, self.factors, strict=True)

@@ -180,7 +180,8 @@ def _whole(operator: Operator, chain: SolverChain) -> Iterator[Inverse]:
     backend = operator.backend
     ordered = operator.has_diagonal
     equilibration = operator.equilibration
-    permutation = inverse_permutation = backend.arange(operator.size)
+    permutation = backend.arange(operator.size)
+    inverse_permutation = permutation
     if ordered:
         permutation, inverse_permutation = operator.dofs.permutation()
     scales = (

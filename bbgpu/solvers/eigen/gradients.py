@@ -36,7 +36,8 @@ class Gradients:
             raise ValueError("gradients cannot be told apart in a space with its own constraints")
         if space.degree == MAX_DEGREE:
             raise ValueError(f"the potentials of {space} would be beyond the limit on the degree")
-        self.scalars = scalars = H1(space.mesh, space.degree + 1, backend=self.backend)
+        scalars = H1(space.mesh, space.degree + 1, backend=self.backend)
+        self.scalars = scalars
         constraints = Constraints(scalars, homogeneous(bc))
         self.potentials = FreeDofs([constraints])
         operand = (grad if isinstance(space, HCurl) else rot)(scalars)

@@ -103,7 +103,8 @@ class _SkeletonCG:
         """Iterate on all columns at once. Raises if the form turns out not to be definite."""
         backend = self.schwarz.backend
         xp = self.schwarz.backend.xp
-        x = direction = xp.zeros_like(residual)
+        x = xp.zeros_like(residual)
+        direction = x
         energy = xp.ones_like(self.limits)
         while self.iterations < self.max_iterations and bool(
             xp.any(backend.norm(residual, 0) > self.limits)

@@ -60,10 +60,12 @@ class Eigenproblem(Cached):
     all.
     """
 
-    signed = from_below = False
+    signed = False
+    from_below = False
 
     def __init__(self, K: Forms, M: Forms, bc: Conditions, sigma: Numbers | None) -> None:
-        self.stiffness = stiffness = BlockForm(K)
+        stiffness = BlockForm(K)
+        self.stiffness = stiffness
         self.mass = BlockForm(M, stiffness.spaces)
         self.backend = stiffness.backend
         self.system = System(stiffness, {}, stiffness.conditions(bc))

@@ -85,7 +85,8 @@ class ModeProblem(BatchProblem[ModesBySample]):
         eigenproblem = self.eigenproblem
         if self.method != "auto" or eigenproblem.shared() is None:
             return None
-        self.check = check = InertiaCheck(eigenproblem, sample, self.k)
+        check = InertiaCheck(eigenproblem, sample, self.k)
+        self.check = check
         if not check.suits_chunks:
             return None
         arrays = features(eigenproblem.forms, eigenproblem.system.conditions)

@@ -55,7 +55,8 @@ class ReducedBasis:
         self.chain = chain
         self.rtol = rtol
         self.equilibration = affine.typical_equilibration()
-        self.backend = backend = affine.backend
+        backend = affine.backend
+        self.backend = affine.backend
         self.operators = [x if x.is_compiled else x.assembled() for x in affine.operators]
         # With a small loss, the lossless matrix preconditions as well at a quarter of the cost.
         self.is_real = not any(operator.is_complex for operator in self.operators) and bool(
@@ -202,7 +203,8 @@ class ReducedBasis:
         If progress is slow, the worst sample is factorized as a new expansion point.
         """
         history: list[float] = []
-        steps_at_point = refusals = 0
+        steps_at_point = 0
+        refusals = 0
         while not self.excluded[training].all():
             training = training[~self.excluded[training]]
             _, weights, estimate = self._project(training)

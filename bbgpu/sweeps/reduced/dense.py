@@ -54,7 +54,8 @@ class DenseSolver:
     def __init__(self, affine: AffineSystem, chain: SolverChain) -> None:
         self.affine = affine
         self.chain = chain
-        self.backend = backend = affine.backend
+        backend = affine.backend
+        self.backend = affine.backend
         self.typical = affine.typical_equilibration()
         terms = [backend.dense(operator.matrix()) for operator in affine.operators]
         self.terms = backend.joined([backend.xp.reshape(term, (1, -1)) for term in terms])

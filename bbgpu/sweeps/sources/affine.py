@@ -62,7 +62,8 @@ class AffineStrategy(Strategy[SourceSolutions]):
                 solutions, ok = self._measured(group, found, rows, self.demands.wants_fields)
                 doubtful.append(group[found.ok & ~ok])
                 yield ChunkSolution(group, ok, solutions, MISSED)
-            samples = training = np.concatenate(doubtful)
+            samples = np.concatenate(doubtful)
+            training = samples
             if len(samples) <= FEW_DIRECT or not isinstance(self.solver, ReducedBasis):
                 return
 

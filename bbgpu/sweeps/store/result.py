@@ -87,7 +87,8 @@ class Sweep(Results, Generic[Solution]):
         self.study = study
         self.rtol = table.rtol
         self.residuals = table.residuals
-        self._outputs = outputs = super().outputs
+        outputs = super().outputs
+        self._outputs = outputs
         names = [name for name in outputs if DERIVATIVE + name in outputs]
         self.derivatives = {name: outputs.pop(DERIVATIVE + name) for name in names}
 

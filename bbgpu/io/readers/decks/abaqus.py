@@ -40,7 +40,7 @@ def _is_number(text: str) -> bool:
 
 
 class _Sets:
-    """Of nodes or of elements, by names in which case does not count."""
+    """Sets of nodes or of elements, by names in which case does not count."""
 
     def __init__(self) -> None:
         self.members: dict[str, list[np.ndarray]] = {}
@@ -104,6 +104,7 @@ class _Scope:
         self._define("nset", keyword, integers(values[starts], "the nodes' numbers"), positions)
 
     def _elements(self, keyword: Keyword) -> None:
+        """Read an *ELEMENT block. Elements that are neither faces nor lines are only numbered."""
         raw = self.model.raw
         kind = keyword.options.get("type", "").upper()
         text = keyword.body.replace(b",", b" ")
@@ -116,7 +117,8 @@ class _Scope:
             return self._define("elset", keyword, labels, raw.take_numbers(len(labels)))
         values = numbers(text, "the elements", keyword.body, int)
         size, is_face = shape
-        if not is_face and len(first := text.strip().partition(b"\n")[0].split()) == size + 2:
+        first = text.strip().partition(b"\n")[0].split()
+        if not is_face and len(first) == size + 2:
             values = values.reshape(-1, len(first))[:, :-1].ravel()  # a beam's node of orientation
         if len(values) % (size + 1):
             raise MeshError(
@@ -129,7 +131,9 @@ class _Scope:
         )
 
     def members(self, kind: str, words: list[str]) -> np.ndarray:
-        """From numbers, names of sets, and either of these after an instance's name and a dot."""
+        """Resolve numbers, names of sets, and either of these after an instance's name
+        and a dot.
+        """
         found = [self.find(kind, np.array([x for x in words if _is_number(x)], int))]
         for word in (x for x in words if not _is_number(x)):
             instance, dot, inner = word.rpartition(".")
@@ -144,6 +148,7 @@ class _Scope:
         return np.concatenate(found)
 
     def _set(self, keyword: Keyword) -> None:
+        """Read an *NSET or *ELSET: listed, generated, or made from other sets."""
         kind = keyword.name
         options = keyword.options
         scope = self
@@ -171,6 +176,7 @@ class _Scope:
         self.sets[kind].add(options.get(kind), members, "internal" in options)
 
     def _surface(self, keyword: Keyword) -> None:
+        """Read a *SURFACE as a set of nodes, of faces, or of the sides of faces."""
         raw = self.model.raw
         name = keyword.options.get("name", "")
         kind = keyword.options.get("type", "element").lower()
@@ -207,7 +213,7 @@ class _Scope:
 
 
 def _placed(points: np.ndarray, instance: Keyword | None) -> np.ndarray:
-    """Moved, and then turned about an axis through two points."""
+    """Move an instance's points, and then turn them about an axis through two points."""
     from scipy.spatial.transform import Rotation
 
     for row in (np.array(x, float) for x in (instance.rows if instance else ())):
@@ -224,6 +230,8 @@ def _placed(points: np.ndarray, instance: Keyword | None) -> np.ndarray:
 
 
 class _Model:
+    """The points and cells of all instances, gathered into one raw mesh."""
+
     def __init__(self, names: set[str]) -> None:
         """`names` are those of all sets of elements, which a material does not take."""
         self.raw = RawMesh()
@@ -241,7 +249,10 @@ class _Model:
         return self.instances[name.upper()]
 
     def export(self, scope: _Scope) -> None:
-        """With several instances, each is a region, and its sets also come under its name."""
+        """Add a scope's sets as groups.
+
+        Of several instances, each is a region and prefixes its sets.
+        """
         is_among = bool(scope.name) and len(self.instances) > 1
         for kind, sets in scope.sets.items():
             for name in sets.names.values():
@@ -255,7 +266,9 @@ class _Model:
 
 
 def _blocks(every: list[Keyword]) -> tuple[list[Keyword], dict[str, list[list[Keyword]]]]:
-    """What is outside, and the parts and instances, each with its opening keyword first."""
+    """Sort keywords into those outside, and the parts and instances,
+    each led by its opening one.
+    """
     outside = list[Keyword]()
     blocks = {"part": list[list[Keyword]](), "instance": []}
     current = outside
@@ -265,7 +278,8 @@ def _blocks(every: list[Keyword]) -> tuple[list[Keyword], dict[str, list[list[Ke
             raise MeshError(f"*{keyword.name.upper()} makes or moves nodes, and cannot be read")
         is_assembling = {"assembly": True, "endassembly": False}.get(keyword.name, is_assembling)
         if keyword.name in blocks:
-            blocks[keyword.name].append(current := [keyword])
+            current = [keyword]
+            blocks[keyword.name].append(current)
         elif keyword.name in ("endpart", "endinstance"):
             current = outside
         else:
@@ -276,6 +290,7 @@ def _blocks(every: list[Keyword]) -> tuple[list[Keyword], dict[str, list[list[Ke
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the parts, place their instances, and resolve the sets."""
     every = keywords(data, path)
     outside, blocks = _blocks(every)
     model = _Model(

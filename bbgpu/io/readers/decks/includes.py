@@ -12,7 +12,7 @@ MOST_FILES = 1000
 
 
 def with_includes(data: bytes, path: Path, pattern: bytes) -> bytes:
-    """The pattern's first group is text that stays, and its second the name of a file."""
+    """Insert the included files. The pattern's first group stays, and its second names a file."""
     count = 0
 
     def expanded(text: bytes, chain: tuple[Path, ...]) -> bytes:

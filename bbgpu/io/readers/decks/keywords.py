@@ -14,6 +14,8 @@ INCLUDE = (
 
 
 class Keyword(NamedTuple):
+    """One keyword's line, and the data lines that follow it."""
+
     name: str  # in lower case, and without spaces
     options: dict[str, str]
     body: bytes
@@ -29,6 +31,7 @@ def _input_last(found: re.Match[bytes]) -> bytes:
 
 
 def keywords(data: bytes, path: Path) -> list[Keyword]:
+    """Split a deck at its keywords, after inserting included files and removing comments."""
     data = re.sub(
         rb"(?im)^([ \t]*\*\w[^\r\n]*?)(,[ \t]*input[ \t]*=[^,\r\n]*)([^\r\n]*)", _input_last, data
     )

@@ -21,7 +21,7 @@ FIELD = "S32"
 
 
 def _fields(lines: list[bytes]) -> np.ndarray:
-    """(lines, 9): the name, and eight fields, of which a large line uses four."""
+    """Split lines into (lines, 9): the name, and eight fields, of which a large line uses four."""
     text = np.array(lines, "S200")
     fields = np.zeros((len(lines), 9), FIELD)
     is_free = np.char.find(text, b",") >= 0
@@ -38,6 +38,8 @@ def _fields(lines: list[bytes]) -> np.ndarray:
 
 
 class _Cards:
+    """The cards of the bulk data, each joined with its continuation lines."""
+
     def __init__(self, text: bytes) -> None:
         lines = re.findall(rb"(?m)^[ ]*\S.*", text.upper().expandtabs(8))
         fields = _fields(lines)
@@ -61,7 +63,7 @@ class _Cards:
 
 
 class _Systems:
-    """Of coordinates, each defined by three points in another."""
+    """Coordinate systems, each defined by three points in another."""
 
     def __init__(self, cards: _Cards) -> None:
         self.rows = {
@@ -69,6 +71,7 @@ class _Systems:
         }
 
     def basic(self, points: np.ndarray, system: int, chain: tuple[int, ...] = ()) -> np.ndarray:
+        """Transform points from a rectangular, cylindrical or spherical system to the basic one."""
         if system == 0:
             return points
         if system not in self.rows or system in chain:
@@ -90,6 +93,7 @@ class _Systems:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the grid points and the shell and line elements."""
     text = with_includes(data, path, rb"(?im)^()[ \t]*INCLUDE[ \t]+(.*)")
     parts = re.split(rb"(?im)^[ \t]*(BEGIN\b.*|ENDDATA.*)", re.sub(rb"\$.*", b"", text))
     bodies = [

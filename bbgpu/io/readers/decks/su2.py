@@ -37,6 +37,7 @@ def _add_cells(raw: RawMesh, lines: list[bytes], text: bytes) -> np.ndarray:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the points, the elements and the markers of one zone."""
     text = plain_text(data, b"%")
     raw = RawMesh()
     dimension = 2

@@ -14,6 +14,7 @@ WITHOUT_GEOMETRY = {b"vt", b"vn", b"vp", b"s", b"mtllib"}
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the vertices, faces and lines, and the groups that they stand in."""
     text = plain_text(data).replace(b"\\\n", b" ")
     statements = re.findall(rb"(?m)^[ \t]*(\S+)[ \t]*(.*)", text)
     table = np.array(statements, object).reshape(-1, 2)
@@ -47,8 +48,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
             for group in dict.fromkeys([name.strip(), *(name.split() if keyword == b"g" else [])]):
                 if group:
                     raw.add_group(name_from(group), cells[start:stop])
-    for keyword in sorted(set(keys) - WITHOUT_GEOMETRY - {b"v", b"f", b"l", b"o", b"g", b"usemtl"})[
-        :10
-    ]:
+    unknown = set(keys) - WITHOUT_GEOMETRY - {b"v", b"f", b"l", b"o", b"g", b"usemtl"}
+    for keyword in sorted(unknown)[:10]:
         raw.skipped(f"the {name_from(keyword[:20])!r} statements")
     return raw

@@ -12,6 +12,7 @@ from ...scanning import Stream, integers, plain_text, rows_of_numbers
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the points and the polygons of a text or a binary file."""
     header = re.match(rb"OFF[ \t]+BINARY[^\n]*\n", data)
     if header:
         return _binary(Stream(data, "the OFF data", header.end(), ">"))
@@ -43,6 +44,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def _binary(stream: Stream) -> RawMesh:
+    """Read what follows the header of a binary file."""
     n_points, n_faces, _ = stream.read(3, "i4").tolist()
     raw = RawMesh(stream.read(3 * n_points, "f4").reshape(-1, 3))
 

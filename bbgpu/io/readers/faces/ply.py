@@ -29,6 +29,9 @@ Property = tuple[str, list[str]]  # a name, and its type after that of its lengt
 
 
 def _header(text: bytes) -> tuple[str, list[tuple[str, int, list[Property]]]]:
+    """Read the byte order, which is empty for text, and each element's name,
+    count and properties.
+    """
     order = None
     elements = []  # type: ignore[var-annotated]
     for number, line in enumerate(plain_text(text, comment=None).split(b"\n"), 1):
@@ -76,6 +79,7 @@ def _binary_table(stream: Stream, count: int, properties: list[Property]) -> Col
 def _text_table(
     lines: list[bytes], properties: list[Property], what: str, data: bytes, raw: RawMesh
 ) -> Columns:
+    """Read the properties of one element from its lines."""
     values, cursor, counts = rows_of_numbers(lines, what, data)
     ends = cursor + counts
     table = {}
@@ -100,6 +104,7 @@ def _text_table(
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the vertices and the faces, with the faces' scalars as cell data."""
     end = re.search(rb"end_header[ \t]*(\r?\n|\r|\Z)", data)
     if not end or not re.match(rb"\s*ply\s", data, re.IGNORECASE):
         raise MeshError("this is not a PLY file, or it is truncated within its header")
@@ -110,7 +115,8 @@ def parse(data: bytes, path: Path) -> RawMesh:
     first = 0
     if not order:
         lines = re.findall(rb"(?m)^[ \t]*(?!comment)(\S.*)", plain_text(data[end.end() :]))
-        if len(lines) != (total := sum(count for _, count, _ in elements)):
+        total = sum(count for _, count, _ in elements)
+        if len(lines) != total:
             raise MeshError(
                 f"the header announces {total:,} elements, but {len(lines):,} lines follow: the "
                 f"file is truncated, or a count is wrong"

@@ -28,6 +28,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
 
 
 def _text(text: bytes) -> RawMesh:
+    """Read the solids of a text file."""
     raw = RawMesh(seams="all")
     points = []
     starts = list(re.finditer(rb"(?im)^[ \t]*solid\b(.*)", text))

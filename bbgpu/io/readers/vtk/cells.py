@@ -35,7 +35,7 @@ POLYDATA = {"verts": 2, "lines": POLYLINE, "polys": POLYGON, "strips": STRIP}
 
 
 def add_cells(raw: RawMesh, nodes: np.ndarray, ends: np.ndarray, types: np.ndarray) -> None:
-    """Cell i has nodes[ends[i - 1] : ends[i]]."""
+    """Add cells of any of VTK's types. Cell i has nodes[ends[i - 1] : ends[i]]."""
     counts = np.diff(ends, prepend=0)
     if len(types) != len(ends) or (counts < 0).any() or counts.sum() != len(nodes):
         raise MeshError("the cells' offsets, types and connectivity do not fit together")

@@ -39,6 +39,8 @@ NEXT_WORD = re.compile(rb"(?<!\S)(?!(?:nan|inf)(?!\S))[^\s\d+.-]", re.IGNORECASE
 
 
 class _LegacyFile:
+    """A cursor in a text or a binary file, which reads lines of words and arrays."""
+
     def __init__(self, data: bytes) -> None:
         header = re.match(
             rb"(?is)\s*# vtk DataFile.*?[\r\n][ \t]*(ASCII|BINARY)\s+DATASET\s+(\w+)", data[:2000]
@@ -76,6 +78,7 @@ class _LegacyFile:
         return bool(re.compile(rb"\s*" + keyword, re.IGNORECASE).match(self.data, self.position))
 
     def values(self, count: int, kind: str) -> np.ndarray:
+        """Read so many numbers of one of VTK's types."""
         if kind.lower() not in TYPES:
             raise MeshError(f"{self.what}: values of type {kind!r} cannot be read")
         if self.binary:
@@ -94,7 +97,9 @@ class _LegacyFile:
         return values
 
     def skip_texts(self, count: int) -> None:
-        """One on each line; or each after its length, in as many bytes as its first bits say."""
+        """Skip strings: one on each line, or each after its length,
+        whose first bits give its size.
+        """
         if not self.binary:
             rest = self.data[self.position :].split(b"\n", max(count, 0))
             if len(rest) < count:
@@ -109,7 +114,7 @@ class _LegacyFile:
         self.position = stream.position
 
     def array(self, length: int, width: int, kind: str) -> np.ndarray | None:
-        """None for what holds no numbers."""
+        """Read an array (length, width), or skip one that holds no numbers and return None."""
         if kind.lower() in ("string", "utf8_string", "variant"):
             self.skip_texts(length * width)
             return None
@@ -128,18 +133,18 @@ class _LegacyFile:
         stream = Stream(self.values(size, "int"), self.what)
 
         def layout() -> tuple[np.dtype, list[str]]:
-            return np.dtype(
-                [("n", "i8"), ("nodes", "i8", stream.read(stream.count(), "i8").shape)]
-            ), ["n"]
+            shape = stream.read(stream.count(), "i8").shape
+            return np.dtype([("n", "i8"), ("nodes", "i8", shape)]), ["n"]
 
         runs = list(stream.runs(n, layout))
         stream.require_end()
         none = [np.zeros(0, np.int64)]
-        return np.concatenate(none + [run["nodes"].ravel() for run in runs]), np.cumsum(
-            np.concatenate(none + [run["n"] for run in runs])
-        )
+        nodes = np.concatenate(none + [run["nodes"].ravel() for run in runs])
+        counts = np.concatenate(none + [run["n"] for run in runs])
+        return nodes, np.cumsum(counts)
 
     def attribute(self, keyword: str, rest: list[str], n: int) -> dict[str, np.ndarray | None]:
+        """Read the arrays of one attribute of n points or cells, by name."""
         if keyword == "field":
             arrays = {}
             for _ in range(int(rest[1])):
@@ -171,6 +176,7 @@ class _LegacyFile:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read the points, the cells and the cell arrays, keyword by keyword."""
     file = _LegacyFile(data)
     raw = RawMesh(seams="between pieces")
     lists = {}
@@ -178,7 +184,7 @@ def parse(data: bytes, path: Path) -> RawMesh:
     types = None
     owner = ""
     n = 0
-    while words := file.words():
+    for words in iter(file.words, []):
         keyword = words[0].lower()
         rest = words[1:]
         try:

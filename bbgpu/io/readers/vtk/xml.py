@@ -31,11 +31,13 @@ MAX_NODES = 256  # of one cell
 
 
 def _from_base64(text: bytes) -> bytes:
-    """A header and its data may be encoded separately, each with its own padding."""
+    """Decode base64 in which a header and its data may each have their own padding."""
     return b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
 
 
 class _XmlFile:
+    """The XML tree of a file, and the appended data that its arrays may refer to."""
+
     def __init__(self, data: bytes) -> None:
         self.appended = b""
         self.encoded = False
@@ -47,7 +49,8 @@ class _XmlFile:
             self.appended = data[found.end() : end]
             self.encoded = b"base64" in found[1]
             data = data[: found.start()] + b"</VTKFile>"
-        self.root = root = tree(data)
+        root = tree(data)
+        self.root = root
         self.order = ">" if root.get("byte_order") == "BigEndian" else "<"
         self.size = "u8" if root.get("header_type") == "UInt64" else "u4"
         self.compressor = root.get("compressor")
@@ -56,7 +59,10 @@ class _XmlFile:
         )
 
     def array(self, element: Element | None, what: str, at_most: int) -> np.ndarray:
-        """`at_most` values; compressed data that claims more is not unpacked."""
+        """Decode one array.
+
+        Compressed data that claims more than `at_most` values is not unpacked.
+        """
         if element is None:
             raise MeshError(f"{what} is missing")
         code = TYPES.get(element.get("type", "").lower())
@@ -78,6 +84,7 @@ class _XmlFile:
         return Stream(content, what, 0, self.order).read(len(content) // int(code[1]), code)
 
     def _unpacked(self, stream: Stream, limit: int) -> bytes:
+        """Decompress an array block by block, checking each against its stated size."""
         if self.compressor not in DECOMPRESSORS:
             raise MeshError(
                 f"{self.compressor} is not supported; save with zlib or without compression"
@@ -100,7 +107,7 @@ class _XmlFile:
 
 
 def _add_piece(raw: RawMesh, file: _XmlFile, piece: Element, first_point: int) -> np.ndarray:
-    """Adds its cells, and gives its points."""
+    """Add the cells of one piece, and return its points."""
     n_points = int(piece.get("NumberOfPoints", 0))
     check_size(n_points // MAX_NODES)
     if not n_points:
@@ -131,7 +138,7 @@ def _add_piece(raw: RawMesh, file: _XmlFile, piece: Element, first_point: int) -
 
 
 def _restore(raw: RawMesh, file: _XmlFile) -> None:
-    """In a file of our own, only fields have points for each cell."""
+    """For a file that `write_vtu` wrote, check its version, and weld only what it had split."""
     marker, corners = (
         file.root.find(f"*/FieldData/DataArray[@Name='{x}']") for x in (FORMAT_ARRAY, CORNERS_ARRAY)
     )
@@ -147,6 +154,7 @@ def _restore(raw: RawMesh, file: _XmlFile) -> None:
 
 
 def parse(data: bytes, path: Path) -> RawMesh:
+    """Read all pieces, also those in other files that a .pvtu names."""
     whole = _XmlFile(data)
     raw = RawMesh(seams="between pieces")
     sources = [x.get("Source", "") for x in whole.root.iterfind("*/Piece[@Source]")]
