@@ -36,7 +36,7 @@ WALL = Dirichlet()
 
 
 def _bubble(x: Array, y: Array) -> tuple[Array, Array]:
-    """It has no tangential trace, and its curl curl is (2, 2)."""
+    """A field without a tangential trace, whose curl curl is (2, 2)."""
     return y * (1 - y), x * (1 - x)
 
 

@@ -161,7 +161,9 @@ class SparseInverse:
         return self.backend.asarray(solver.solve(to_numpy(columns)))
 
     def _transpose(self) -> "SparseInverse":
-        """Not every library solves with the transpose, so that gets factors of its own."""
+        """The inverse of the transpose, with factors of its own since not every library
+        offers it.
+        """
         structure = self.solver.structure
         if structure.symmetric:
             return self

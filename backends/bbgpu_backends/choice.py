@@ -82,7 +82,7 @@ copyreg.pickle(Backend, _by_name)
 
 
 def availability() -> list[tuple[str, str, bool, str]]:
-    """(kind, name, available, device or reason) for each backend and sparse solver."""
+    """List (kind, name, available, device or reason) for each backend and sparse solver."""
     gpu = _gpu()
     rows = [("backend", "numpy", True, HOST.device_name)]
     solvers: list[tuple[type[Solver], str]] = [

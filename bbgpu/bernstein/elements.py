@@ -57,7 +57,7 @@ class Layout(NamedTuple):
 
     @property
     def traces(self) -> np.ndarray:
-        """(3, n): the functions with a trace on each edge, in order along it."""
+        """The functions (3, n) with a trace on each edge, in order along it."""
         return np.array(
             [
                 np.concatenate([self.on_vertex(first), self.on_edge(edge), self.on_vertex(last)])
@@ -78,7 +78,7 @@ class Polynomials:
         return self is other or np.array_equal(self.table, other.table)
 
     def values(self, barycentric: Array) -> np.ndarray:
-        """(reference components, points, k)."""
+        """Evaluate at barycentric points, as (reference components, points, k)."""
         return np.asarray(basis(self.degree, barycentric)).T @ self.table
 
 

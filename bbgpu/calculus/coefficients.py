@@ -296,7 +296,7 @@ def _from_result(result: object, shapes: Shapes, at: Points) -> Tensor:
 
 
 def conformed(value: Tensor, shape: tuple[int, ...], what: str) -> Tensor:
-    """`value` if it has this shape. Zero has every shape."""
+    """Return `value` if it has this shape, or raise. Zero has every shape."""
     if value.shape == () and is_zero(value.entries[0]):
         return Tensor(shape, [0] * math.prod(shape))
     if value.shape != shape:

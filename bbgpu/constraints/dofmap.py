@@ -42,7 +42,7 @@ class DofMap(Cached):
 
     @property
     def starts(self) -> Array:
-        """(n_triangles, entities): the first unknown of each of a triangle's entities."""
+        """The first unknown of each of a triangle's entities, as (n_triangles, entities)."""
 
         def compute() -> Array:
             """Number the vertices by rank, and the edges and triangles as they come."""
@@ -72,7 +72,7 @@ class DofMap(Cached):
 
     @property
     def unknowns(self) -> Array:
-        """(n_triangles, k): the conforming unknown of each broken coefficient."""
+        """The conforming unknown of each broken coefficient, as (n_triangles, k)."""
 
         def compute() -> Array:
             entities, places = self.columns(np.arange(self.layout.size))

@@ -25,7 +25,7 @@ def _table(matrix: Sparse, rows: np.ndarray) -> np.ndarray:
 
 
 def _dense(matrix: Sparse, rows: np.ndarray, triangles: np.ndarray, k: int) -> np.ndarray:
-    """(patches, rows, k * triangles), for tables of each patch's rows and triangles."""
+    """Gather each patch's rows on its triangles, as (patches, rows, k × triangles)."""
     entries = matrix[rows.ravel()].tocoo()
     patch = entries.row // max(rows.shape[1], 1)
     slot = (triangles[patch] == (entries.col // k)[:, None]).argmax(axis=1)

@@ -118,7 +118,7 @@ def batch(array: Numbers) -> Batch:
 
 
 def _copy_if_small(array: np.ndarray) -> np.ndarray:
-    """Of a broadcast view, only the distinct entries count and are copied."""
+    """Copy an array if it is small. Of a broadcast view, only the distinct entries count."""
     if array.nbytes <= LARGEST_COPY:
         return array.copy()
     distinct = array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]

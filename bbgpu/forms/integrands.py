@@ -44,7 +44,10 @@ def in_precision(array: Array, space: SpaceData) -> Array:
 
 
 def _traces(operands: list[Operand], patch: Patch, scalar: bool, domain: Domain) -> list[Operand]:
-    """On edges, a trace is a vector unless only a scalar can make the shapes agree."""
+    """The operands on a patch.
+
+    On edges, a trace is a vector unless only a scalar fits the shapes.
+    """
     as_vector = not scalar or (len(operands) == 2 and operands[0].shape == operands[1].shape)
     if patch.edge is not None and not as_vector and any(u.has_vector_trace for u in operands):
         domain.require_one_side()

@@ -26,7 +26,7 @@ class Writer(Protocol):
     """Writes the values of many groups of rows from their triangles."""
 
     def write(self, triangles: Array | slice, out: Array) -> None:
-        """`triangles` is a slice, or an array (groups, sides)."""
+        """Fill `out` for the groups whose `triangles` are a slice, or an array (groups, sides)."""
 
 
 class GatherSource:

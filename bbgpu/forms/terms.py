@@ -134,7 +134,7 @@ class ElementMatrices:
         return self._factored
 
     def _by_sample(self, x: Array) -> Array:
-        """From (n_triangles × samples, k, m) to (n_triangles, k, m × samples)."""
+        """Rearrange (n_triangles × samples, k, m) as (n_triangles, k, m × samples)."""
         xp = self.backend.xp
         _, k, m = x.shape
         moved = xp.permute_dims(xp.reshape(x, (-1, self.samples, k, m)), (0, 2, 3, 1))

@@ -203,7 +203,7 @@ class Stream:
     def runs(
         self, count: int, layout: Callable[[], tuple[np.dtype, list[str]]]
     ) -> Iterator[np.ndarray]:
-        """`count` records of varying shape, as arrays of equally shaped ones.
+        """Yield `count` records of varying shape, as arrays of equally shaped ones.
 
         layout() reads ahead to give the next record's dtype, and the fields that decide it.
         """

@@ -306,7 +306,7 @@ class Mapped(Geometry):
         self.dimension = len(image)
 
     def __getstate__(self) -> dict[str, object]:
-        """Unlike pickle, cloudpickle takes lambdas."""
+        """Serialize the maps by cloudpickle, which unlike pickle takes lambdas."""
         import cloudpickle
 
         state = super().__getstate__()
@@ -360,7 +360,7 @@ class UserMapped(Mapped):
         self.limits = SAME_MAP * sizes
 
     def _sampled(self, triangles: Array | slice, backend: Backend) -> Array:
-        """(triangles, numbers): the image of each centre, and the Jacobian there."""
+        """The image of each centre and the Jacobian there, as (triangles, numbers)."""
         centres = self.at(bernstein.nodes(0), triangles, backend)
         entries = self._image(centres) + [x for row in self._outer_jacobian(centres) for x in row]
         return backend.joined(entries).mT
@@ -407,7 +407,7 @@ class Deformed(Geometry):
 
     @staticmethod
     def fitted(base: Geometry, old: np.ndarray, new: np.ndarray, cells: Array) -> "Deformed":
-        """From points (n, dimension) to (samples, n, dimension)."""
+        """Fit the motion from old points (n, dimension) to new ones (samples, n, dimension)."""
         unit = np.eye(new.shape[2], old.shape[1])
         matrices = unit + (np.linalg.pinv(old - old.mean(axis=0)) @ (new - old @ unit.T)).mT
         return Deformed(base, matrices, Flat(new - old @ matrices.mT, cells))

@@ -35,7 +35,7 @@ class Gap(NamedTuple):
 
 
 class Bands(Results):
-    """`frequencies[point, band]` is 1 / wavelength, and `[point]` gives the modes there.
+    """A band structure: `frequencies[point, band]` is 1 / wavelength, and `[point]` the modes.
 
     `path` holds fractions of the reciprocal vectors, and `labels` names some of its rows.
     """

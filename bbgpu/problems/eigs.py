@@ -20,7 +20,10 @@ from bbgpu.systems.system import Forms
 
 
 class Modes(ModeResults):
-    """`values`, `residuals`, and a field for each index. In a batch, index a sample first."""
+    """Eigenpairs: `values`, `residuals`, and a field for each index.
+
+    In a batch, index a sample first.
+    """
 
     quantities = ("values",)
 

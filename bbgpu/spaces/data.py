@@ -44,7 +44,7 @@ class SpaceData(Cached):
     def smooth_components(
         self, order: int, tangents: np.ndarray, normals: np.ndarray
     ) -> np.ndarray:
-        """(edges, m, components): the combinations whose derivative of this order is continuous."""
+        """The combinations (edges, m, components) whose derivative of this order is continuous."""
         n = self.components if order <= self.smoothness else 0
         return np.broadcast_to(np.eye(self.components)[:n], (len(tangents), n, self.components))
 

@@ -46,7 +46,7 @@ def blossom(
     weights: np.ndarray,
     reverse: np.ndarray | bool = False,
 ) -> Sparse:
-    """`order` de Casteljau steps at `point` (3, n), restricted to each side.
+    """Rows for `order` de Casteljau steps at `point` (3, n), restricted to each side.
 
     With a direction this is the derivative of that order, up to d! / (d - order)!; with the far
     vertex of the neighbour it is the neighbour's row `order`. `weights` (n, m, components) makes m

@@ -48,7 +48,7 @@ class Operand:
             )
 
     def on_edge(self, edge: int | None, as_vector: bool) -> "Operand":
-        """On a boundary an H(curl) or H(div) function is its tangential or normal trace."""
+        """The operand on a local edge: for H(curl) or H(div), its tangential or normal trace."""
         if edge is None or not self.has_vector_trace:
             return self
         if not as_vector:

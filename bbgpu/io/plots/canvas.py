@@ -48,7 +48,7 @@ def lattice(mesh: Mesh, wanted: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def sides(mesh: Mesh) -> np.ndarray:
-    """(triangles, 3, points, coordinates), along each edge."""
+    """Points along each edge, as (triangles, 3, points, coordinates)."""
     t = np.linspace(0, 1, 7 if mesh.curved else 2)
     return np.stack([mesh.positions(bernstein.edge_points(edge, t)) for edge in range(3)], axis=1)
 

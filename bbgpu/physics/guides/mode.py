@@ -29,7 +29,9 @@ def decibels(beta: np.ndarray) -> np.ndarray:
 
 
 class WaveguideMode:
-    """The fields carry unit power: ½ Re ∫ E × conj(H) · z = 1, with lengths in the mesh's unit.
+    """One mode of a waveguide, with its index, its fields and the numbers that follow from them.
+
+    The fields carry unit power: ½ Re ∫ E × conj(H) · z = 1, with lengths in the mesh's unit.
 
     Those of an evanescent mode, which carries none, have ½ |∫ E × H · z| = 1. `E_t`, `E_z`, `H_t`
     and `H_z` are fields. Inside a PML they have no physical meaning.
@@ -52,7 +54,7 @@ class WaveguideMode:
         return f"<WaveguideMode: n_eff {n_eff} at wavelength {self.wavelength:g}>"
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the whole problem, which then only the dispersion needs."""
+        """Pickle the mode without its problem, which after that only the dispersion needs."""
         known = {name: getattr(self, name) for name in ("n_group", "_raw", "_displacement")}
         return self.__dict__ | known | {"_pair": None}
 

@@ -16,7 +16,10 @@ from .mode import WaveguideMode, decibels
 
 
 class WaveguideModes(ModeResults):
-    """`[i]` is a mode, or in a batch the modes of one sample. Arrays are on the host."""
+    """The modes of a waveguide.
+
+    `[i]` is one, or in a batch those of one sample. Arrays are on the host.
+    """
 
     quantities = ("n_eff",)
 

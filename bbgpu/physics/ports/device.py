@@ -110,7 +110,9 @@ def _diagonal(blocks: list[np.ndarray]) -> np.ndarray:
 
 
 class ScatteringSystem:
-    """(A + Eᵀ correction E) x = Eᵀ loads, where E takes the traces on the ports."""
+    """A chunk's equations (A + Eᵀ correction E) x = Eᵀ loads, where E takes the traces on the
+    ports.
+    """
 
     def __init__(self, device: Device, chunk: Chunk) -> None:
         self.device = device

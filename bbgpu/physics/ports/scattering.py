@@ -28,7 +28,9 @@ from .touchstone import write_touchstone
 
 
 class SParameters(Results):
-    """`s[sample, out, in]`, whose rows and columns are `ports`: pairs of a name and a mode.
+    """The S-matrices `s[sample, out, in]`.
+
+    Rows and columns are `ports`: pairs of a name and a mode.
 
     `n_eff[sample]` holds the indices of these modes, and `[sample]` the field that each excites.
     """
@@ -59,7 +61,10 @@ class SParameters(Results):
         return f"<SParameters of {self.names}: {self.ok.sum()} of {len(self)} samples ok>"
 
     def to_touchstone(self, path: FilePath, unit: float) -> None:
-        """`unit` is that of the mesh in metres, such as 1e-6. S is conjugated, for exp(+jωt)."""
+        """Write a Touchstone file, with S conjugated for exp(+jωt).
+
+        `unit` is that of the mesh in metres, such as 1e-6.
+        """
         if not 0 < unit < np.inf:
             raise ValueError(f"unit is the mesh's unit of length in metres, and cannot be {unit}")
         write_touchstone(path, scipy.constants.c / (unit * self.wavelength), self.s, self.names)

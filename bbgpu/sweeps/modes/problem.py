@@ -101,7 +101,7 @@ class ModeProblem(BatchProblem[ModesBySample]):
 
     @property
     def needs_pilot(self) -> bool:  # type: ignore[override]
-        """From below the spectrum, a chunk would find only gradients."""
+        """Whether a sample must go first. From below the spectrum, a chunk finds only gradients."""
         return bool(self.check.n_gradients) and not self.known
 
     def _capacity(self, extra: int) -> int:

@@ -42,7 +42,7 @@ class ModeResults(Results, Sequence):
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """By name, with the samples first. A load has a value for each mode."""
+        """The outputs by name, with the samples first. A load has a value for each mode."""
         return {k: x for k, x in super().outputs.items() if k not in self.quantities}
 
     @abstractmethod

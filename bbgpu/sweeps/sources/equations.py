@@ -39,7 +39,7 @@ class ChunkSystem(NamedTuple):
         return {i: c + self.lifted[i] if i in self.lifted else c for i, c in local.items()}
 
     def checksums(self, x: Array) -> np.ndarray:
-        """Those of the solutions, without the multipliers of long rows."""
+        """The checksums of the solutions, without the multipliers of long rows."""
         return checksums(self.operator.backend, x[: self.operator.dofs.offsets[-1], :])
 
 

@@ -173,7 +173,7 @@ class GatheredEquations(SourceEquations):
         return super().is_affine and not self.lifts_differ
 
     def features(self) -> list[np.ndarray]:
-        """If only their boundary values differ, their order is all that tells them apart."""
+        """The features; or the samples' order, if only their boundary values differ."""
         return super().features() or [np.arange(self.n_samples)[:, None]]
 
     def lifts(self, chunk: Chunk) -> tuple[LocalVectors, np.ndarray]:

@@ -99,7 +99,7 @@ class SourceProblem(BatchProblem[SourceSolutions]):
         return solutions
 
     def checksum(self, local: LocalVectors) -> np.ndarray:
-        """(1, 2): the same numbers that a chunk takes from the free degrees of freedom."""
+        """The checksum (1, 2) of one solution, as a chunk takes it from the free dofs."""
         backend = self.backend
         columns = [backend.xp.reshape(c, (-1, 1)) for _, c in sorted(local.items())]
         if self.equations:
@@ -110,7 +110,10 @@ class SourceProblem(BatchProblem[SourceSolutions]):
     # Chunks
 
     def plan_chunks(self, sample: int) -> ChunkLayout | None:
-        """If all samples have one matrix, it is factorized here and a chunk is a block of loads."""
+        """Lay out the chunks.
+
+        If all samples have one matrix, factorize it: a chunk is then many loads.
+        """
         if self.equations is None:
             return None
         operator = self.equations.operator(Chunk(np.array([sample]), self.backend))

@@ -57,7 +57,7 @@ class SourceModel(ReducedModel[SourceSolutions]):
         self.conjugate_test = self.backend.conj(self.test)
 
     def _projected(self, basis: Array, columns: list[Array]) -> Array:
-        """(samples, rank): the products of a basis with the columns of some chunks."""
+        """The products (samples, rank) of a basis with the columns of some chunks."""
         return self.backend.matmul(basis.mT, self.backend.joined(columns, axis=1)).mT
 
     def solve(self, samples: np.ndarray) -> list[ChunkSolution[SourceSolutions]]:

@@ -91,7 +91,7 @@ def field_errors(backend: Backend, local: LocalVectors, errors: LocalVectors) ->
 
 
 def checksums(backend: Backend, columns: Array) -> np.ndarray:
-    """(samples, 2): a sum of each column with fixed random weights, and its length."""
+    """A sum of each column with fixed random weights, and its length, as (samples, 2)."""
     weights = backend.noise(columns.shape[0])[None, :]
     sums = to_numpy(backend.matmul(weights, columns))[0]
     return np.stack([sums, to_numpy(backend.norm(columns, 0))], axis=1)

@@ -31,7 +31,7 @@ class Results:
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """By name, with the samples first. NaN where there is no solution."""
+        """The outputs by name, with the samples first. NaN where there is no solution."""
         return {name: column.array for name, column in self.table.columns.items()}
 
     @property
@@ -59,7 +59,7 @@ class Results:
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
-        """Of a grid of parameters, whose last axis varies fastest among the samples."""
+        """The axes of a grid of parameters, of which the last varies fastest among the samples."""
         return self.table.labels.axes
 
     @property
@@ -94,7 +94,7 @@ class Sweep(Results, Generic[Solution]):
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """By name, with the samples first. NaN where there is no solution."""
+        """The outputs by name, with the samples first. NaN where there is no solution."""
         return self._outputs
 
     def exported(self) -> Table:
@@ -124,7 +124,7 @@ class Sweep(Results, Generic[Solution]):
         return f"<Sweep: {counts}{worst}, outputs {list(self.outputs)}>"
 
     def __reduce__(self) -> tuple:
-        """Unlike pickle, cloudpickle takes lambdas. If even that fails, the outputs go alone."""
+        """Pickle by cloudpickle, which takes lambdas. If even that fails, the outputs go alone."""
         import cloudpickle
 
         try:

@@ -35,7 +35,7 @@ def heights(mesh: Mesh) -> np.ndarray:
 
 
 def _values(section: CrossSection, sample: int) -> np.ndarray:
-    """(triangles, several): principal values of the permittivity."""
+    """The principal values of the permittivity, as (triangles, several)."""
     values = np.zeros((section.V.mesh.n_triangles, 18), complex)
     for material in section.materials:
         own = principal_values(material.tensors(np.array([sample]))[0])
