@@ -119,3 +119,15 @@ def spectrum(V, k, bc=None, **options):
 def plate(mesh, bc, **options):
     V = bb.H1(mesh, 5, smoothness=1)
     return bb.solve(bb.mass(bb.hess(V)), bb.load(V, 1), bc, **options)
+
+
+def centres(mesh):
+    return mesh.points[mesh.triangles].mean(axis=1).T
+
+
+def areas(mesh):
+    return {name: mesh.areas[part].sum() for name, part in mesh.regions.items()}
+
+
+def length(mesh, name):
+    return bb.H1(mesh, 1).interpolate(1).integral(boundary=name)

@@ -4,14 +4,9 @@ import pytest
 import bbgpu as bb
 from bbgpu.spaces import Constraints
 from helpers import close, halves, jiggled, shared
+from sweep_helpers import cavity, stretched
 
 WALL = bb.Dirichlet()
-
-
-def cavity(n=5, samples=40, permittivity=1 + 0.01j):
-    V = bb.HCurl(halves(n), 3)
-    f = bb.load(V, lambda x, y: (y * y, x))
-    return bb.stiffness(V) - np.linspace(2, 9, samples) ** 2 * bb.mass(V, permittivity), f, WALL
 
 
 def one_by_one(a, f, bc, samples):
@@ -137,19 +132,6 @@ def test_against_ngsolve_on_a_gmsh_file():
             bb.stiffness(V) - k**2 * M, f, WALL, outputs={"f": f}, method=method
         ).outputs["f"]
         assert found[::11] == pytest.approx(expected, rel=1e-8, abs=0)
-
-
-SQUARE = bb.unit_square(4)
-
-
-def stretched(width):
-    V = bb.H1(SQUARE.moved(SQUARE.points * [width, 1]), 2)
-    return (
-        bb.stiffness(V),
-        bb.load(V, 2),
-        bb.Dirichlet(on=["left", "right"]),
-        {"mean": bb.load(V, 1 / width)},
-    )
 
 
 def test_a_geometry_sweep_shares_its_structure(xp):

@@ -13,8 +13,7 @@ import bbgpu as bb
 from bbgpu.sweeps import study
 from bbgpu.sweeps.modes.eigenproblem import Eigenproblem
 from helpers import close, halves, jiggled
-from test_checkpoints import Stop, interrupted, refused
-from test_reduction import CENTRES, MESH, bent
+from sweep_helpers import CENTRES, MESH, Stop, bent, interrupted, refused
 
 WALL, T = bb.Dirichlet(), np.linspace(0, 1, 36)
 

@@ -15,7 +15,7 @@ import pytest
 import bbgpu as bb
 from bbgpu.sweeps import executors
 from helpers import close
-from test_sweep import cavity, stretched
+from sweep_helpers import cavity, stretched
 
 
 @contextmanager

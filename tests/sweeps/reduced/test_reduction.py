@@ -7,16 +7,10 @@ from hypothesis import strategies as st
 
 import bbgpu as bb
 from bbgpu.sweeps.sources.gathering import BuiltSample
-from helpers import close, halves, jiggled
+from helpers import close, jiggled
+from sweep_helpers import CENTRES, MESH, bent
 
 WALL, T = bb.Dirichlet(), np.linspace(0, 1, 40)
-MESH = halves(4)
-CENTRES = MESH.points[MESH.triangles].mean(axis=1)
-
-
-def bent(mesh, t):
-    x, y = mesh.points.T[:2]
-    return mesh.points + np.multiply.outer(t, 0.1 * np.stack([x * y * y, y * np.sin(x)], axis=1))
 
 
 def shapes(t, pick):

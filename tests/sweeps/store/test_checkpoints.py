@@ -18,7 +18,7 @@ import pytest
 import bbgpu as bb
 from bbgpu.sweeps.store import checkpoint, columns
 from helpers import DATA, ROOT, close, halves
-from test_sweep import cavity, stretched
+from sweep_helpers import Stop, cavity, interrupted, refused, slowly, stretched
 
 V = bb.H1(halves(2), 2)
 M, ONE = bb.mass(V), bb.load(V, 1)
@@ -86,39 +86,8 @@ def test_a_checkpoint_of_another_problem_is_left_alone(tmp_path):
     assert path.read_text() == "my thesis"
 
 
-class Stop:
-    """An output that counts its calls, and presses Ctrl-C at one of them."""
-
-    def __init__(self, at, function=ONE):
-        self.at, self.function, self.calls = at, function, 0
-
-    def __call__(self, u):
-        self.calls += 1
-        if self.calls == self.at:
-            raise KeyboardInterrupt
-        return self.function(u)
-
-
-def interrupted(run, *arguments, **options):
-    with pytest.raises(KeyboardInterrupt):
-        run(*arguments, **options)
-    return bb.load_sweep(options["checkpoint"])
-
-
-def refused(path, run):
-    before = path.read_bytes()
-    with pytest.raises(ValueError, match="another problem"):
-        run()
-    assert path.read_bytes() == before
-
-
-def slowly(u):
-    time.sleep(float(os.environ.get("PAUSE", 0)))
-    return u.norm()
-
-
 LONG_RUN = """
-import sys, bbgpu as bb, test_checkpoints as t
+import sys, bbgpu as bb, sweep_helpers as t
 bb.sweep(*t.cavity(3, 20), outputs={"f": t.slowly}, method="direct", checkpoint=sys.argv[1])
 """
 
@@ -333,6 +302,7 @@ def test_large_outputs_stream_to_disk(tmp_path, monkeypatch, turns_complex):
     options = {"outputs": {"row": stop}, "checkpoint": tmp_path / "c", "method": "direct"}
     part = interrupted(bb.sweep, weights * M, ONE, **options)
     assert np.isnan(part.outputs["row"][300:]).all() and len(os.listdir(tmp_path)) == 2
+    bb.sweep(M, ONE).to_xarray()  # so that the memory of importing xarray is not counted
     tracemalloc.start()
     result = bb.sweep(weights * M, ONE, **options)
     loaded = bb.load_sweep(tmp_path / "c").to_xarray()
