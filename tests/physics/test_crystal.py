@@ -18,7 +18,7 @@ def empty_lattice(result, lattice, index, k):
 @pytest.mark.parametrize(
     "second, path", [((0, 2), "GXSYG"), ((0.5, 0.75**0.5), "GMKG"), ((-0.5, 0.75**0.5), "Γ-K-M")]
 )
-def test_an_empty_lattice(polarization, second, path):
+def test_an_empty_lattice(polarization, second, path, alone):
     lattice, cell = 1e-6 * np.array([(1, 0), second]), jiggled(4)
     result = bb.bands(
         cell.moved(cell.points @ lattice),
@@ -30,6 +30,7 @@ def test_an_empty_lattice(polarization, second, path):
         points=9,
         degree=5,
     )
+    assert len(alone) <= 2  # where many waves meet
     close(result.frequencies, empty_lattice(result, lattice, 2, 4), 1e-5)
     assert result.frequencies[0, 0] == 0 and len(result) == 9 and not result.gaps
     if "K" in path:  # where three waves meet

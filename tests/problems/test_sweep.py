@@ -19,10 +19,11 @@ def one_by_one(a, f, bc, samples):
     [1.0, 1 + 0.01j, {"west": 1, "east": 4 + 1j}],
     ids=["lossless", "lossy", "regions"],
 )
-def test_a_sweep_equals_a_loop(xp, method, permittivity):
+def test_a_sweep_equals_a_loop(xp, method, permittivity, alone):
     a, f, bc = cavity(2 if method == "dense" else 4, 30, permittivity)
     result = bb.sweep(a, f, bc, outputs={"f": f, "norm": lambda u: u.norm()}, method=method)
     assert len(result) == 30 and result.ok.all() and set(result.methods) == {method}
+    assert alone == []
     solutions = one_by_one(a, f, bc, [0, 13, 29])
     close(result.outputs["f"][[0, 13, 29]], [f(u) for u in solutions], 1e-8)
     close(result.outputs["norm"][[0, 13, 29]], [u.norm() for u in solutions], 1e-6)

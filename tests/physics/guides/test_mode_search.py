@@ -199,14 +199,15 @@ def test_the_bent_wire(case):
     assert np.log10(n_eff.imag) == pytest.approx(case["log10_imaginary"], abs=0.03)
 
 
-def test_a_batch_of_radii(best_backend):
+def test_a_batch_of_radii(best_backend, alone):
     mesh, media, wavelength, pml = bent_slab(reference("bent_slab")["cases"][0])
     radii = np.array([40, 50, 70, np.inf])
     modes = bb.waveguide_modes(mesh, media, wavelength, pml=pml, radius=radii)
+    assert alone == []
     for i in 0, 3:
-        alone = bb.waveguide_modes(mesh, media, wavelength, pml=pml, radius=radii[i])
-        close(modes.n_eff[i], alone.n_eff, 1e-10)
-        assert modes[i, 0].n_group == pytest.approx(alone[0].n_group, rel=1e-8)
+        single = bb.waveguide_modes(mesh, media, wavelength, pml=pml, radius=radii[i])
+        close(modes.n_eff[i], single.n_eff, 1e-10)
+        assert modes[i, 0].n_group == pytest.approx(single[0].n_group, rel=1e-8)
     assert (np.diff(modes.loss[:, 0]) < 0).all() and (modes.parameters["radius"] == radii).all()
 
 
@@ -372,13 +373,14 @@ def test_signs_do_not_depend_on_the_mesh():
     assert modes[0][0].E(0, 0.11)[0].real > 0 and modes[0][1].E(0.25, 0.11)[0].real > 0
 
 
-def test_lossy_sweeps_resume_and_are_tracked(tmp_path, path):
+def test_lossy_sweeps_resume_and_are_tracked(tmp_path, path, alone):
     widths, media = np.linspace(0.45, 0.6, 5), SILICON | {"core": 12.08 + 0.2j}
     options = {"degree": 0, "pml": 1.0, "track": True, "checkpoint": tmp_path / "run.npz"}
     modes = bb.waveguide_modes(strip(widths), media, 1.55, 2, **options)
+    assert alone == []
     again = bb.waveguide_modes(strip(widths), media, 1.55, 2, **options)
-    alone = bb.waveguide_modes(strip(widths)[3], media, 1.55, 2, degree=0, pml=1.0)
-    close(modes.n_eff[3], alone.n_eff, 1e-9)
+    single = bb.waveguide_modes(strip(widths)[3], media, 1.55, 2, degree=0, pml=1.0)
+    close(modes.n_eff[3], single.n_eff, 1e-9)
     assert again[3, 1].overlap(modes[3, 1]) == pytest.approx(1, abs=1e-6)
     with pytest.raises(ValueError, match="another|differ"):
         bb.waveguide_modes(strip(widths), media, 1.55, 2, polarization="te", **options)

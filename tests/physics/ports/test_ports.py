@@ -106,7 +106,7 @@ def test_units_and_directions_do_not_matter():
 
 
 @pytest.mark.parametrize("kind", ["wavelengths", "shapes", "materials"])
-def test_reduced_sweeps(best_backend, kind):
+def test_reduced_sweeps(best_backend, kind, alone):
     mesh, t = obstacle(), np.linspace(0, 1, 60)
     media, wavelength = {"block": lambda w: 3 + 0.2 * w + 0.01j, "air": 1}, 1.3
     if kind == "wavelengths":
@@ -118,12 +118,13 @@ def test_reduced_sweeps(best_backend, kind):
     reduced = bb.s_parameters(mesh, media, wavelength, ENDS, polarization="Hz", method="reduced")
     direct = bb.s_parameters(mesh, media, wavelength, ENDS, polarization="Hz", method="direct")
     assert (reduced.methods == "reduced").sum() > 20 and set(direct.methods) == {"direct"}
+    assert alone == []
     close(reduced.s, direct.s, 1e-9)
     last = {"block": 2 + centres(obstacle())[0], "air": 1} if kind == "materials" else media
-    alone = bb.s_parameters(
+    single = bb.s_parameters(
         mesh[-1] if mesh.batch else mesh, last, np.max(wavelength), ENDS, polarization="Hz"
     )
-    close(direct.s[-1], alone.s[0], 1e-10)
+    close(direct.s[-1], single.s[0], 1e-10)
 
 
 def test_checkpoints_and_executors(tmp_path):

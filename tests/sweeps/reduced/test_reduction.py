@@ -79,19 +79,21 @@ def check(result, problem):
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_a_reduced_batch_equals_a_loop(path, problem):
+def test_a_reduced_batch_equals_a_loop(path, problem, alone):
     a, f, bc = problem(T, bb.batch)
     check(bb.sweep(a, f, bc, outputs={"f": f, "norm": norm}, method="reduced"), problem)
+    assert alone == []
 
 
 @pytest.mark.parametrize("problem", [shapes, material, phases])
-def test_on_each_backend(xp, problem):
+def test_on_each_backend(xp, problem, alone):
     a, f, bc = problem(T, bb.batch)
     check(bb.sweep(a, f, bc, outputs={"f": f, "norm": norm}, method="reduced"), problem)
+    assert alone == []
 
 
 @pytest.mark.parametrize("problem", [shapes, material, boundary_values, darcy, curved])
-def test_built_samples_are_gathered(xp, problem):
+def test_built_samples_are_gathered(xp, problem, alone):
     def build(t):
         a, f, bc = problem(t, lambda x: x)
         return a, f, bc, {"f": f}
@@ -99,6 +101,7 @@ def test_built_samples_are_gathered(xp, problem):
     result = bb.sweep(build, T, method="reduced")
     result.outputs["norm"] = np.array([norm(u) for u in result])
     check(result, problem)
+    assert alone == []
 
 
 def test_auto_reduces_few_parameters_and_not_many():
