@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import Counter
 
 from helpers import ROOT
@@ -58,3 +59,36 @@ def test_no_file_uses_the_underscore_names_of_another():
 def test_folders_stay_small():
     counts = Counter(path.parent for path in FILES.values() if path.name != "__init__.py")
     assert max(counts.values()) <= 13
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    counts = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_only_foreign_code_is_guarded_against_any_error():
+    """That is users' functions, libraries that raise plain `Exception`, and `bbgpu check`."""
+    guarded = {
+        name
+        for name, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ExceptHandler)
+        and (node.type is None or re.search(r"\b(Base)?Exception\b", ast.unparse(node.type)))
+    }
+    assert guarded == {
+        "bbgpu_backends.backend",
+        "bbgpu.sweeps.errors",
+        "bbgpu.physics.dispersion",
+        "bbgpu.meshing.drawing",
+        "bbgpu.io.readers.via_meshio",
+        "bbgpu.selfcheck",
+    }
+
+
+def test_each_folder_of_tests_is_that_of_a_package():
+    folders = {
+        path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")
+    }
+    strays = [x for x in folders if x.name != "backends" and not (ROOT / "bbgpu" / x).is_dir()]
+    assert strays == []
