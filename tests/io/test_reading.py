@@ -62,7 +62,8 @@ def test_public_files(name):
 @given(seed=st.integers(0, 999), closed=st.booleans())
 def test_random_meshes_survive_each_format(read, name, seed, closed):
     mesh = shuffled(bb.torus(4), seed) if closed else random_mesh(seed)
-    found = read(name, FORMATS[name](mesh.points, mesh.triangles))
+    points = mesh.points.round(9)  # meshio cannot fit -1.2e-16 into a field of Nastran
+    found = read(name, FORMATS[name](points, mesh.triangles))
     assert (found.n_vertices, found.betti) == (mesh.n_vertices, mesh.betti)
     close(found.points[found.triangles], mesh.points[mesh.triangles], 1e-5)
 
