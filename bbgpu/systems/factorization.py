@@ -297,7 +297,8 @@ def refine(
 ) -> Refined:
     """Solve by iterative refinement, for as long as it halves some column's backward error.
 
-    The first `n_exact` columns go on to `ROUNDOFF`, and the others to `NEAR_ROUNDOFF`.
+    That is the rule of LAPACK's DGERFS. The first `n_exact` columns go on to `ROUNDOFF`, and the
+    others to `NEAR_ROUNDOFF`.
     """
     x = inverse.solve(rhs, adjoint)
     previous = np.full(rhs.shape[1], np.inf)
