@@ -56,7 +56,7 @@ class SolverChain:
         Only then is the matrix known not to be at fault. The failure of a device's sparse solver is
         announced, and with `for_good` that solver is not tried again.
         """
-        on_device = {solver.name for solver in self.solvers if solver.on_device}
+        on_device = {solver.name for solver in self.backend.device_solvers()}
         using = f"; using {winner.solver} on {winner.device}"
         broken = {}
         for origin, reason in failures:
@@ -64,7 +64,9 @@ class SolverChain:
                 broken[origin.solver] = f"{origin.solver}: {reason}"
             else:
                 self.record(f"{origin.solver}: {reason}", using)
-        new_causes = [cause for cause in broken.values() if cause not in self.fallbacks]
+        # Factors that were begun before a solver was given up may still fail with it.
+        trusted = [broken[solver.name] for solver in self.solvers if solver.name in broken]
+        new_causes = [cause for cause in trusted if cause not in self.fallbacks]
         if new_causes:
             announce_fallback("; ".join(new_causes) + using)
             self.fallbacks += new_causes

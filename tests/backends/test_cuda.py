@@ -87,7 +87,8 @@ def test_a_sweep_halves_its_chunks_before_it_leaves_the_device(device, monkeypat
         return solve(problem, chunk, *more)
 
     monkeypatch.setattr(SourceProblem, "solve_chunk", fussy)
-    expected, limit = job(mesh, "numpy"), 12
+    limit = 12
+    expected = job(mesh, "numpy")
     device.limit_memory(4e6)
     with warnings.catch_warnings(action="error"):
         close(job(mesh, "cupy"), expected)
