@@ -56,7 +56,7 @@ def solve_loads(
     equations = factors.equations
     values = None if adjoint else data
     assert isinstance(equations, FieldEquations)
-    x, residuals, errors, steps, _ = factors.solve(equations.rhs(loads, values), adjoint)
+    x, residuals, errors, steps, *_ = factors.solve(equations.rhs(loads, values), adjoint)
     coefficients = equations.coefficients(x, values)
     missed = 0.0 if adjoint else equations.constraint_residual(x, coefficients, data)
     if not missed <= 10 * CONSTRAINTS_MET:

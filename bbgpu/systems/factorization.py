@@ -72,6 +72,7 @@ class LinearSolution(NamedTuple):
     backward_errors: Array
     steps: int  # of refinement, or of an iteration
     ok: np.ndarray = np.ones(1, bool)  # for each sample
+    inverse_norms: np.ndarray | None = None  # the probe's estimate, for each sample
 
 
 class Refined(NamedTuple):
@@ -111,6 +112,7 @@ class Factorization:
         self._is_probed = False
         self._needs_refinement = True
         # For each sample, what the probe has shown.
+        self.inverse_norms = np.full(self.equations.samples, np.nan)  # estimates, equilibrated
         self._is_regular = np.ones(self.equations.samples, bool)
         self._is_suspicious = np.zeros(self.equations.samples, bool)
 
@@ -206,7 +208,8 @@ class Factorization:
                     f"or nearly so: rounding leaves a relative error of {errors[ok].min():.1e}"
                 )
             ok &= errors <= LARGEST_ERROR
-        return LinearSolution(x, norms.relative[:m], norms.backward_errors[:m], refined.steps, ok)
+        measures = norms.relative[:m], norms.backward_errors[:m]
+        return LinearSolution(x, *measures, refined.steps, ok, self.inverse_norms)
 
     def _settle(self) -> None:
         """Put on record the inverses that failed before the present one succeeded."""
@@ -219,8 +222,8 @@ class Factorization:
         """Learn from the columns from `first` on which matrices are singular. Raises if all are."""
         self._needs_refinement = not (refined.first_errors[first:] <= NEAR_ROUNDOFF).all()
         # The entries of the probe have a mean square of a third.
-        growth = 3**0.5 * refined.norms.lengths[first:]
-        self._is_suspicious = is_stable & (growth > SUSPICIOUS)
+        self.inverse_norms = 3**0.5 * refined.norms.lengths[first:]
+        self._is_suspicious = is_stable & (self.inverse_norms > SUSPICIOUS)
         self._is_regular = is_stable.copy()
         if self._is_suspicious.any() and not self.allow_singular:
             self._is_regular &= ~(self._is_suspicious & self._are_singular(refined.x[:, first:]))

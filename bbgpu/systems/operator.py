@@ -183,18 +183,6 @@ class Operator(FieldEquations):
             self.kernels.product(tables, self.size, moduli, sums, ones).real
         )
 
-    def errors(self, rhs: Array, x: Array) -> tuple[np.ndarray, Array]:
-        """Relative residuals and backward errors of columns, which need no equilibration."""
-        bounds = self._compiled_bounds()
-        if bounds is None:
-            equilibration = self.equilibration
-        else:
-            equilibration = Equilibration(
-                self.backend, bounds, bounds, self.offsets, [bounds], self.kernels
-            )
-        norms = equilibration.residual_norms(rhs, x, self.apply(x))
-        return norms.relative, norms.backward_errors
-
     def compute_equilibration(self) -> Equilibration:
         """Scale each unknown by the root of its estimated pivot, after balancing the equations."""
         backend = self.backend

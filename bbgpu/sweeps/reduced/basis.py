@@ -12,9 +12,10 @@ import numpy as np
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.solvers.orthonormal import orthonormalized
 from bbgpu.systems.affine import AffineSystem
-from bbgpu.systems.factorization import Factorization
+from bbgpu.systems.factorization import ROUNDOFF, Factorization
 from bbgpu_backends import Array, FallbackError, SolveError, SolverChain, to_numpy
 
+from .conditioning import keep_their_digits, stay_regular
 from .estimator import BUCKETS, NORM_ROWS, ResidualEstimate, ResidualEstimator
 
 # Beyond this rank, a sample's dense solve costs more than its sparse factors.
@@ -143,6 +144,9 @@ class ReducedBasis:
                 np.maximum(self._errors(estimate), np.finfo(float).eps)[:, None] / heights
             )
         ok = (self._scores(estimate, residuals) <= self.rtol) & ~self.excluded[samples]
+        # The projected matrices have rounding of their own, which these residuals do not show.
+        rounding = np.maximum(estimate.backward_errors, ROUNDOFF)
+        ok &= keep_their_digits(rounding * estimate.cancellations, self.rtol)
         return ReducedSolutions(y, residuals, estimate.backward_errors, ok, error_estimates)
 
     @property
@@ -227,6 +231,7 @@ class ReducedBasis:
                     refusals = refusals + 1
                     continue
                 steps_at_point = 0
+                scores = np.where(self.excluded[training], 0, scores)
             nearest = np.argmin(
                 [self._distances(training, self.places[s]) for s, _ in self.expansion_points],
                 axis=0,
@@ -268,12 +273,20 @@ class ReducedBasis:
                 raise
             except SolveError:
                 continue
+            if not self.rank:
+                self._exclude_far_from(weights, float(factors.inverse_norms[0]))
             self.expansion_points = [
                 *self.expansion_points[1 - KEPT_FACTORIZATIONS :],
                 (sample, factors),
             ]
             return True
         return False
+
+    def _exclude_far_from(self, weights: np.ndarray, inverse_norm: float) -> None:
+        """Exclude the samples in which a term is so much weaker that they may be singular."""
+        is_used = weights != 0
+        ratios = abs(self.affine.weights[:, is_used] / weights[is_used])
+        self.excluded |= ~stay_regular(inverse_norm, ratios.min(axis=1), ratios.max(axis=1))
 
     def _step(
         self, factors: Factorization, weights: Array, estimate: ResidualEstimate, scores: Array

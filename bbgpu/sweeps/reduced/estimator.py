@@ -30,6 +30,7 @@ class ResidualEstimate(NamedTuple):
     backward_errors: Array
     allowed: Array  # (buckets, samples), on the device: the backward error's denominators
     peaks: Array  # (unknowns, samples), from below
+    cancellations: Array  # the size of the terms of A x and b, over that of b
 
 
 class ResidualEstimator:
@@ -62,7 +63,9 @@ class ResidualEstimator:
             backend.sparse(sketch(buckets, signs / totals)),
         )
         means = sketch(buckets, 1 / totals / np.bincount(buckets)[buckets])
-        self.allowances = backend.asarray(means @ np.hstack([bounds, abs(to_numpy(affine.loads))]))
+        allowances = means @ np.hstack([bounds, abs(to_numpy(affine.loads))])
+        self.allowances = backend.asarray(allowances)
+        self.total_allowances = allowances.sum(axis=0)
         self.columns = [backend.apply(sketcher, loads.mT) for sketcher in self.sketchers]
         spans = list(pairwise(self.equilibration.offsets))
         watched = [
@@ -106,4 +109,7 @@ class ResidualEstimator:
         )
         residuals = to_numpy(backend.norm(whole, 0) / backend.safe_divisor(loads))
         errors = to_numpy(backend.peaks(xp.abs(local) / allowed))
-        return ResidualEstimate((whole, local), residuals, errors, allowed, peaks)
+        sizes = self.total_allowances[-len(phi) :] @ abs(phi)
+        of_terms = self.total_allowances[: -len(phi)] @ terms
+        cancellations = 1 + of_terms / np.where(sizes > 0, sizes, 1)
+        return ResidualEstimate((whole, local), residuals, errors, allowed, peaks, cancellations)

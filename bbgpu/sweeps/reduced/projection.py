@@ -33,7 +33,7 @@ class TermNumbers(NamedTuple):
     triangles: Array | None = None  # if not all
 
 
-def _terms_of(operator: Operator) -> Iterator[TermNumbers]:
+def terms_of(operator: Operator) -> Iterator[TermNumbers]:
     """Yield the terms of an operator. Triangles with a Bloch phase get a term of their own."""
     backend = operator.backend
     xp = operator.backend.xp
@@ -143,7 +143,7 @@ class GalerkinProjection:
     def learn(self, operator: Operator) -> None:
         """Add the directions in which a chunk's matrices vary."""
         backend = self.backend
-        terms = list(_terms_of(operator))
+        terms = list(terms_of(operator))
         self.directions = self.directions or [_Directions(backend, term) for term in terms]
         pairs = list(zip(self.directions, terms, strict=True))
         backend.run_all(lambda x: x[0].span.absorb(x[0].flat(x[1])), pairs, are_long=True)
@@ -169,7 +169,7 @@ class GalerkinProjection:
         backend = self.backend
         xp = self.backend.xp
         amounts = []
-        for dual, *by_chunk in zip(self.duals, *map(_terms_of, operators), strict=True):
+        for dual, *by_chunk in zip(self.duals, *map(terms_of, operators), strict=True):
             numbers = backend.joined([x.numbers for x in by_chunk], axis=2)
             amounts.append(backend.matmul(dual, xp.reshape(numbers, (dual.shape[1], -1))))
         flat = backend.joined(amounts).mT @ self.terms

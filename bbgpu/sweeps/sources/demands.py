@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 OUTPUT_ERROR = 1e3  # times rtol: the estimated error that an output may have, relative to itself
-MISSED = "a solution or an output misses its tolerance"
+MISSED = "a solution or an output misses its tolerance, or a sample may be nearly singular"
 
 
 @dataclass

@@ -158,6 +158,7 @@ class SourceProblem(BatchProblem[SourceSolutions]):
             outputs,
             system.coefficients(x) if self.demands.wants_fields else {},
             checksums=system.checksums(x) if self.demands.wants_checksums else None,
+            inverse_norms=solution.inverse_norms,
         )
         ok = (ok & system.is_valid & solutions.have_finite_outputs())[:n]
         snapshots = None

@@ -3,12 +3,15 @@
 import numpy as np
 
 from bbgpu.core.batch import Chunk
+from bbgpu.systems.factorization import SUSPICIOUS
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import Array, Origin, SolverChain, to_numpy
 
 from ..chunking import ChunkLayout
 from ..reduced.basis import ERROR_ALLOWED
+from ..reduced.conditioning import keep_their_digits, stay_regular
 from ..reduced.costs import Costs
+from ..reduced.projection import terms_of
 from ..reduced.selection import SampleSelector
 from ..strategies.problem import NOISE, ChunkSolution, ReducedModel
 from .demands import MISSED, Demands
@@ -40,6 +43,9 @@ class SourceModel(ReducedModel[SourceSolutions]):
         self.previous_rank = 0  # before the last snapshots
         # Whether a direct solve gets the plain residual below rtol, which depends on the units.
         self.residual_counts = True
+        # The snapshot that is farthest from singular, by which the other samples are judged.
+        self.safest = -1
+        self.inverse_norm = np.inf
 
     def operators(self, chunk: Chunk) -> list[Operator]:
         return [self.equations.operator(chunk)]
@@ -49,11 +55,38 @@ class SourceModel(ReducedModel[SourceSolutions]):
             if solution.data and solution.snapshots is not None:
                 residuals = solution.data.residuals[np.flatnonzero(solution.ok)]
                 self.residual_counts &= bool((residuals <= 0.1 * self.demands.rtol).all())
+                self._note_safest(solution)
         self.previous_rank = self.rank
         return super().grow(solutions)
 
+    def _note_safest(self, solution: ChunkSolution[SourceSolutions]) -> None:
+        assert solution.data is not None
+        norms = solution.data.inverse_norms
+        if norms is None or self.equations.has_one_matrix:
+            norms = np.full(len(solution.ok), SUSPICIOUS)
+        norms = np.where(solution.ok, norms[: len(solution.ok)], np.inf)
+        if norms.min() < self.inverse_norm:
+            self.safest = int(solution.samples[norms.argmin()])
+            self.inverse_norm = float(norms.min())
+
+    def _term_sizes(self, operator: Operator) -> Array:
+        """The size of each term on each triangle, as (terms × triangles, samples)."""
+        xp = self.backend.xp
+        return self.backend.joined([xp.max(xp.abs(x.numbers), axis=0) for x in terms_of(operator)])
+
+    def _stay_regular(self, operator: Operator) -> np.ndarray:
+        """Mark the samples whose terms are nowhere much weaker than in the safest snapshot."""
+        xp = self.backend.xp
+        ratios = self.backend.take(self._term_sizes(operator), self.used_terms) / self.safest_sizes
+        extremes = to_numpy(xp.stack([xp.min(ratios, axis=0), xp.max(ratios, axis=0)]))
+        return stay_regular(self.inverse_norm, *extremes)
+
     def project(self, step: int) -> None:
         super().project(step)
+        backend = self.backend
+        sizes = self._term_sizes(self.equations.operator(Chunk(np.array([self.safest]), backend)))
+        self.used_terms = backend.asarray(np.flatnonzero(to_numpy(sizes)))
+        self.safest_sizes = backend.take(sizes, self.used_terms)
         self.conjugate_test = self.backend.conj(self.test)
 
     def _projected(self, basis: Array, columns: list[Array]) -> Array:
@@ -126,7 +159,10 @@ class SourceModel(ReducedModel[SourceSolutions]):
         """Take the true residuals of a chunk with each sample's own matrix, and mark who passes."""
         backend = self.backend
         demands = self.demands
-        residuals, backward_errors = system.operator.errors(system.rhs, x)
+        operator = system.operator
+        norms = operator.equilibration.residual_norms(system.rhs, x, operator.apply(x))
+        residuals = norms.relative
+        backward_errors = norms.backward_errors
         origin = Origin("reduced", "dense", backend.device_name, self.rank)
         solutions = SourceSolutions(
             chunk_report(origin, self.chain),
@@ -137,11 +173,12 @@ class SourceModel(ReducedModel[SourceSolutions]):
             checksums=system.checksums(x) if demands.wants_checksums else None,
         )
         ok = system.is_valid & (backward_errors <= demands.rtol) & solutions.have_finite_outputs()
+        ok &= keep_their_digits(norms.scaled, demands.rtol) & self._stay_regular(operator)
         if self.residual_counts:
             ok &= residuals <= demands.rtol
         if demands.wants_fields:
             local = system.coefficients(x)
-            moves = system.operator.dofs.expand(backend.matmul(self.trial, errors.mT))
+            moves = operator.dofs.expand(backend.matmul(self.trial, errors.mT))
             relative = field_errors(backend, local, moves)
             solutions = solutions._replace(coefficients=local, field_errors=relative)
             ok &= relative <= demands.field_tolerance

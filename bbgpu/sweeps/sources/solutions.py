@@ -44,6 +44,7 @@ class SourceSolutions(NamedTuple):
     coefficients: LocalVectors  # empty unless fields are wanted
     field_errors: np.ndarray | None = None  # estimates, for fields from a reduced basis
     checksums: np.ndarray | None = None
+    inverse_norms: np.ndarray | None = None  # estimates, from the factors of a chunk
 
     @staticmethod
     def of_one(solution: SourceSolution, outputs: dict[str, np.ndarray]) -> "SourceSolutions":
