@@ -102,7 +102,7 @@ class BuiltStudy(Study[Fields]):
         with_derivatives: bool,
         is_checkpointed: bool,
     ) -> None:
-        self.numbers = derivatives.as_numbers(list(values)) if with_derivatives else None
+        self.arguments = derivatives.Arguments(values) if with_derivatives else None
         self.build = build
         self.values = values
         self.bc = bc
@@ -148,14 +148,14 @@ class BuiltStudy(Study[Fields]):
     def _built_with_key(self, sample: int) -> tuple[BuiltSample, Hashable | None]:
         """Build a sample, and say with which others it can be solved. None means with none."""
         built = self._built(sample)
-        must_go_alone = self.numbers is not None or built.outputs.functions
+        must_go_alone = self.arguments is not None or built.outputs.functions
         return built, None if must_go_alone else built.batch_key()
 
     # Checkpoints
 
     def signature(self) -> np.ndarray:
         # Each sample has a digest of its own.
-        return np.array(fingerprint.of_text(self.numbers is None), complex)
+        return np.array(fingerprint.of_text(self.arguments is None), complex)
 
     def first_signature(self) -> np.ndarray:
         _, system, outputs, _ = self._built(self.n_samples - 1)
@@ -247,20 +247,11 @@ class BuiltStudy(Study[Fields]):
         self, built: BuiltSample, factors: Factorization, local: LocalVectors
     ) -> dict[str, np.ndarray]:
         """Differentiate the outputs that are loads with respect to the argument, if asked to."""
-        if self.numbers is None:
+        if self.arguments is None:
             return {}
-        sample = built.sample
-        numbers = self.numbers
-
-        def build_nearby(moved: np.ndarray) -> BuiltSample:
-            other = self._built_from(sample, derivatives.like(self.values[sample], moved))
-            if not np.array_equal(other.system.mesh.cells, built.system.mesh.cells):
-                raise ValueError("the mesh has other triangles")
-            return other
-
-        scale = self.cached("scales", lambda: derivatives.parameter_scales(numbers))[sample, ...]
         lagrangian = derivatives.Lagrangian.of(built, factors, local)
-        return derivatives.derivatives(lagrangian, build_nearby, numbers[sample, ...], scale)
+        build = partial(self._built_from, built.sample)
+        return derivatives.derivatives(lagrangian, built, build, self.arguments)
 
     # Solutions
 

@@ -4,7 +4,7 @@ With the solution u and the adjoint z held fixed on the free dofs, L = g(u) + f(
 derivative of the output g(u). L takes no solve, and is differenced by building nearby problems.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,44 +16,67 @@ from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.parts import LocalVectors, apply_parts
 from bbgpu.systems.system import local_loads
 from bbgpu_backends import HOST, Array, SolveError, to_numpy
+from bbgpu_backends.errors import describe
 
+from ..errors import result_or_error
 from ..study import DERIVATIVE
+from .differences import AdaptiveDifferences
 from .gathering import BuiltSample
 
-STEPS = 1e-3, 3e-5, 1e-6  # relative to the parameter's size, in one try after another
-AGREEMENT = 1e-4  # of two differences of second order, whose combination is of fourth
+ROUNDING = 2e-16  # of L, relative to the sum of the moduli of its terms
 
 
-def as_numbers(values: list) -> np.ndarray:
-    """The arguments as one array (samples, ...)."""
-    try:
-        array = np.array(
-            [list(x.values()) if isinstance(x, Mapping) else to_numpy(x) for x in values]
-        )
-    except ValueError:  # ragged
-        array = np.zeros(0, object)
-    if array.dtype.kind not in "iufc":
-        raise TypeError("derivatives need arguments that are numbers, or arrays of one shape")
-    return array * 1.0
+class Arguments:
+    """The arguments of a function as an array of numbers (samples, ...), and back.
 
-
-def like(value: object, numbers: np.ndarray) -> object:
-    """Put numbers in the form of an argument: a dict, a sequence, an array or a number."""
-    if isinstance(value, Mapping):
-        return dict(zip(value, numbers.tolist(), strict=True))
-    if isinstance(value, tuple | list):
-        return type(value)(numbers.tolist())
-    return numbers if numbers.ndim else numbers.item()
-
-
-def parameter_scales(numbers: np.ndarray) -> np.ndarray:
-    """The size of each parameter: its own if it keeps its sign,
-    and else that of its whole range.
+    The first one that is made of numbers gives the shape, and the order of a dict's keys. One that
+    is unlike it has a row of NaN.
     """
-    moduli = abs(numbers)
-    real = numbers.real
-    largest = np.where(moduli.any(axis=0), moduli.max(axis=0), moduli.max() or 1)
-    return np.where((real > 0).all(axis=0) | (real < 0).all(axis=0), moduli, largest)
+
+    def __init__(self, values: Sequence) -> None:
+        self.values = values
+        first = next((x for x in values if _as_numbers(x, x) is not None), None)
+        example = _as_numbers(first, first)
+        if example is None:
+            raise TypeError("derivatives need arguments that are numbers, or arrays of one shape")
+        self.keys = list(first) if isinstance(first, Mapping) else []
+        rows = [_as_numbers(value, first) for value in values]
+        self.numbers = np.array(
+            [example * np.nan if x is None or x.shape != example.shape else x for x in rows]
+        )
+        moduli = np.ma.masked_equal(np.nan_to_num(abs(self.numbers), posinf=0), 0)
+        self.typical = np.ma.filled(np.ma.median(moduli, axis=0), 1.0)  # of each number
+
+    def of_sample(self, sample: int) -> np.ndarray:
+        numbers = self.numbers[sample, ...]
+        if not np.isfinite(numbers).all():
+            raise SolveError("for a derivative, its argument must be finite numbers like the first")
+        return numbers
+
+    def like(self, sample: int, numbers: np.ndarray) -> object:
+        """Put numbers in the form of an argument: a dict, a sequence, an array or a number."""
+        value = self.values[sample]
+        if isinstance(value, Mapping):
+            by_key = dict(zip(self.keys, numbers.tolist(), strict=True))
+            return {key: by_key[key] for key in value}
+        if isinstance(value, tuple | list):
+            return getattr(type(value), "_make", type(value))(numbers.tolist())
+        return numbers if numbers.ndim else numbers.item()
+
+
+def _as_numbers(value: object, first: object) -> np.ndarray | None:
+    """An argument as an array, a dict in the order of the first's keys; or None if it is none."""
+    if isinstance(value, Mapping) != isinstance(first, Mapping):
+        return None
+    if isinstance(value, Mapping) and isinstance(first, Mapping):
+        if value.keys() != first.keys():
+            return None
+        value = [value[key] for key in first]
+    try:
+        array = to_numpy(value)
+    except ValueError:  # ragged
+        return None
+    return np.asarray(array * 1.0) if array.dtype.kind in "iufc" else None
 
 
 def _carried(constraints: Constraints, local: Array, with_data: bool) -> Array:
@@ -113,39 +136,39 @@ class Lagrangian(NamedTuple):
 
 def derivatives(
     lagrangian: Lagrangian,
-    build: Callable[[np.ndarray], BuiltSample],
-    numbers: np.ndarray,
-    scale: np.ndarray,
+    built: BuiltSample,
+    build: Callable[[object], BuiltSample],
+    arguments: Arguments,
 ) -> dict[str, np.ndarray]:
-    """Differentiate each output along each number of the argument, which `build` takes changed.
+    """Differentiate each output of a sample along each number of its argument.
 
     The result has the outputs' stored names, and a first axis of one.
     """
+    if not lagrangian.conjugate_adjoints:
+        return {}
+    numbers = arguments.of_sample(built.sample)
+    centre, magnitudes = lagrangian.at(built)
 
-    def along(index: tuple[int, ...], step: float) -> tuple[np.ndarray, np.ndarray]:
+    def along(index: tuple[int, ...], offset: float) -> np.ndarray:
         changed = np.array(numbers)
-        changed[index] += step
-        return lagrangian.at(build(changed))
+        changed[index] += offset
+        argument = arguments.like(built.sample, changed)
+        with np.errstate(all="ignore"):  # the user never asked for this argument
+            other = result_or_error(partial(build, argument))
+        if isinstance(other, Exception):
+            raise ValueError(describe(other))
+        if not np.array_equal(other.system.mesh.cells, built.system.mesh.cells):
+            raise ValueError("the mesh has other triangles")
+        return lagrangian.at(other)[0]
 
-    indices = np.ndindex(numbers.shape) if lagrangian.conjugate_adjoints else ()
-    rows = [_slopes(partial(along, index), float(scale[index])) for index in indices]
+    rows = []
+    for index in np.ndindex(numbers.shape):
+        number = numbers[index]
+        typical = float(arguments.typical[index])
+        size = abs(number) or typical
+        differences = AdaptiveDifferences(
+            partial(along, index), centre, ROUNDING * magnitudes, number.real
+        )
+        rows.append(differences.derivatives(size, max(size, typical)))
     names = enumerate(lagrangian.conjugate_adjoints)
     return {DERIVATIVE + name: np.array(rows)[:, i].reshape(1, *numbers.shape) for i, name in names}
-
-
-def _slopes(function: Callable[[float], tuple[np.ndarray, np.ndarray]], size: float) -> np.ndarray:
-    """Differentiate by Richardson-extrapolated central differences,
-    shortening the step as needed.
-    """
-    cause = "the problem does not change smoothly there"
-    for step in np.multiply(STEPS, size).tolist():
-        try:
-            values, magnitudes = zip(*(function(t * step) for t in (-1, -0.5, 0.5, 1)), strict=True)
-        except ValueError as error:  # a step too far
-            cause = f"a little beside its argument, {error}"
-            continue
-        wide = (values[3] - values[0]) / (2 * step)
-        narrow = (values[2] - values[1]) / step
-        if (abs(wide - narrow) <= AGREEMENT * abs(narrow) + 1e-13 * magnitudes[0] / step).all():
-            return (4 * narrow - wide) / 3
-    raise SolveError(f"it has no derivative: {cause}")

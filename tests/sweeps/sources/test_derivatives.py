@@ -114,3 +114,91 @@ def test_the_gradient_for_every_triangle(xp):
         close(
             gradient @ step, (g(factors(kappa + step)(f)) - g(factors(kappa - step)(f))) / 2, 1e-6
         )
+
+
+LINEAR = bb.H1(bb.unit_square(2), 1)
+K, M, ONE = bb.stiffness(LINEAR), bb.mass(LINEAR), bb.load(LINEAR, 1)
+
+
+def of_reaction(c, values):
+    """Sweep a problem whose output is 1 / c(p)."""
+    return bb.sweep(lambda p: (K + c(p) * M, ONE, None, {"g": ONE}), values, derivatives=True)
+
+
+def positive(p):
+    assert p > 0
+    return 2 + 3 * p
+
+
+def lorentzian(p):
+    return 2 + 1 / (1 + ((p - 193e12) / 1e6) ** 2)
+
+
+SMOOTH = {
+    "tiny": (lambda p: 2 + p, lambda p: 1 + 0 * p, [-1e-300, 0, 1e-17, 1e-11, 1e-6, 1e4]),
+    "positive": (positive, lambda p: 3 + 0 * p, [1e-14, 1e-8]),
+    "own scale": (lambda p: 1 + 1e18 * p, lambda p: 1e18 + 0 * p, [1e-30, 1e-18, 1e-12]),
+    "root": (lambda p: 1 + np.sqrt(p), lambda p: 0.5 / np.sqrt(p), [1e-8, 1e-3]),
+    "narrow line": (
+        lorentzian,
+        lambda p: -2e-12 * (p - 193e12) * (lorentzian(p) - 2) ** 2,
+        193e12 + 1e6 * np.array([-3, -0.4, 0.7, 20]),
+    ),
+    "beside a kink": (lambda p: 2 + abs(p - 1), lambda p: np.sign(p - 1), [0.99, 1.0001]),
+    "beside a jump": (lambda p: 2 + p + (p > 1), lambda p: 1 + 0 * p, [0.99, 1.0001]),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_the_step_adapts(name):
+    c, slope, values = SMOOTH[name]
+    result = of_reaction(c, values)
+    assert result.ok.all()
+    exact = [-slope(p) / c(p) ** 2 for p in values]
+    assert np.allclose(result.derivatives["g"], exact, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("c", [lambda p: 2, lambda p: 2 + (p - 1) ** 2], ids=["flat", "stationary"])
+def test_a_derivative_may_be_zero(c):
+    result = of_reaction(c, [1.0])
+    assert result.ok.all() and abs(result.derivatives["g"]) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("c", "bad"), [(lambda p: 2 + abs(p - 1), 1.0), (lambda p: 1 + np.sqrt(p), 1e-40)]
+)
+def test_what_cannot_be_trusted_is_flagged(c, bad):
+    with pytest.warns(UserWarning, match="trusted"):
+        assert of_reaction(c, [0.5, bad]).ok.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "values"),
+    [
+        (lambda p: p, lambda p: 2, [0.3, 0.5]),
+        (lambda p: p, lambda p: 2 + p, [0.3, 0.5]),
+        (lambda p: 0.4 + p, lambda p: 2, [0, 1e-4]),
+    ],
+)
+def test_a_jump_that_moves_is_refused(place, value, values):
+    V = bb.H1(jiggled(6), 2)
+    f = bb.load(V, 1)
+
+    def build(p):
+        a = bb.stiffness(V, lambda x, y: np.where(x < place(p), value(p), 1.0))
+        return a, f, bb.Dirichlet(), {"g": f}
+
+    with pytest.raises(bb.SolveError, match="Move the mesh"):
+        bb.sweep(build, values, derivatives=True)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, None, "text", (1, 2)])
+def test_a_bad_argument_fails_alone(bad):
+    with pytest.warns(UserWarning, match="1 of 3"):
+        result = of_reaction(lambda p: 1 + p, [1, bad, 3])
+    close(result.derivatives["g"][result.ok], np.array([-1 / 4, -1 / 16]), 1e-8)
+
+
+def test_dicts_have_the_order_of_the_first():
+    result = of_reaction(lambda p: p["a"] + 3 * p["b"], [{"a": 1, "b": 1}, {"b": 1, "a": 1}])
+    close(result.derivatives["g"], -np.array([[1, 3], [1, 3]]) / 16, 1e-8)
