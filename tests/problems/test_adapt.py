@@ -116,3 +116,50 @@ def test_mistakes_are_named():
         bb.adapt(lambda mesh, degree: harmonic(mesh, 2), l_shape(), 1, tol=1e-6)
     with pytest.raises(ValueError, match="tol"):
         bb.adapt(harmonic, l_shape(), 1, tol=0)
+
+
+def poisson(mesh, degree, f, bc=0, **where):
+    V = bb.H1(mesh, degree)
+    return bb.solve(bb.stiffness(V), bb.load(V, f, **where), bb.Dirichlet(bc))
+
+
+@pytest.mark.parametrize("size", [1, 1e-20])
+def test_an_exact_unknown_does_not_hide_a_bad_one(size):
+    def wave(x, y):
+        return size * np.sin(6 * np.pi * x) * np.sin(4 * np.pi * y)
+
+    def run(mesh, degree):
+        rough = poisson(mesh, degree, lambda x, y: 52 * np.pi**2 * wave(x, y))
+        return rough, poisson(mesh, degree, 0, lambda x, y: x - y)
+
+    assert bb.adapt(run, bb.unit_square(3), 2, tol=2e-2)[0].error(wave) < 2e-2 * size / 2
+
+
+def test_an_unknown_that_is_rounding_is_left_out():
+    def run(mesh, degree):  # Couette flow, which has no pressure
+        V, Q = bb.H1(mesh, degree, components=2), bb.H1(mesh, degree - 1)
+        Q = Q.constrained(bb.load(Q, 1))
+        b = bb.form(bb.div(V), Q)
+        walls = bb.Dirichlet(lambda x, y: (y, 0))
+        return bb.solve([[bb.stiffness(V), b.T], [b, None]], None, [walls, None])
+
+    assert len(bb.adapt(run, bb.unit_square(3), 2, tol=1e-6).steps) == 1
+
+
+def test_a_point_source_converges():
+    at = (0.37, 0.61)
+    u = bb.adapt(lambda m, d: poisson(m, d, 1, at=at), bb.unit_square(2), 2, tol=2e-4)
+    assert u.steps[-1].error <= 2e-4
+    close(u.integral(), poisson(bb.unit_square(8), 6, 1)(*at), 1e-4)  # by reciprocity
+
+
+@pytest.mark.parametrize("error", [bb.SolveError, bb.MeshError, MemoryError])
+def test_the_best_result_survives_a_failure(error):
+    def run(mesh, degree):
+        if mesh.n_triangles > 60:
+            raise error("no more")
+        return harmonic(mesh, degree)
+
+    with pytest.warns(UserWarning, match="no more"):
+        u = bb.adapt(run, l_shape(), 1, tol=1e-9)
+    assert 20 < u.mesh.n_triangles == u.steps[-1].n_triangles <= 60

@@ -1,6 +1,5 @@
 """The modes of a waveguide's cross-section, alone or in a sweep."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -138,7 +137,7 @@ def waveguide_modes(
         raise ValueError("with tol the mesh changes, so outputs must be functions of the modes")
     coarse, walls = named_walls(whole, walls)
     final = replace(options, degree=degree + 1, walls=walls)
-    meshes = deque[Mesh](maxlen=1)
+    meshes = dict[int, Mesh]()  # by their numbers of triangles
 
     @lru_cache(1)  # both degrees must get the very same mesh
     def carried(fine: Mesh) -> tuple[Mesh, Coefficient]:
@@ -146,14 +145,14 @@ def waveguide_modes(
         return carried_mesh(whole, coarse, fine), values
 
     def run(fine: Mesh, own_degree: int) -> WaveguideModes:
-        meshes.append(fine)
+        meshes[fine.n_triangles] = fine
         own, values = carried(fine)
         return solve(own, values, replace(final, degree=own_degree), {}, None)
 
     modes = adapt(run, coarse, degree, tol=tol)
     assert isinstance(modes, WaveguideModes)
     if outputs or checkpoint:
-        own, values = carried(meshes[-1])
+        own, values = carried(meshes[modes.steps[-1].n_triangles])
         steps = modes.steps
         modes = solve(own, values, final, wanted, checkpoint)
         modes.steps = steps
