@@ -26,8 +26,8 @@ class Scale:
     def __len__(self) -> int:
         return len(self.batch)
 
-    def __getitem__(self, samples: slice) -> "Scale":
-        return Scale(Batch(self.batch.array[samples, ...]), self.component)
+    def rows(self, samples: np.ndarray) -> "Scale":
+        return Scale(self.batch.rows(samples), self.component)
 
     @property
     def is_uniform(self) -> bool:

@@ -1,9 +1,10 @@
 """Arrays whose first axis is samples."""
 
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
+from array_api_compat import array_namespace, device
 
 from bbgpu_backends import HOST, Array, Backend, to_numpy
 
@@ -11,6 +12,23 @@ from .caching import Cached
 from .types import Numbers
 
 LARGEST_COPY = 1 << 24  # bytes: the 16 MB that `batch` promises
+
+
+SampleIndex: TypeAlias = int | slice | Sequence[int] | Array
+"""One sample; or several, by a slice, by their numbers or by a mask."""
+
+
+def chosen_samples(index: SampleIndex, n_samples: int) -> int | np.ndarray:
+    """The sample that an index chooses, or an array of several."""
+    given = index if isinstance(index, slice) else to_numpy(index)
+    if isinstance(given, np.ndarray) and given.size and given.dtype.kind not in "biu":
+        raise TypeError(f"samples are chosen by integers, a slice or a mask, not by {index!r}")
+    if isinstance(given, np.ndarray) and not given.ndim:
+        return range(n_samples)[int(given)]
+    samples = np.arange(n_samples)[given if np.size(given) else slice(0)]
+    if samples.ndim != 1 or not len(samples):
+        raise IndexError(f"a batch needs one or more samples in a row, not shape {samples.shape}")
+    return samples
 
 
 class Batch:
@@ -30,6 +48,29 @@ class Batch:
 
     def __repr__(self) -> str:
         return f"<batch of {len(self)} samples of shape {self.shape[1:]}>"
+
+    def __getitem__(self, index: SampleIndex | tuple) -> "Batch | Array":
+        """The array of one sample, or a batch of several. Further indices apply to each sample."""
+        first, *others = index if isinstance(index, tuple) else (index,)
+        samples = chosen_samples(slice(None) if first is Ellipsis else first, len(self))
+        if first is Ellipsis:
+            others = [first, *others]
+        if isinstance(samples, int):
+            return self.array[(samples, *(others or [...]))]  # type: ignore[index]
+        rows = self.rows(samples)
+        return Batch(rows.array[(slice(None), *others)]) if others else rows  # type: ignore[index]
+
+    def rows(self, samples: np.ndarray) -> "Batch":
+        """A batch of some samples. If they are evenly spaced, it shares this one's memory."""
+        steps = np.diff(samples, prepend=samples[0] - 1)[-max(len(samples) - 1, 1) :]
+        step = int(steps[0])
+        if step and (steps == step).all():
+            stop = int(samples[-1]) + (1 if step > 0 else -1)
+            return Batch(self.array[int(samples[0]) : None if stop < 0 else stop : step, ...])
+        if isinstance(self.array, np.ndarray):
+            return Batch(np.asarray(self.array[samples]))
+        xp = array_namespace(self.array)
+        return Batch(xp.take(self.array, xp.asarray(samples, device=device(self.array)), axis=0))
 
     def take(self, samples: np.ndarray, backend: Backend) -> Array:
         """Copy some samples to a backend, in double precision."""
@@ -88,7 +129,7 @@ def batch(array: Numbers) -> Batch:
     Returns
     -------
     Batch
-        What is made from it is a batch too, for `sweep` and `eigs`.
+        What is made from it is a batch too, for `sweep` and `eigs`. It takes any index.
 
     Raises
     ------

@@ -11,7 +11,7 @@ import numpy as np
 from bbgpu.calculus.batches import Scale
 from bbgpu.calculus.coefficients import as_number, is_array
 from bbgpu.calculus.expressions import Arithmetic
-from bbgpu.core.batch import Batch, Chunk
+from bbgpu.core.batch import Batch, Chunk, SampleIndex, chosen_samples
 from bbgpu.core.checks import batch_length
 from bbgpu.core.spill import on_one_backend, spilling
 from bbgpu.core.types import Numbers
@@ -66,30 +66,23 @@ class AffineSum(Generic[Piece]):
         """Whether its samples differ only by the weights of its terms."""
         return not any(isinstance(x, Varying) for _, x in self.terms)
 
-    def __getitem__(self, sample: int | slice) -> Self:
+    def __getitem__(self, index: SampleIndex) -> Self:
         """One sample of a batch, or several."""
         n = self.batch
         if n is None:
             raise TypeError(f"this {type(self).__name__.lower()} is not a batch")
-        space = self.spaces[0]
+        chosen = chosen_samples(index, n)
+        spaces = tuple(V.sample(chosen) for V in self.spaces)
         terms = list[tuple[Weight, Piece | Varying[Piece]]]()
-        if not isinstance(sample, int | np.integer | slice) and self.is_affine:
-            return self._with(
-                [(w[sample] if isinstance(w, np.ndarray) else w, x) for w, x in self.terms]
-            )
-        spaces = tuple(V.sample(sample) for V in self.spaces)
         for weight, x in self.terms:
-            if isinstance(sample, slice):
-                own = weight[sample] if isinstance(weight, np.ndarray) else weight
-                terms.append((own, x.sliced(sample) if isinstance(x, Varying) else x))
-                continue
-            index = range(n)[sample]
-            pieces = (
-                x.one(index, space.backend, space.mesh.n_triangles)
-                if isinstance(x, Varying)
-                else [x]
-            )
-            terms += [(at_sample(weight, index), piece) for piece in pieces]
+            if not isinstance(chosen, int):
+                own = weight[chosen] if isinstance(weight, np.ndarray) else weight
+                terms.append((own, x.rows(chosen) if isinstance(x, Varying) else x))
+            elif isinstance(x, Varying):
+                pieces = x.one(chosen, spaces[0].backend, spaces[0].mesh.n_triangles)
+                terms += [(at_sample(weight, chosen), piece) for piece in pieces]
+            else:
+                terms.append((at_sample(weight, chosen), x))
         result = self._with(terms)
         result.spaces = spaces
         return result

@@ -95,10 +95,9 @@ class Varying(Generic[Piece]):
         )
         return Varying(flipped, self.scale, integral, self.mesh, self)
 
-    def sliced(self, samples: slice) -> "Varying[Piece]":
-        mesh = self.mesh and self.mesh[samples]
-        assert mesh is None or isinstance(mesh, MeshBatch)
-        return replace(self, scale=self.scale and self.scale[samples], mesh=mesh, mirror=None)
+    def rows(self, samples: np.ndarray) -> "Varying[Piece]":
+        mesh = self.mesh and self.mesh.rows(samples)
+        return replace(self, scale=self.scale and self.scale.rows(samples), mesh=mesh, mirror=None)
 
     def one(self, sample: int, backend: Backend, n_triangles: int) -> Sequence[Piece]:
         """The pieces of one sample. Raises if its scale is not finite."""

@@ -1,6 +1,5 @@
 """The mesh: points, triangles, named parts and an exact shape."""
 
-import operator
 import weakref
 from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
@@ -8,7 +7,7 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.core.batch import Batch, Chunk
+from bbgpu.core.batch import Batch, Chunk, SampleIndex, chosen_samples
 from bbgpu.core.caching import Cached, frozen
 from bbgpu.core.types import Name, Numbers, Selection
 from bbgpu_backends import HOST, Array, to_numpy
@@ -465,7 +464,7 @@ class Mesh(Cached):
 
 
 class MeshBatch(Mesh):
-    """Meshes that differ only in their points. `[i]` is one of them, and a slice a batch.
+    """Meshes that differ only in their points. `[i]` is one of them, and several a batch.
 
     It has their topology and names, but no shape of its own.
     """
@@ -474,8 +473,8 @@ class MeshBatch(Mesh):
         self.shapes = shapes.GeometryBatch(base.geometry, base.points, base.topology, points)
         self.base = base
         self.batch = len(points)
-        self._indices = range(len(points))
-        self._made: weakref.WeakValueDictionary[int | range, Mesh] = weakref.WeakValueDictionary()
+        self._indices = np.arange(len(points))
+        self._made: weakref.WeakValueDictionary[int | bytes, Mesh] = weakref.WeakValueDictionary()
         self._selected: dict[object, np.ndarray] = {}
         self._stacked: Geometry | None = None
         self.first = self._first_valid()
@@ -486,7 +485,7 @@ class MeshBatch(Mesh):
 
     def _first_valid(self) -> Mesh:
         errors = []
-        for sample in self._indices:
+        for sample in range(len(self)):
             try:
                 return self[sample]
             except MeshError as error:
@@ -505,19 +504,24 @@ class MeshBatch(Mesh):
     def __len__(self) -> int:
         return len(self._indices)
 
-    def __getitem__(self, index: int | slice) -> Mesh:
+    def __getitem__(self, index: SampleIndex) -> Mesh:
         """The same object for as long as it is in use, so that its spaces and fields agree."""
-        key = self._indices[index if isinstance(index, slice) else operator.index(index)]
-        if isinstance(key, range) and key == self._indices:
-            return self
+        chosen = chosen_samples(index, len(self))
+        if not isinstance(chosen, int):
+            return self.rows(chosen)
+        key = int(self._indices[chosen])
         mesh = self._made.get(key)
         if mesh is None:
-            if isinstance(key, range):
-                mesh = self._like(_indices=key, batch=len(key))
-            else:
-                mesh = self.base.reshaped(self.shapes.one(key))
-            mesh = self._made.setdefault(key, mesh)
+            mesh = self._made.setdefault(key, self.base.reshaped(self.shapes.one(key)))
         return mesh
+
+    def rows(self, samples: np.ndarray) -> "MeshBatch":
+        """The batch of some samples."""
+        indices = self._indices[samples]
+        if np.array_equal(indices, self._indices):
+            return self
+        part = self._like(_indices=indices, batch=len(indices))
+        return cast(MeshBatch, self._made.setdefault(indices.tobytes(), part))
 
     def _like(self, **changes: object) -> "MeshBatch":
         return self.replaced(_made=self._made, _selected=self._selected, **changes)
@@ -542,20 +546,18 @@ class MeshBatch(Mesh):
 
     def indices(self, chunk: Chunk) -> np.ndarray:
         """The positions of a chunk's samples in the batch of points."""
-        return self._indices.start + self._indices.step * chunk.samples
+        return self._indices[chunk.samples]
 
     def own_points(self) -> Batch:
-        """The batch of points, or of a slice its part."""
+        """The batch of points, or of some samples their part."""
         points = self.shapes.points
-        own = self._indices
-        if own == range(len(points)):
-            return points
-        return Batch(points.array[own.start : None if own.stop < 0 else own.stop : own.step, ...])
+        is_whole = np.array_equal(self._indices, np.arange(len(points)))
+        return points if is_whole else points.rows(self._indices)
 
     def features(self, n_entries: int) -> np.ndarray:
         """The same few coordinates of every sample."""
         rows = self.shapes.cached(n_entries, lambda: self.shapes.points.features(n_entries))
-        return rows[np.asarray(self._indices)]
+        return rows[self._indices]
 
     def stack(self, chunk: Chunk) -> tuple[Mesh, np.ndarray]:
         """Stack a chunk's samples into one mesh for integration, and say which of them are valid.
@@ -563,14 +565,15 @@ class MeshBatch(Mesh):
         A valid sample stands in for each that is degenerate, folded or turned over.
         """
 
+        indices = self.indices(chunk)
+
         def compute() -> tuple[Mesh, np.ndarray]:
-            indices = self.indices(chunk)
             geometry, is_valid = self.shapes.several(
                 indices, self.first.points, self.orientation, chunk.backend
             )
             return self._like(_stacked=geometry), is_valid
 
-        return chunk.cached((self.shapes, self._indices), compute)
+        return chunk.cached((self.shapes, indices.tobytes()), compute)
 
     def named(
         self, *, regions: NamedParts | None = None, boundaries: NamedParts | None = None

@@ -120,7 +120,7 @@ class SpaceData(Cached):
         """The same space on a mesh that differs only in its points."""
         return self if mesh is self.mesh else self.replaced(mesh=mesh)
 
-    def sample(self, index: int | slice) -> Self:
+    def sample(self, index: int | np.ndarray) -> Self:
         """The space of some samples, which differs only on a batch of meshes."""
         return self.on_mesh(self.mesh[index]) if isinstance(self.mesh, MeshBatch) else self
 

@@ -1,0 +1,49 @@
+"""Batches, and what is made from them, under every kind of index."""
+
+import numpy as np
+import pytest
+
+import bbgpu as bb
+from helpers import close
+
+SQUARE = bb.unit_square(3)
+SIZES = np.arange(1.0, 9.0)
+ENDS = bb.Dirichlet(on=["left", "right"])
+INDICES = [[5, 1, 1, -1], np.array([3]), SIZES % 3 == 0, slice(None, None, -3), range(2, 5), [2, 2]]
+
+
+@pytest.mark.parametrize("index", INDICES, ids=str)
+def test_materials_take_any_index(xp, index):
+    V = bb.H1(SQUARE, 2)
+    f = bb.load(V, 1)
+    kappa = bb.batch(xp.asarray(np.outer(SIZES, np.ones(SQUARE.n_triangles))))
+    chosen = SIZES[index]
+    for a in (
+        (SIZES * bb.stiffness(V, kappa))[index],
+        chosen * bb.stiffness(V, kappa[index]),
+        chosen * bb.stiffness(V, kappa[index, 0]),
+    ):
+        close(bb.sweep(a, f, ENDS, outputs={"f": f}).outputs["f"], 1 / (12 * chosen**2))
+
+
+@pytest.mark.parametrize("index", INDICES, ids=str)
+def test_shapes_take_any_index(index):
+    meshes = SQUARE.moved(bb.batch(SQUARE.points * SIZES[:, None, None]))
+    V = bb.H1(meshes, 2)
+    f = bb.load(V, 1)[index]
+    result = bb.sweep(bb.stiffness(V)[index], f, ENDS, outputs={"f": f})
+    close(result.outputs["f"], SIZES[index] ** 4 / 12)
+    assert result[-1].mesh is meshes[index][-1] is meshes[int(SIZES[index][-1]) - 1]
+
+
+def test_one_sample_is_an_array_and_a_slice_is_no_copy():
+    values = bb.batch(np.arange(12.0).reshape(4, 3))
+    assert values[-1].tolist() == [9, 10, 11] and values[np.int64(1), 2] == 5
+    assert np.shares_memory(values[::2].array, values.array) and values[..., 0].shape == (4,)
+
+
+@pytest.mark.parametrize("index", [[], [[0]], [9], 8, np.ones(3, bool), [0.5], "a"], ids=str)
+def test_a_bad_index_is_refused(index):
+    for batch in bb.batch(SIZES), SIZES * bb.mass(bb.H1(SQUARE, 1)):
+        with pytest.raises((IndexError, TypeError)):
+            batch[index]
