@@ -12,7 +12,6 @@ from bbgpu.calculus.batches import length_of, split
 from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
 from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, require_one_value
-from bbgpu.core.batch import Batch
 from bbgpu.core.checks import batch_length
 from bbgpu.core.copies import copied_data
 from bbgpu.core.spill import spilling
@@ -306,13 +305,21 @@ def load(
     if at is not None:
         if not (region is None and boundary is None and order is None):
             raise ValueError("a point source has no region, boundary or order")
-        if isinstance(f, Batch) and len(f.shape) == 1:
-            return f * load(test, 1, at=at)
-        vector = test.space.backend.asarray(point_load(test, f, at))
-        return Load(test.space, [(1, in_precision(vector, test.space))])
+        return _point_sources(test, f, at)
     domain = Domain.of(test.space.mesh, region, boundary)
     integral = Integral(_load_vectors, (test,), f, domain, order)
     return Load(test.space, _weighted(integral, _load_shapes(test, domain)))
+
+
+def _point_sources(test: Operand, f: Coefficient, at: tuple[Numbers, ...]) -> Load:
+    """The load of point sources, whose strengths may hold batches with a value for each sample."""
+    space = test.space
+    terms = list[tuple[Weight, Array | Varying[Array]]]()
+    for strength, scale in split(f, (test.shape,), 1, 0):
+        vector = in_precision(space.backend.asarray(point_load(test, strength, at)), space)
+        weight = 1 if scale is None else scale.weights()
+        terms.append((1, Varying([vector], scale)) if weight is None else (weight, vector))
+    return Load(space, terms)
 
 
 def _load_shapes(test: Operand, domain: Domain) -> Shapes:

@@ -5,7 +5,6 @@ import math
 import numpy as np
 import scipy.sparse
 
-from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.types import Numbers
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points
@@ -62,7 +61,7 @@ def _strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndar
     return np.broadcast_to(values.reshape(math.prod(shape), -1) * 1.0, (math.prod(shape), n))
 
 
-def point_load(test: Operand, f: Coefficient, at: tuple[Numbers, ...]) -> np.ndarray:
+def point_load(test: Operand, f: object, at: tuple[Numbers, ...]) -> np.ndarray:
     """Σ f · test over the points, as (n_triangles, k) on the host."""
     mesh = test.space.mesh
     if mesh.batch:

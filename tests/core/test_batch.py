@@ -47,3 +47,14 @@ def test_a_bad_index_is_refused(index):
     for batch in bb.batch(SIZES), SIZES * bb.mass(bb.H1(SQUARE, 1)):
         with pytest.raises((IndexError, TypeError)):
             batch[index]
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_point_source_that_is_not_finite_fails_alone(bad):
+    strengths = np.where(SIZES == 3, bad, SIZES)
+    V = bb.H1(SQUARE, 2, components=2)
+    for given in (0, bb.batch(strengths)), bb.batch(np.c_[np.zeros(8), strengths]):
+        f = bb.load(V, given, at=(0.5, 0.4))
+        with pytest.warns(UserWarning, match="1 of 8"):
+            result = bb.sweep(bb.stiffness(V), f, ENDS, outputs={"mean": bb.load(V, (1, 1))})
+        close(result.outputs["mean"][result.ok], np.delete(SIZES, 2) / 8)
