@@ -13,7 +13,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .study import UNPICKLABLE, Outcome, Study
+from bbgpu_backends.errors import logger
+
+from .shipping import OtherFileError, serialized
+from .study import Outcome, Study
 
 # A worker's share takes about so long. That hides the cost of sending it, and is all that a kill or
 # Ctrl-C can lose. Without an executor, no clock is read.
@@ -46,19 +49,14 @@ def _run(
     return list(_worker.study.solve_within_memory(samples)), time.monotonic() - start
 
 
-def _serialized(study: Study) -> bytes:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(study)
-    except UNPICKLABLE as error:
-        raise TypeError(f"the problem cannot be sent to workers: {error}") from error
-
-
 class _Workers(ABC):
     """What the dispatcher needs of an executor: to submit, to wait, and to recover from a death."""
 
     deaths: tuple[type[BaseException], ...]  # what a task raises whose worker has died
+
+    @abstractmethod
+    def pack(self, by_file: bool) -> None:
+        """Prepare the study for the tasks from now on."""
 
     @abstractmethod
     def capacity(self) -> int:
@@ -91,8 +89,11 @@ class _Pool(_Workers):
         self.given = pool
         self.key = os.urandom(16).hex()
         self.size = getattr(pool, "_max_workers", None) or os.cpu_count() or 1
-        study = study.replaced(workers=self.size)
-        self.payload = study if isinstance(pool, futures.ThreadPoolExecutor) else _serialized(study)
+        self.study = study.replaced(workers=self.size)
+
+    def pack(self, by_file: bool) -> None:
+        shares_memory = isinstance(self.pool, futures.ThreadPoolExecutor)
+        self.payload = self.study if shares_memory else serialized(self.study, by_file)
         # A pool cannot address a worker. But with one task under way for each, the worker that has
         # just answered is the idle one, and gets the next task.
         self.without_study = self.size
@@ -139,11 +140,14 @@ class _Dask(_Workers):
         self.client = client
         self.key = os.urandom(16).hex()
         self.deaths = (KilledWorker,)
-        payload = _serialized(study.replaced(workers=max(1, self._threads())))
+        self.study = study.replaced(workers=max(1, self._threads()))
+
+    def pack(self, by_file: bool) -> None:
+        payload = serialized(self.study, by_file)
         # As a task's result, it waits for no worker, and the scheduler can make it again.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.payload = client.submit(bytes, payload, pure=False)
+            self.payload = self.client.submit(bytes, payload, pure=False)
 
     def _threads(self) -> int:
         return sum(self.client.nthreads().values())
@@ -169,6 +173,7 @@ def distribute(executor: Executor, study: Study, samples: np.ndarray) -> Iterato
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
         )
     workers = (_Dask if hasattr(executor, "scatter") else _Pool)(executor, study)
+    workers.pack(by_file=True)
     return _Dispatch(workers, samples).outcomes()
 
 
@@ -186,6 +191,7 @@ class _Dispatch:
         self.again: deque[np.ndarray] = deque()
         self.suspects: deque[np.ndarray] = deque()
         self.on_trial: np.ndarray | None = None
+        self.fallbacks: tuple[str, ...] = ()
 
     def _fill(self) -> None:
         """Submit shares until the workers are busy; or just one, while a death is being traced."""
@@ -215,6 +221,12 @@ class _Dispatch:
                 future.cancel()
             self.workers.close()
 
+    def _send_by_value(self, error: OtherFileError) -> None:
+        if not self.fallbacks:
+            self.fallbacks = (f"{error}; it is sent whole",)
+            logger.warning(self.fallbacks[0])
+            self.workers.pack(by_file=False)
+
     def _finished(self, future: Any) -> list[Outcome]:
         """Take a finished task's outcomes, and size the next share. A dead one's share is split."""
         share = self.running.pop(future)
@@ -222,6 +234,9 @@ class _Dispatch:
         self.on_trial = None
         try:
             result = future.result()
+        except OtherFileError as error:
+            self._send_by_value(error)
+            result = None
         except self.workers.deaths as error:
             if not self.running:
                 self.workers.recover()
@@ -235,6 +250,8 @@ class _Dispatch:
             (self.suspects if was_on_trial else self.again).appendleft(share)
             return []
         outcomes, seconds = result
+        for outcome in outcomes:
+            outcome.fallbacks += self.fallbacks
         fitting = int(len(share) * SHARE_SECONDS / (seconds + 1e-9))
         self.size = max(1, min(fitting, 4 * max(self.size, len(share))))
         return outcomes

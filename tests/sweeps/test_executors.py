@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -171,3 +172,30 @@ def test_a_long_run_of_failures_at_the_start_is_not_all_of_them():
     with pytest.warns(UserWarning, match="30 of 40"):
         result = bb.sweep(lambda i: stretched(int(30 <= i + 10 < 40)), range(40))
     assert np.flatnonzero(result.ok).tolist() == list(range(20, 30))
+
+
+class Counting(ProcessPoolExecutor):
+    sent = 0
+
+    def submit(self, function, *arguments):
+        self.sent += len(pickle.dumps(arguments))
+        return super().submit(function, *arguments)
+
+
+@pytest.mark.parametrize("file", ["there", "removed", "replaced"])
+def test_a_mapped_batch_goes_by_its_file(tmp_path, monkeypatch, file):
+    monkeypatch.setattr("bbgpu.sweeps.shipping.SMALLEST_BY_FILE", 1000)
+    V = bb.H1(bb.unit_square(4), 2)
+    f, levels, path = bb.load(V, 1), np.linspace(1, 2, 1000), tmp_path / "kappa.npy"
+    np.save(path, np.outer(levels, np.ones(32)))
+    kappa = np.load(path, mmap_mode="r")[:2:-1]
+    if file != "there":
+        path.unlink()
+    if file == "replaced":
+        np.save(path, np.ones((1000, 32)))
+    a, ends = bb.stiffness(V, bb.batch(kappa)), bb.Dirichlet(on=["left", "right"])
+    with Counting(1, multiprocessing.get_context("spawn")) as pool:
+        result = bb.sweep(a, f, ends, outputs={"mean": f}, executor=pool)
+    assert np.allclose(result.outputs["mean"], 1 / (12 * levels[:2:-1]), rtol=1e-7)
+    assert (pool.sent < kappa.nbytes / 2) == (file == "there")
+    assert any("sent whole" in cause for cause in result.fallbacks) == (file != "there")
