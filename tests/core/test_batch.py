@@ -16,7 +16,7 @@ INDICES = [[5, 1, 1, -1], np.array([3]), SIZES % 3 == 0, slice(None, None, -3), 
 def test_materials_take_any_index(xp, index):
     V = bb.H1(SQUARE, 2)
     f = bb.load(V, 1)
-    kappa = bb.batch(xp.asarray(np.outer(SIZES, np.ones(SQUARE.n_triangles))))
+    kappa = bb.batch(V.backend.asarray(np.outer(SIZES, np.ones(SQUARE.n_triangles))))
     chosen = SIZES[index]
     for a in (
         (SIZES * bb.stiffness(V, kappa))[index],
