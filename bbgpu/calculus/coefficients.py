@@ -4,7 +4,7 @@ import math
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeGuard
+from typing import NamedTuple, Self, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Evaluable(ABC):
 
     mesh: Mesh
     degree = 0
+    depth = 0  # of the tree of its parts
     is_polynomial = True  # otherwise its degree is only a hint for quadrature
 
     @abstractmethod
@@ -111,13 +112,29 @@ class PerTriangle(Evaluable):
         return Tensor((), [at.select(at.backend.asarray(self.array))[None, :]])
 
 
-class Components(Evaluable):
+class Composite(Evaluable):
+    """A coefficient whose values follow from those of its parts at the same points."""
+
+    parts: list[Evaluable]
+
+    @abstractmethod
+    def combined(self, at: Points, values: list[Tensor]) -> Tensor: ...
+
+    def with_parts(self, parts: list[Evaluable], **changes: object) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), parts=parts)
+        vars(other).update({name: x for name, x in changes.items() if name in vars(self)})
+        return other
+
+
+class Components(Composite):
     """A vector or matrix whose entries or rows are coefficients."""
 
     def __init__(self, parts: list[Evaluable]) -> None:
         self.parts = parts
         self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
+        self.depth = 1 + max(part.depth for part in parts)
 
     def known_shape(self) -> tuple[int, ...] | None:
         known = [part.known_shape() for part in self.parts]
@@ -129,6 +146,9 @@ class Components(Evaluable):
 
     def values(self, at: Points) -> Tensor:
         return _joined([part.values(at) for part in self.parts])
+
+    def combined(self, at: Points, values: list[Tensor]) -> Tensor:
+        return _joined(values)
 
 
 class Function(Evaluable):

@@ -4,7 +4,7 @@ import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points, times
 from bbgpu_backends import Array, Backend, get_backend
 
-from . import rules
+from . import graph, rules
 from .coefficients import (
     FUNCTION_DEGREE,
     Coefficient,
+    Composite,
     Evaluable,
     Tensor,
     as_number,
@@ -47,9 +48,7 @@ class Arithmetic(OnMesh):
     """
 
     def __add__(self, other: Coefficient) -> "Arithmetic":
-        # One long sum instead of nested ones, as when it gathers over many steps in time.
-        terms = self.parts if isinstance(self, Expression) and self.rule is rules.added else [self]
-        return Expression(rules.added, (*terms, other), max)
+        return Expression(partial(rules.by_entry, operator.add), (self, other), max)
 
     def __radd__(self, other: Coefficient) -> "Arithmetic":
         return self if as_number(other) == 0 else self + other  # as the start of sum()
@@ -167,7 +166,7 @@ class Arithmetic(OnMesh):
         return (self * -1j).real
 
 
-class Expression(Arithmetic):
+class Expression(Arithmetic, Composite):
     """A coefficient that can be called, integrated, projected, plotted and exported."""
 
     def __init__(
@@ -181,6 +180,7 @@ class Expression(Arithmetic):
         self.backend = next((x.backend for x in own if not x.is_portable), own[0].backend)
         self.rounding = max(x.rounding for x in own)
         self.parts = [_parsed(x, self.mesh, self.backend) for x in operands]
+        self.depth = 1 + max(part.depth for part in self.parts)
         degrees = [part.degree for part in self.parts]
         exact = degree(degrees) if degree else None
         if degree is None and not any(degrees):  # any function of constants is a constant
@@ -204,28 +204,29 @@ class Expression(Arithmetic):
     def __bool__(self) -> bool:
         raise TypeError("an expression has a value at each point: multiply by it, or integrate it")
 
+    def __reduce__(self) -> tuple:
+        return graph.unflattened, (graph.flattened(self),)
+
+    def _mapped(self, change: Callable[[Evaluable], Evaluable], **changes: object) -> "Expression":
+        """A copy in which each leaf is changed, and each inner node has other attributes."""
+        copy = graph.folded(self, change, lambda x, parts: x.with_parts(parts, **changes))
+        return cast(Expression, copy)
+
     def to(self, backend: str | Backend) -> "Expression":
-        backend = get_backend(backend)
-        if backend is self.backend:
+        target = get_backend(backend)
+        if target is self.backend:
             return self
-        return self._with([part.to(backend) for part in self.parts], backend=backend)
+        return self._mapped(lambda leaf: leaf.to(target), backend=target)
 
     def moved_to(self, mesh: Mesh) -> "Expression":
-        return self._with([part.moved_to(mesh) for part in self.parts], mesh=mesh)
+        return self._mapped(lambda leaf: leaf.moved_to(mesh), mesh=mesh)
 
-    def _with(self, parts: list[Evaluable], **changes: object) -> "Expression":
-        other = object.__new__(Expression)
-        vars(other).update(vars(self), parts=parts, **changes)
-        return other
+    def combined(self, at: Points, values: list[Tensor]) -> Tensor:
+        return Tensor(self.shape, list(self.rule(at, *map(rules.as_array, values)).ravel()))
 
     def unchecked(self, at: Points) -> Tensor:
-        # It may be a part of several others. The memo holds it, so that its id stays its own.
-        return at.once(id(self), lambda: (self, self._computed(at)))[1]
-
-    def _computed(self, at: Points) -> Tensor:
-        values = (x.unchecked(at) if isinstance(x, OnMesh) else x.values(at) for x in self.parts)
         with np.errstate(all="ignore"):
-            return Tensor(self.shape, list(self.rule(at, *map(rules.as_array, values)).ravel()))
+            return graph.folded(self, lambda x: x.values(at), lambda x, got: x.combined(at, got))
 
     def values(self, at: Points) -> Tensor:
         tensor = self.unchecked(at)

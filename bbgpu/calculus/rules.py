@@ -6,7 +6,7 @@ for its shape.
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -58,10 +58,6 @@ def by_array(
 def apply_ufunc(ufunc: np.ufunc, backend: Backend, *arrays: Array) -> Array:
     result = backend.asarray(backend.call(ufunc, lambda: list(arrays)))
     return result if backend.is_complex(result) else backend.cast(result, backend.xp.float64)
-
-
-def added(at: Points | None, *terms: np.ndarray) -> np.ndarray:
-    return reduce(partial(by_entry, operator.add, at), terms)
 
 
 def picked(index: Index | tuple[Index, ...], at: Points | None, x: np.ndarray) -> np.ndarray:
