@@ -108,6 +108,14 @@ class Arithmetic(OnMesh):
     def __ge__(self, other: Coefficient) -> "Arithmetic":
         return _of_ufunc(np.greater_equal, self, other)
 
+    def __eq__(self, other: object) -> "Arithmetic":  # type: ignore[override]
+        return _compared(self, other, True)
+
+    def __ne__(self, other: object) -> "Arithmetic":  # type: ignore[override]
+        return _compared(self, other, False)
+
+    __hash__ = object.__hash__
+
     def __array_ufunc__(
         self, ufunc: np.ufunc, method: str, *inputs: Any, **options: object
     ) -> "Arithmetic":
@@ -117,6 +125,8 @@ class Arithmetic(OnMesh):
         if ufunc in OPERATORS:
             side, other = ("", inputs[1]) if inputs[0] is self else ("r", inputs[0])
             return getattr(self, f"__{side}{OPERATORS[ufunc]}__")(other)
+        if ufunc in (np.equal, np.not_equal):
+            return _compared(self, inputs[inputs[0] is self], ufunc is np.equal)
         if ufunc is np.negative:
             return -self
         if ufunc is np.square:
@@ -169,6 +179,8 @@ class Arithmetic(OnMesh):
 class Expression(Arithmetic, Composite):
     """A coefficient that can be called, integrated, projected, plotted and exported."""
 
+    truth: bool | None = None  # of `==` and `!=`, as lists and dicts need it: by identity
+
     def __init__(
         self, rule: Rule, operands: Sequence[Coefficient], degree: Callable | None
     ) -> None:
@@ -202,6 +214,8 @@ class Expression(Arithmetic, Composite):
         return f"<expression of shape {self.shape} on {self.mesh.n_triangles} triangles>"
 
     def __bool__(self) -> bool:
+        if self.truth is not None:
+            return self.truth
         raise TypeError("an expression has a value at each point: multiply by it, or integrate it")
 
     def __reduce__(self) -> tuple:
@@ -233,6 +247,38 @@ class Expression(Arithmetic, Composite):
         for entry in tensor.entries:
             require_finite(at.spread(entry), at, "an expression")
         return tensor
+
+
+class Incomparable:
+    """What `==` gives for things without common points. It has a truth value, and no other use."""
+
+    def __init__(self, truth: bool, cause: str) -> None:
+        self.truth = truth
+        self.cause = cause
+
+    def __bool__(self) -> bool:
+        return self.truth
+
+    def __repr__(self) -> str:
+        return f"<a comparison of a field that has no value at points: {self.cause}>"
+
+    def __array__(self, *_: object, **options: object) -> np.ndarray:
+        raise TypeError(repr(self))
+
+
+def _compared(u: Arithmetic, other: object, is_equal: bool) -> Arithmetic:
+    """u == other, or u != other, at each point. It never raises, since lists compare anything."""
+    truth = (u is other) == is_equal
+    is_function = callable(other) and not isinstance(other, OnMesh)
+    if is_function or other is None or isinstance(other, str):
+        return cast(Arithmetic, NotImplemented)
+    rule = partial(rules.by_array, partial(rules.agree, is_equal))
+    try:
+        comparison = Expression(rule, (u, cast(Coefficient, other)), None)
+    except (TypeError, ValueError) as error:
+        return cast(Arithmetic, Incomparable(truth, str(error)))
+    comparison.truth = truth
+    return comparison
 
 
 def _on_meshes(value: object) -> Iterator[OnMesh]:

@@ -19,6 +19,8 @@ from .coefficients import Tensor
 Index: TypeAlias = int | slice | None
 Rule: TypeAlias = Callable[..., np.ndarray]
 
+EQUAL = 1e-12  # relative: a constant that was interpolated and evaluated is still itself
+
 
 def as_array(tensor: Tensor) -> np.ndarray:
     array = np.empty(len(tensor.entries), object)
@@ -58,6 +60,13 @@ def by_array(
 def apply_ufunc(ufunc: np.ufunc, backend: Backend, *arrays: Array) -> Array:
     result = backend.asarray(backend.call(ufunc, lambda: list(arrays)))
     return result if backend.is_complex(result) else backend.cast(result, backend.xp.float64)
+
+
+def agree(is_equal: bool, backend: Backend, a: Array, b: Array) -> Array:
+    """One where two values are equal but for rounding, or without `is_equal` where they are not."""
+    xp = backend.xp
+    are_near = xp.abs(a - b) <= EQUAL * xp.minimum(xp.abs(a), xp.abs(b))
+    return backend.cast(are_near if is_equal else ~are_near, xp.float64)
 
 
 def picked(index: Index | tuple[Index, ...], at: Points | None, x: np.ndarray) -> np.ndarray:

@@ -29,3 +29,21 @@ def test_a_deep_expression_shares_its_parts_and_can_be_pickled():
         w = (u * 0 + 1) * (-w[1], w[0])
     for same in w, pickle.loads(pickle.dumps(w)), copy.deepcopy(w):
         close(same.integral(), np.array([0, 0.5]))
+
+
+def test_equality_is_taken_at_each_point(xp):
+    marker = bb.L2(bb.unit_square(4), 2).interpolate(np.arange(32) % 4 * 0.1)
+    close(np.where(marker == 0.1, 5, 1).integral(), 2.0)
+    close((0 != marker).integral(), 0.75)  # noqa: SIM300
+    close((np.float64(0.2) == marker).integral(), 0.25)
+
+
+def test_fields_stay_usable_in_containers():
+    u, v = (bb.H1(bb.unit_square(2), 1).interpolate(1) for _ in range(2))
+    slope, square = bb.grad(u), u * u
+    others = [v, slope, square, u * 1, None, "u", 0, np.nan, print, {}, (1, 2, 3, 4)]
+    assert u not in others and [*others, u].index(u) == len(others)
+    assert {u: 1, square: 2}[square] == 2 and len({u, v, u}) == 2
+    assert u == u and u != v and (u, 1) == (u, 1)
+    with pytest.raises(TypeError, match="different meshes"):
+        np.where(u == v, 1, 2)
