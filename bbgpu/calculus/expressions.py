@@ -10,7 +10,7 @@ import numpy as np
 
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points, times
-from bbgpu_backends import Array, Backend, get_backend
+from bbgpu_backends import Array, Backend, get_backend, to_numpy, warn
 
 from . import graph, rules
 from .coefficients import (
@@ -18,8 +18,10 @@ from .coefficients import (
     Coefficient,
     Composite,
     Evaluable,
+    Function,
     Tensor,
     as_number,
+    is_array,
     parse,
     require_finite,
 )
@@ -191,7 +193,8 @@ class Expression(Arithmetic, Composite):
         self.is_portable = all(x.is_portable for x in own)
         self.backend = next((x.backend for x in own if not x.is_portable), own[0].backend)
         self.rounding = max(x.rounding for x in own)
-        self.parts = [_parsed(x, self.mesh, self.backend) for x in operands]
+        is_tensor = rule is rules.contracted
+        self.parts = [_parsed(x, self.mesh, self.backend, is_tensor) for x in operands]
         self.depth = 1 + max(part.depth for part in self.parts)
         degrees = [part.degree for part in self.parts]
         exact = degree(degrees) if degree else None
@@ -208,7 +211,10 @@ class Expression(Arithmetic, Composite):
         if shape is not None:
             return shape
         (patch,) = Domain.of(self.mesh).patches(self.backend, 1, ((),))
-        return part.values(patch.sample()).shape
+        shape = part.values(patch.sample()).shape
+        if isinstance(part, Function):  # so that two points are never taken for two components
+            part.shapes = (shape,)
+        return shape
 
     def __repr__(self) -> str:
         return f"<expression of shape {self.shape} on {self.mesh.n_triangles} triangles>"
@@ -299,14 +305,41 @@ def _finest(meshes: list[Mesh]) -> Mesh:
     return finest
 
 
-def _parsed(value: Coefficient, mesh: Mesh, backend: Backend) -> Evaluable:
+def _parsed(value: Coefficient, mesh: Mesh, backend: Backend, is_tensor: bool) -> Evaluable:
+    """Convert an operand. `is_tensor` says that it cannot be a scalar."""
     if isinstance(value, Arithmetic) and value.mesh is mesh and value.backend is backend:
         return value
     n = mesh.dimension
     shapes = ((), (n,), (n, n), (2,), (3,))
+    value = _unambiguous(value, mesh, is_tensor)
     if isinstance(value, Mapping):
         return by_region(value, shapes, mesh, backend)
     return parse(value, shapes, mesh, backend)
+
+
+def _unambiguous(value: Coefficient, mesh: Mesh, is_tensor: bool) -> Coefficient:
+    """Write a constant tensor as tuples, on a mesh of as many triangles as it has columns."""
+    n = mesh.dimension
+    if mesh.n_triangles != n:
+        return value
+    if isinstance(value, Mapping):
+        return {name: _unambiguous(x, mesh, is_tensor) for name, x in value.items()}
+    if not (is_array(value) or isinstance(value, list | tuple)):
+        return value
+    rows = list(to_numpy(value)) if is_array(value) and value.ndim else value
+    if not isinstance(rows, list | tuple) or len(rows) != n:
+        return value
+    if all(isinstance(row, list | tuple | np.ndarray) and np.ndim(row[0]) == 0 for row in rows):
+        return tuple(map(tuple, cast(Sequence[Sequence], rows)))
+    if isinstance(value, tuple) or any(as_number(row) is None for row in rows):
+        return value
+    if is_tensor:
+        return tuple(rows)
+    warn(
+        f"on {n} triangles, {n} numbers are ambiguous. They are taken as one for each triangle: "
+        f"for a vector, write a tuple"
+    )
+    return value
 
 
 def _of_ufunc(ufunc: np.ufunc, *operands: Coefficient) -> Expression:

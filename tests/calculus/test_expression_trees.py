@@ -47,3 +47,20 @@ def test_fields_stay_usable_in_containers():
     assert u == u and u != v and (u, 1) == (u, 1)
     with pytest.raises(TypeError, match="different meshes"):
         np.where(u == v, 1, 2)
+
+
+@pytest.mark.parametrize("form", [np.array, list, tuple])
+def test_a_matrix_on_two_triangles(form):
+    mesh = bb.unit_square(1).named(regions={"all": [0, 1]})
+    slope = bb.grad(bb.H1(mesh, 1).interpolate(lambda x, y: x + 2 * y))
+    for matrix in form(MATRIX.tolist()), {"all": form(MATRIX)}:
+        close((matrix @ slope).integral(), MATRIX @ [1, 2])
+        close((slope[0] * matrix).integral(), MATRIX)
+    close((form([3, 4]) @ slope).integral(), 11.0)
+
+
+def test_two_numbers_on_two_triangles_are_ambiguous():
+    one = bb.H1(bb.unit_square(1), 1).interpolate(1)
+    with pytest.warns(UserWarning, match="ambiguous"):
+        close((one * np.array([1, 3])).integral(), 2.0)
+    close((one * (lambda x, y: np.array([1, 3])))(X[:2], Y[:2]), np.array([[1, 1], [3, 3]]))
