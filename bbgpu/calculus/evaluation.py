@@ -8,12 +8,16 @@ import numpy as np
 from bbgpu import bernstein
 from bbgpu.core.types import Numbers, Selection
 from bbgpu.mesh.geometry import Points, Vector, dot
-from bbgpu_backends import HOST, Array, Backend, to_numpy
+from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 
 from .coefficients import Coefficient, Evaluable, Tensor, conformed
 from .integration import Domain, Patch, require_one_value, sample_edges
 
 EXTRA_ORDER = 8  # for the integral of what is no polynomial
+# A limit is extrapolated from one, two and four times this share of the way to the centre. There
+# is one if the change about halves with the distance.
+NUDGE = 1e-7
+CONVERGING = 0.55
 
 
 class OnMesh(Evaluable):
@@ -45,6 +49,27 @@ class OnMesh(Evaluable):
         entries = self.unchecked(at).entries
         return self.backend.joined([at.spread(x).mT[:, :, None] for x in entries], axis=2)
 
+    def _with_limits(self, at: Points) -> Array:
+        """The same, with the limit from within the triangle in place of 0 / 0, if there is one."""
+        xp = self.backend.xp
+        values = self._components_last(at)
+        if not self.depth or bool(xp.all(xp.isfinite(values))):
+            return values
+        near, middle, far = (self._components_last(at.inwards(t * NUDGE)) for t in (1, 2, 4))
+        with np.errstate(all="ignore"):
+            allowed = CONVERGING * xp.abs(far - middle) + NUDGE * xp.abs(near)
+            has_limit = ~xp.isfinite(values) & (xp.abs(middle - near) <= allowed)
+            return xp.where(has_limit, 2 * near - middle, values)
+
+    def _warn_unless_finite(self, values: Array, is_exempt: np.ndarray | bool = False) -> None:
+        """Warn of an expression's values (points, components) that are NaN or infinite."""
+        xp = self.backend.xp
+        if not self.depth or bool(xp.all(xp.isfinite(values))):
+            return
+        count = np.count_nonzero(~(to_numpy(xp.all(xp.isfinite(values), axis=1)) | is_exempt))
+        if count:
+            warn(f"an expression is not finite at {count} points, as where it divides by zero")
+
     def __call__(self, *x: Numbers, outside: float | None = None, tolerance: float = 1e-9) -> Array:
         """Values at (x, y) or (x, y, z), with components first.
 
@@ -68,9 +93,10 @@ class OnMesh(Evaluable):
 
         def evaluate(chunk: slice) -> Array:
             at = Points(self.mesh.geometry, backend, triangles[chunk], places[:, None, chunk])
-            return self._components_last(at)[:, 0, :]
+            return self._with_limits(at)[:, 0, :]
 
         values = backend.fill(evaluate, len(points), 64 * (self.degree + 1) ** 2 + 200)
+        self._warn_unless_finite(values, lost)
         if lost.any():
             filler = backend.asarray(outside, values.dtype)
             values = xp.where(backend.asarray(lost)[:, None], filler, values)
@@ -81,7 +107,8 @@ class OnMesh(Evaluable):
         """Values (components..., n_triangles, q) at points (3, q), as in `mesh.positions`."""
         xp = self.backend.xp
         (patch,) = self._patches(Domain.of(self.mesh))
-        values = patch.evaluate(self._components_last, barycentric, 16 * barycentric.shape[1])
+        values = patch.evaluate(self._with_limits, barycentric, 16 * barycentric.shape[1])
+        self._warn_unless_finite(xp.reshape(values, (-1, values.shape[2])))
         return xp.reshape(xp.permute_dims(values, (2, 0, 1)), (*self.shape, *values.shape[:2]))
 
     # Integrals

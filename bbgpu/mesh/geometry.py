@@ -100,6 +100,11 @@ class Points:
         triangles = backend.take(self.indices(), columns)
         return Points(self.geometry, backend, triangles, barycentric).on_edge(self.edge)
 
+    def inwards(self, share: float) -> "Points":
+        """The points, moved by a share of the way to their triangles' centres."""
+        moved = (1 - share) * self.barycentric + share / 3
+        return Points(self.geometry, self.backend, self.triangles, moved).on_edge(self.edge)
+
     def select(self, per_triangle: Array) -> Array:
         """The rows of a backend array that belong to these triangles."""
         return self.backend.take(per_triangle, self.among(1))

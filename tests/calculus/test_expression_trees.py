@@ -64,3 +64,12 @@ def test_two_numbers_on_two_triangles_are_ambiguous():
     with pytest.warns(UserWarning, match="ambiguous"):
         close((one * np.array([1, 3])).integral(), 2.0)
     close((one * (lambda x, y: np.array([1, 3])))(X[:2], Y[:2]), np.array([[1, 1], [3, 3]]))
+
+
+def test_a_quotient_has_its_limit_on_the_axis(xp):
+    A = bb.H1(jiggled(3), 2).interpolate(lambda r, z: r * (1 + r + z))
+    B = A / (lambda r, z: r)
+    close(B(0 * Y, Y), 1 + Y, 1e-9)
+    close(B.sample(np.eye(3)), 1 + A.mesh.points[A.mesh.cells].sum(axis=2), 1e-9)
+    with pytest.warns(UserWarning, match="not finite at 7 points"):
+        assert not np.isfinite(bb.to_numpy(((A + 1) / (lambda r, z: r))(0 * Y, Y))).any()
