@@ -73,3 +73,59 @@ def test_a_quotient_has_its_limit_on_the_axis(xp):
     close(B.sample(np.eye(3)), 1 + A.mesh.points[A.mesh.cells].sum(axis=2), 1e-9)
     with pytest.warns(UserWarning, match="not finite at 7 points"):
         assert not np.isfinite(bb.to_numpy(((A + 1) / (lambda r, z: r))(0 * Y, Y))).any()
+
+
+def leaves(mesh):
+    """Pairs of a coefficient and its values at the points."""
+    V = bb.H1(mesh, 2)
+    u = V.interpolate(lambda x, y: 1 + x * y)
+    by_triangle = np.linspace(1, 2, mesh.n_triangles)
+    one = V.interpolate(1)
+    pairs = {
+        "u": (u, 1 + X * Y),
+        "v": (V.interpolate(lambda x, y: x - 1j * y * y), X - 1j * Y * Y),
+        "slope": (bb.grad(u)[0], Y),
+        "quadratic form": ((MATRIX @ bb.grad(u)) @ bb.grad(u), 2 * Y * Y - X * Y / 2 + 3 * X * X),
+        "function": (one * (lambda x, y: np.cos(x + y)), np.cos(X + Y)),
+        "number": (2.5, 2.5),
+        "zero": (0, 0),
+        "one": (1, 1),
+    }
+    if mesh.n_triangles > 2:
+        pairs["triangles"] = one * by_triangle, by_triangle[mesh.locate(np.c_[X, Y])[0]]
+    return {"triangles": (one, 1 + 0 * X)} | pairs
+
+
+LEAVES = [leaves(mesh) for mesh in (bb.unit_square(1), jiggled(2))]
+UNARY = [operator.neg, abs, np.cos, np.conj, np.real, np.imag, lambda a: a**2, lambda a: 1 + a + a]
+BINARY = [
+    operator.add,
+    operator.sub,
+    operator.mul,
+    lambda a, b: a / (1 + abs(b)),
+    lambda a, b: sum([a, b, a]),
+    lambda a, b: np.maximum(np.real(a), np.real(b)),
+    lambda a, b: np.where(np.real(a) > 0.37, a, b),
+    lambda a, b: np.where(a * 0 == 0, b, a),
+]
+TREES = st.recursive(
+    st.sampled_from(list(LEAVES[0])),
+    lambda tree: (
+        st.tuples(st.sampled_from(UNARY), tree) | st.tuples(st.sampled_from(BINARY), tree, tree)
+    ),
+    max_leaves=8,
+)
+
+
+def evaluated(tree, pairs, which):
+    if isinstance(tree, str):
+        return pairs[tree][which]
+    return tree[0](*(evaluated(branch, pairs, which) for branch in tree[1:]))
+
+
+@settings(max_examples=200)
+@given(TREES, st.sampled_from(range(2)))
+def test_random_trees_agree_with_numpy(tree, mesh):
+    pairs = LEAVES[mesh]
+    found, expected = (evaluated((operator.add, tree, "u"), pairs, which) for which in (0, 1))
+    assert np.allclose(found(X, Y), expected, rtol=1e-9, atol=1e-9)
