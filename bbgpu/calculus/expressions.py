@@ -4,6 +4,7 @@ import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from numbers import Number
 from typing import Any, Self, cast
 
 import numpy as np
@@ -275,8 +276,9 @@ class Incomparable:
 def _compared(u: Arithmetic, other: object, is_equal: bool) -> Arithmetic:
     """u == other, or u != other, at each point. It never raises, since lists compare anything."""
     truth = (u is other) == is_equal
-    is_function = callable(other) and not isinstance(other, OnMesh)
-    if is_function or other is None or isinstance(other, str):
+    if callable(other) and not isinstance(other, OnMesh):  # which must not be called for this
+        return cast(Arithmetic, Incomparable(truth, "subtract the function, and compare with 0"))
+    if not (is_array(other) or isinstance(other, OnMesh | Number | Mapping | tuple | list)):
         return cast(Arithmetic, NotImplemented)
     rule = partial(rules.by_array, partial(rules.agree, is_equal))
     try:

@@ -1,9 +1,13 @@
 """Random, long and deep expressions, against NumPy at points."""
 
 import copy
+import operator
 import pickle
 
 import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bbgpu as bb
 from helpers import close, jiggled
