@@ -16,9 +16,10 @@ from bbgpu.mesh.straightening import Copies, straightened
 from bbgpu.mesh.topology import components
 from bbgpu_backends import HOST, warn
 
-from .conditions import Conditions, as_conditions
+from .conditions import Conditions, Dirichlet, as_conditions
 from .data import SpaceData
 from .functionals import continuity_rows, inner_rows
+from .supports import warn_of_polygonal_support
 
 
 class Constraints(Cached):
@@ -49,6 +50,10 @@ class Constraints(Cached):
                 self.data = self._reconciled(data)
         if space.row_orders():
             self._warn_of_doubtful_lines()
+        if space.smoothness > 0:
+            warn_of_polygonal_support(
+                space.mesh, self.ruled.straightened().points, self._hinges(data)
+            )
 
     def rows(self, form: str = "coefficient") -> Rows:
         """All rows beyond continuity."""
@@ -175,6 +180,13 @@ class Constraints(Cached):
                 f"the boundary data is inconsistent: no function in {self.space} meets it, by "
                 f"{error.gap:.3g} on the edge from {start} to {end}"
             ) from None
+
+    def _hinges(self, data: list[Rows]) -> np.ndarray:
+        """The edges on which the value is held, but not the slope."""
+        edges = {True: [np.zeros(0, int)], False: [np.zeros(0, int)]}
+        for condition, rows in zip((c for c in self.bc if c.has_data), data, strict=True):
+            edges[isinstance(condition, Dirichlet)].append(rows.edges)
+        return np.setdiff1d(np.concatenate(edges[True]), np.concatenate(edges[False]))
 
     def _warn_of_doubtful_lines(self) -> None:
         """Warn of kinks and nearly singular vertices that may be only rounding."""

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 
 import bbgpu as bb
 from helpers import close, jiggled, shuffled
@@ -95,3 +96,29 @@ def test_a_load_on_a_space_holds_on_its_constrained_subspace():
     V = bb.H1(jiggled(3), 3)
     u = bb.solve(bb.stiffness(V.constrained(bb.load(V, 1))), bb.load(V, lambda x, y: x - 0.5))
     assert u.error(lambda x, y: x * x / 4 - x**3 / 6 - 1 / 24) < 1e-12
+
+
+def disc(n, rings=4):
+    z = [
+        np.exp(2j * np.pi * np.arange(n * k // rings) / (n * k // rings)) * k / rings
+        for k in range(1, rings + 1)
+    ]
+    points = np.concatenate([[0], *z]).view(float).reshape(-1, 2)
+    return bb.Mesh(points, Delaunay(points).simplices)
+
+
+def bent_plate(V, bc):
+    a = bb.mass(bb.hess(V), 0.7) + bb.mass(bb.laplace(V), 0.3)
+    return bb.solve(a, bb.load(V, 1), bc)(0, 0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_simple_support_on_a_polygon_is_warned_of():
+    for mesh, on in (disc(32), None), (disc(12, 2).refined(), lambda x, y: y > -0.3):
+        with pytest.warns(UserWarning, match="hold only its vertices"):
+            bent_plate(bb.H1(mesh, 5, smoothness=1), bb.Dirichlet(on=on))
+    V = bb.H1(disc(32), 5, smoothness=1)
+    remedy = V.constrained(V.point_values(*V.mesh.points[-32:].T))
+    close(bent_plate(remedy, None), 5.3 / 1.3 / 64, 0.02)  # Timoshenko's
+    close(bent_plate(V, [bb.Dirichlet(), bb.Clamped()]), 1 / 64, 0.02)
+    bent_plate(bb.H1(disc(8, 1), 5, smoothness=1), bb.Dirichlet())  # true corners
