@@ -83,6 +83,7 @@ def _add_modes(modes: argparse.ArgumentParser) -> None:
         help="permittivity or density, such as core=12.1 or 2+0.1j, or in a waveguide xx,yy,zz; "
         "a bare value is for the rest",
     )  # fmt: skip
+    add("--poisson", type=float, metavar="RATIO", help="Poisson's ratio of a plate (0)")
     add("--sigma", type=float, help="find the eigenvalues nearest this one")
     add = modes.add_argument_group("for a waveguide, with lengths in the mesh's unit").add_argument
     add("--wavelength", type=values, help="one, a list 1.3,1.55 or a range 1.5:1.6:11")

@@ -95,7 +95,10 @@ def _eigenvalues(
         if is_maxwell
         else bb.H1(mesh, args.degree, smoothness=int(is_plate))
     )
-    K = bb.mass(bb.hess(V)) if is_plate else bb.stiffness(V)
+    if is_plate:
+        K = bb.mass(bb.hess(V), 1 - args.poisson) + bb.mass(bb.laplace(V), args.poisson)
+    else:
+        K = bb.stiffness(V)
     bc = bb.Clamped(on=walls) if is_plate else bb.Dirichlet(on=walls)
     modes = bb.eigs(K, bb.mass(V, material), 6 if args.k is None else args.k, bc, sigma=args.sigma)
     return modes, {"values": modes.values, "residuals": modes.residuals}
@@ -111,6 +114,8 @@ def _check(args: argparse.Namespace) -> None:
     for name in () if is_guide else GUIDE_OPTIONS:
         if getattr(args, name) is not None:
             raise ValueError(f"--{name.replace('_', '-')} needs --problem waveguide")
+    if args.poisson is not None and not (args.problem == "plate" and -1 < args.poisson < 1):
+        raise ValueError("--poisson needs --problem plate, and a ratio between -1 and 1")
     is_range = np.ndim(args.wavelength) or np.ndim(args.radius)
     if is_range and args.vtu and not args.vtu.endswith(".pvd"):
         raise ValueError("a range is written as a series, so --vtu must end in .pvd")
@@ -126,12 +131,10 @@ def _print_json(args: argparse.Namespace, mesh: bb.Mesh, columns: Columns) -> No
         name: np.where(np.isfinite(x), x.real.astype(object), np.array(None)).tolist()
         for name, x in columns.items()
     }
-    print(
-        json.dumps(
-            {"problem": args.problem, "degree": args.degree, **lists, "repairs": mesh.repairs},
-            indent=2,
-        )
-    )
+    settings = {"problem": args.problem, "degree": args.degree}
+    if args.problem == "plate":
+        settings["poisson"] = args.poisson
+    print(json.dumps({**settings, **lists, "repairs": mesh.repairs}, indent=2))
 
 
 def run(args: argparse.Namespace) -> None:
@@ -144,6 +147,7 @@ def run(args: argparse.Namespace) -> None:
     for _ in range(args.refine):
         mesh = mesh.refined()
     args.degree = DEGREES[args.problem] if args.degree is None else args.degree
+    args.poisson = args.poisson or 0.0
     walls = None if args.fixed is None else [_name(text, mesh.boundaries) for text in args.fixed]
     mesh.select_edges(walls)  # an unknown name is an error before anything is said
     material = _material(mesh, args)
@@ -159,6 +163,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         shape = modes.numbers().shape
         table = {name: x[:, None] for name, x in labels.items()} | {"mode": np.arange(shape[-1])}
+        if args.problem == "plate":
+            columns["poisson"] = np.array(args.poisson)
         print_table(
             {
                 name: [

@@ -148,3 +148,16 @@ def test_waveguide_options(capsys, tmp_path):
     assert run(capsys, *start, 1, "--pml", "right=0.3", "--n-guess", 1)["pml_fraction"][0] > 0
     assert main([*map(str, start), "1,1.1", "--material", "2+0j"]) == 0
     assert re.fullmatch(r"wavelength +mode +n_eff[^j]*\n1\.1 +0 [^j]*", capsys.readouterr().out)
+
+
+def test_poissons_ratio_of_a_plate(tmp_path, capsys):
+    path = str(tmp_path / "square.vtu")
+    bb.write_vtu(path, bb.unit_square(4))
+    main(["modes", path, "--problem", "plate", "--poisson", "0.3", "--json", "-k", "4", "--fixed"])
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["poisson"] == 0.3
+    assert np.isclose(printed["values"][3] ** 0.5, 13.468, rtol=1e-3)  # Leissa 1973, a free square
+    main(["modes", path, "--problem", "plate", "-k", "1"])
+    header, row = (line.split() for line in capsys.readouterr().out.splitlines())
+    assert (header[-1], row[-1]) == ("poisson", "0")
+    assert main(["modes", path, "--poisson", "0.3"]) and "plate" in capsys.readouterr().err
