@@ -162,7 +162,8 @@ class _Dask(_Workers):
         from distributed import wait
 
         try:
-            return list(wait(running, 1, "FIRST_COMPLETED").done)
+            with self.client.as_current():  # it need not be the default one
+                return list(wait(running, 1, "FIRST_COMPLETED").done)
         except TimeoutError:
             return []
 

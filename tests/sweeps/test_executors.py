@@ -31,7 +31,7 @@ def dask_client(folder, n_workers):
     }
     with (
         distributed.LocalCluster(n_workers=n_workers, **settings) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
