@@ -178,3 +178,33 @@ def test_the_waveguide_pencil_needs_no_sparse_solver(monkeypatch):
     modes = bb.waveguide_modes(guide, 2.25, 1.0, k=2, degree=3)
     close(modes.n_eff, np.sqrt(2.25 - np.array([1, 4]) / 16), 1e-5)
     assert modes[0].report.solver == "multifrontal"
+
+
+METRIC = """
+import numpy as np, resource
+from bbgpu_backends import HOST
+kernels = HOST.kernels(1 << 40)
+{}
+print(kernels and kernels.metric(np.array([[[0.0], [2], [0]], [[0], [0], [3]]]))[0, 0])
+"""
+
+
+def in_a_process(code="", **environment):
+    command = [sys.executable, "-c", METRIC.format(code)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert not done.returncode, done.stderr
+    return done.stdout.strip()
+
+
+def test_kernels_do_without_their_cache(tmp_path):
+    full = "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"
+    assert in_a_process(full, NUMBA_CACHE_DIR=str(tmp_path)) == "6.0"
+    assert not list(tmp_path.rglob("*.nb*"))
+    assert in_a_process(NUMBA_CACHE_DIR=str(tmp_path)) == "6.0"
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert in_a_process(NUMBA_CACHE_DIR=str(tmp_path)) == "6.0"
+
+
+def test_there_are_no_kernels_if_numba_is_disabled():
+    assert in_a_process(NUMBA_DISABLE_JIT="1") == "None"

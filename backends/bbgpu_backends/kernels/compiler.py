@@ -1,16 +1,27 @@
 """How kernels are compiled and cached, and the width of this processor's vectors."""
 
+import glob
+import pickle
 import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 
+from ..errors import describe, logger
+
 Function = TypeVar("Function", bound=Callable)
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise ImportError("NUMBA_DISABLE_JIT is set")
+
+DAMAGE = (OSError, EOFError, pickle.UnpicklingError)
+
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 # Doubles in a vector, and vectors in a column of the register tile. On narrower processors the
 # compiler uses two registers for a vector.
@@ -21,6 +32,27 @@ _VERSION = zlib.crc32(
 )
 
 
+class _OptionalCache(FunctionCache):
+    """Numba's cache, without which work goes on if it is full, read-only or damaged."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except DAMAGE as error:
+            logger.warning("a cached kernel cannot be read (%s)", describe(error))
+            return None
+
+    def save_overload(self, signature: object, result: object) -> None:
+        try:
+            super().save_overload(signature, result)
+        except DAMAGE as error:
+            logger.warning("a compiled kernel cannot be cached (%s)", describe(error))
+            # What was written in part would keep a full disk full, or stay unreadable.
+            for path in Path(self.cache_path).glob(glob.escape(self._impl.filename_base) + "*"):
+                with suppress(OSError):
+                    path.unlink()
+
+
 def kernel(function: Function) -> Function:
     """Compile a function, with a cache on disk, to run without the GIL.
 
@@ -28,11 +60,11 @@ def kernel(function: Function) -> Function:
     """
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     function.__qualname__ += f"_{_VERSION:x}"
-    try:
-        # Beside the source, or in the user's cache folder if the installation is read-only.
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is nowhere to write
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # Beside the source, or in the user's cache folder if the installation is read-only.
+    with suppress(RuntimeError, OSError):  # there is nowhere to write
+        compiled._cache = _OptionalCache(function)
+    return compiled
 
 
 def helper(function: Function) -> Function:
