@@ -4,9 +4,11 @@ import contextlib
 import os
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
+from bbgpu.core.atomic import remove_abandoned
 from bbgpu.core.types import FilePath
 from bbgpu_backends import warn
 
@@ -54,6 +56,7 @@ class Checkpoint:
             write_table(fresh, self.path)  # a path that cannot be written should fail now
             fresh.stem = os.path.realpath(self.path)
             return fresh
+        remove_abandoned(Path(os.path.realpath(self.path)))
         stored, version = read_table(self.path)
         if version == 1:
             self._require_first(stored, fresh, settings)
