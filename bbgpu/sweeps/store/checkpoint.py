@@ -35,6 +35,7 @@ class Checkpoint:
         self.next_save = 0.0
         self.has_failed = False
         self.has_watched = False
+        self.needed: set[str | None] = set()  # the side files to which the stored table refers
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
@@ -58,6 +59,7 @@ class Checkpoint:
             return fresh
         remove_abandoned(Path(os.path.realpath(self.path)))
         stored, version = read_table(self.path)
+        self.needed = {column.path for column in stored.columns.values()}
         if version == 1:
             self._require_first(stored, fresh, settings)
         elif not fingerprint.agree(fresh.signature, stored.signature):
@@ -143,7 +145,7 @@ class Checkpoint:
     def save(self, table: Table, is_last: bool, is_finished: bool = False) -> None:
         """Write the table, or warn if that fails.
 
-        The last save also removes the files beside it.
+        Side files that are no longer needed are removed either way.
         """
         if is_last or not self.has_watched:
             # What the run itself changes, such as a counter or a cache, is not part of the problem.
@@ -159,13 +161,30 @@ class Checkpoint:
                 going_on = "" if is_last else "; the sweep goes on"
                 warn(f"the checkpoint {os.fspath(self.path)} was not written ({error}){going_on}")
             self.has_failed = True
-            return
-        if is_last:
-            for column in table.columns.values() if is_finished else ():
-                column.path = None
-            for path in set(files_beside(self.path)) - {x.path for x in table.columns.values()}:
-                with contextlib.suppress(OSError):  # Windows keeps a file that is mapped
-                    os.unlink(path)
+        else:
+            self.needed = {None if is_finished else x.path for x in table.columns.values()}
+        with contextlib.suppress(OSError):  # its folder may be gone
+            self._remove_side_files(table, is_last)
+
+    def _remove_side_files(self, table: Table, is_last: bool) -> None:
+        """Remove those that neither the stored table refers to, nor a run that goes on."""
+        names = {column.path: name for name, column in table.columns.items()}
+        for path in set(files_beside(self.path)) - self.needed:
+            if is_last or path not in names:
+                with contextlib.suppress(OSError):  # another result may still map it
+                    _remove(path, table, names.get(path))
+
+
+def _remove(path: str, table: Table, name: str | None) -> None:
+    """Remove a side file, which the column `name` may still map."""
+    if name is not None:
+        table.columns[name].path = None
+    try:
+        os.unlink(path)
+    except PermissionError:  # Windows keeps a file that is mapped
+        if name is not None:
+            table.columns[name] = table.columns[name].copied(None)
+            os.unlink(path)
 
 
 def _peaks(rows: np.ndarray) -> np.ndarray:

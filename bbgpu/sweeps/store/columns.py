@@ -1,14 +1,17 @@
 """One value or array for each sample: in memory, or if that would be much, in a file."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO
 
 import numpy as np
 
 IN_MEMORY = 1 << 23  # bytes of a column of arrays
 BLOCK = 1 << 22
+LARGEST_DETACHED = 1 << 30  # bytes, which are copied in about a second
 TOKEN = 16  # bytes after the rows, by which a checkpoint knows its file
 
 
@@ -41,10 +44,17 @@ class Column:
             os.unlink(path)  # an older result may still map it
         file = open(path, "w+b") if path else tempfile.TemporaryFile()  # noqa: SIM115
         block = np.full(BLOCK // dtype.itemsize, np.nan, dtype).tobytes()
-        for start in range(0, size, BLOCK):
-            file.write(block[: size - start])
-        file.write(token)
-        file.flush()
+        try:
+            for start in range(0, size, BLOCK):
+                file.write(block[: size - start])
+            file.write(token)
+            file.flush()
+        except OSError:  # what has been written would keep a full disk full
+            with suppress(OSError):
+                file.close()
+            if path:
+                os.unlink(path)
+            raise
         column = Column(np.memmap(file, dtype, "r", shape=shape), file, path)
         column.token = token.hex()
         return column
@@ -92,10 +102,24 @@ class Column:
             self.file = open(self.path, "r+b")  # noqa: SIM115
         if dtype == self.array.dtype and self.is_writable:
             return self
-        other = Column.empty(self.array.shape, dtype, stem)
+        return self.copied(stem, dtype)
+
+    def copied(self, stem: str | None, dtype: np.dtype | None = None) -> "Column":
+        other = Column.empty(self.array.shape, dtype or self.array.dtype, stem)
         for samples, rows in self.blocks():
             other.write(samples, rows)
         return other
+
+    def detached(self) -> "Column":
+        """Copy a mapped column to a temporary file, so that its own file can be replaced.
+
+        Windows and its network shares forbid that while it is mapped. Elsewhere it is allowed, so
+        a column stays where it is if copying would take long, or if there is no room.
+        """
+        if self.file and (self.array.nbytes <= LARGEST_DETACHED or sys.platform == "win32"):
+            with suppress(OSError):
+                return self.copied(None)
+        return self
 
     def write(self, samples: np.ndarray, rows: np.ndarray) -> None:
         if self.file is None:

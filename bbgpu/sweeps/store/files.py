@@ -152,7 +152,7 @@ def _read(file: np.lib.npyio.NpzFile, path: str) -> tuple[Table, int]:
 
 
 def _column(file: np.lib.npyio.NpzFile, name: str, path: str) -> Column:
-    """Read one column. A large one is mapped where it lies in the archive."""
+    """Read one column. A large one is mapped, and is never held in memory."""
     assert file.zip is not None
     entry = file.zip.getinfo(f"{name}.npy")
     if entry.file_size <= 2 * IN_MEMORY or entry.compress_type != zipfile.ZIP_STORED:
@@ -166,4 +166,4 @@ def _column(file: np.lib.npyio.NpzFile, name: str, path: str) -> Column:
     if by_column or dtype.kind not in "fc" or len(shape) == 1:
         return Column(file[name])
     column.array = np.memmap(stream, dtype, "r", stream.tell(), shape)
-    return column
+    return column.detached()

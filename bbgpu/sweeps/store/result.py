@@ -164,4 +164,7 @@ def load_sweep(path: FilePath) -> Sweep[Fields]:
     >>> bb.load_sweep("run.npz").outputs["mean"].round(6).tolist()
     [1.0, 0.5]
     """
-    return Sweep(read_table(path)[0], None)
+    table = read_table(path)[0]
+    # The side files of an unfinished checkpoint are removed when its run ends.
+    table.columns = {name: x.detached() if x.path else x for name, x in table.columns.items()}
+    return Sweep(table, None)

@@ -2,6 +2,8 @@
 
 import csv
 import functools
+import gc
+import io
 import os
 import pickle
 import signal
@@ -363,3 +365,69 @@ def test_a_result_whose_function_cannot_be_pickled_keeps_its_outputs():
     lock = threading.Lock()
     result = bb.sweep(lambda c: (c * M, lock and ONE), [1, 2], outputs={"f": ONE})
     close(pickle.loads(pickle.dumps(result)).outputs["f"], [1, 0.5])
+
+
+@pytest.fixture
+def as_on_windows(monkeypatch):
+    """Refuse to replace or remove a file that this process has open or mapped."""
+    if not os.path.isdir("/proc/self/fd"):
+        pytest.skip("open files cannot be listed")
+
+    def guarded(function):
+        def call(*paths, **options):
+            held = {os.path.realpath(f"/proc/self/fd/{x}") for x in os.listdir("/proc/self/fd")}
+            if held & set(map(os.path.realpath, paths)):
+                raise PermissionError(13, "the file is in use")
+            return function(*paths, **options)
+
+        return call
+
+    for name in "replace", "unlink":
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+
+
+def with_a_large_output(path, stop=None):
+    V = bb.H1(bb.unit_square(1), 1)
+    outputs = {"large": Stop(stop, lambda u: np.full(300_000, u.integral()))}
+    return bb.sweep(np.arange(1, 9) * bb.mass(V), bb.load(V, 1), outputs=outputs, checkpoint=path)
+
+
+@pytest.mark.filterwarnings("ignore:.*has changed since")
+def test_files_are_replaced_while_results_are_in_use(tmp_path, as_on_windows):
+    path = tmp_path / "run.npz"
+    with pytest.raises(KeyboardInterrupt):
+        with_a_large_output(path, stop=4)
+    gc.collect()
+    unfinished = bb.load_sweep(path)
+    result = with_a_large_output(path)
+    assert os.listdir(tmp_path) == ["run.npz"]
+    loaded = bb.load_sweep(path)
+    kept = loaded.outputs["large"]
+    loaded.save(path)
+    result.save(path)
+    for large in kept, result.outputs["large"], bb.load_sweep(path).outputs["large"]:
+        close(large[:, -1], 1 / np.arange(1, 9))
+    assert unfinished.ok.sum() == np.isfinite(unfinished.outputs["large"][:, 0]).sum() == 3
+
+
+@pytest.mark.parametrize("full", ["at once", "at the end"])
+def test_a_full_disk_keeps_no_side_file(tmp_path, monkeypatch, full):
+    class Full(io.BufferedRandom):
+        def write(self, data):
+            super().write(data[:100])
+            raise OSError(28, "No space left on device")
+
+    def write_table(table, *arguments, **options):
+        if table.ok.any():
+            raise OSError(28, "No space left on device")
+        original(table, *arguments, **options)
+
+    original = checkpoint.write_table
+    if full == "at once":
+        monkeypatch.setattr(columns, "open", lambda x, _: Full(io.FileIO(x, "w+")), raising=False)
+    else:
+        monkeypatch.setattr(checkpoint, "write_table", write_table)
+    with pytest.warns(UserWarning, match="No space"):
+        result = with_a_large_output(tmp_path / "run.npz")
+    close(result.outputs["large"][:, 0], 1 / np.arange(1, 9))
+    assert os.listdir(tmp_path) == ["run.npz"]
