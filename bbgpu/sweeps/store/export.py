@@ -62,10 +62,22 @@ def to_csv(table: Table, path: FilePath) -> None:
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
         writer = csv.writer(text)
-        writer.writerow(map(_as_text, names))
+        writer.writerow(_distinct([str(_as_text(name)) for name in names]))
         for row in zip(*arrays, strict=True):
             writer.writerow(_as_text(x) for values in row for x in _entries(values))
         text.detach()
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Add underscores to each name that an earlier column has."""
+    every = set(names)
+    taken: dict[str, None] = {}
+    for given in names:
+        name = given
+        while name in taken or (name != given and name in every):
+            name += "_"
+        taken[name] = None
+    return list(taken)
 
 
 def _entries(values: np.ndarray) -> list:
