@@ -9,6 +9,7 @@ from array_api_compat import array_namespace, device
 from bbgpu_backends import HOST, Array, Backend, to_numpy
 
 from .caching import Cached
+from .checks import check_sample_count
 from .types import Numbers
 
 LARGEST_COPY = 1 << 24  # bytes: the 16 MB that `batch` promises
@@ -134,7 +135,7 @@ def batch(array: Numbers) -> Batch:
     Raises
     ------
     ValueError
-        If the array has no first axis, no samples or no numbers.
+        If the array has no first axis, no numbers, no samples or more than 100,000,000.
 
     Examples
     --------
@@ -147,12 +148,14 @@ def batch(array: Numbers) -> Batch:
     """
     if isinstance(array, Batch):
         return array
+    check_sample_count(len(array) if isinstance(array, range) else 0)
     given = cast(Array, array) if hasattr(array, "dtype") else np.asarray(array)
     if not given.ndim or not given.shape[0] or getattr(given.dtype, "kind", "f") not in "biufc":
         raise ValueError(
             f"a batch is an array of numbers with one or more samples along its first axis, not "
             f"one of shape {tuple(given.shape)} and type {given.dtype}"
         )
+    check_sample_count(given.shape[0])
     if type(given) is np.ndarray:
         return Batch(_copy_if_small(given))
     return Batch(given)
@@ -170,4 +173,7 @@ def _copy_if_small(array: np.ndarray) -> np.ndarray:
 
 def on_host(given: object) -> np.ndarray:
     """The numbers of a batch, or of anything that makes an array."""
-    return to_numpy(given.array if isinstance(given, Batch) else given)
+    check_sample_count(len(given) if isinstance(given, range) else 0)
+    numbers = to_numpy(given.array if isinstance(given, Batch) else given)
+    check_sample_count(len(numbers) if numbers.ndim else 0)
+    return numbers

@@ -4,6 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+# A result and its bookkeeping take some fifty bytes for each sample.
+MOST_SAMPLES = 100_000_000
+
 
 def check_integer(value: object, name: str, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
@@ -18,9 +21,18 @@ def check_choice(value: str, choices: Iterable[str], name: str = "method") -> No
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
+def check_sample_count(count: int, what: str = "a batch", limit: int = MOST_SAMPLES) -> None:
+    if count > limit:
+        raise ValueError(
+            f"{what} has {count:,} samples, and the limit is {limit:,}: take fewer, or run it "
+            f"in parts"
+        )
+
+
 def batch_length(lengths: Iterable[int | None]) -> int | None:
     """The common length of some batches, or None if nothing is a batch."""
     distinct = sorted({n for n in lengths if n is not None})
     if len(distinct) > 1:
         raise ValueError(f"batches have different lengths: {' and '.join(map(str, distinct))}")
+    check_sample_count(max(distinct, default=0))
     return distinct[0] if distinct else None

@@ -11,7 +11,7 @@ import numpy as np
 from bbgpu.calculus.batches import Scale
 from bbgpu.calculus.coefficients import as_number, is_array
 from bbgpu.calculus.expressions import Arithmetic
-from bbgpu.core.batch import Batch, Chunk, SampleIndex, chosen_samples
+from bbgpu.core.batch import Batch, Chunk, SampleIndex, chosen_samples, on_host
 from bbgpu.core.checks import batch_length
 from bbgpu.core.spill import on_one_backend, spilling
 from bbgpu.core.types import Numbers
@@ -174,7 +174,7 @@ class AffineSum(Generic[Piece]):
         if scale is None:
             if not (is_array(factor) or isinstance(factor, list | tuple | range)):
                 return NotImplemented
-            scale = to_numpy(factor)
+            scale = on_host(factor)
             if scale.ndim != 1 or not len(scale) or scale.dtype.kind not in "biufc":
                 raise ValueError(f"a batch is a 1-D array of numbers, not of shape {scale.shape}")
             if not np.isfinite(scale).all():
@@ -187,7 +187,7 @@ class AffineSum(Generic[Piece]):
 
     def __truediv__(self, divisor: Numbers) -> Self:
         number = as_number(divisor)
-        return self * (1 / (to_numpy(divisor) if number is None else number))
+        return self * (1 / (on_host(divisor) if number is None else number))
 
 
 def _coefficients_in(space: SpaceData, u: Field) -> Array:

@@ -1,13 +1,14 @@
 """Many source problems at once."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sized
 from functools import partial
 from typing import cast
 
 import numpy as np
 
-from bbgpu.core.checks import check_choice
+from bbgpu.core.checks import check_choice, check_sample_count
 from bbgpu.core.spill import on_one_backend
 from bbgpu.core.types import FilePath
 from bbgpu.forms import Form
@@ -22,6 +23,9 @@ from bbgpu.sweeps.store.result import Sweep
 from bbgpu.sweeps.store.table import Labels
 from bbgpu.sweeps.study import Study
 from bbgpu.systems.system import Fields, Forms, Loads, System
+
+# Each is a Python object, and its call takes a millisecond or more.
+MOST_ARGUMENTS = 10_000_000
 
 
 def sweep(
@@ -119,6 +123,9 @@ def _arguments(
     build: Callable[..., tuple], given: object, parameters: Mapping[str, Iterable] | None
 ) -> tuple[Callable[..., tuple], list, Labels]:
     """Expand a sequence or a grid of arguments. Returns a function of one, the list, and labels."""
+    axes = given.values() if isinstance(given, Mapping) else [given]
+    count = math.prod(len(x) if isinstance(x, Sized) and getattr(x, "ndim", 1) else 1 for x in axes)
+    check_sample_count(count, "the sweep of this function", MOST_ARGUMENTS)
     if isinstance(given, Mapping) and all(np.ndim(x) == 1 and len(x) for x in given.values()):
         points = [dict(zip(given, x, strict=True)) for x in itertools.product(*given.values())]
         if given:
@@ -127,7 +134,10 @@ def _arguments(
                 labels.axes = labels.axes or dict(labels.parameters)
             return partial(_with_keywords, build), points, labels
     is_sequence = np.iterable(given) and not isinstance(given, Mapping | str)
-    values = list(cast(Iterable, given)) if is_sequence else []
+    values = (
+        list(itertools.islice(cast(Iterable, given), MOST_ARGUMENTS + 1)) if is_sequence else []
+    )
+    check_sample_count(len(values), "the start of these arguments", MOST_ARGUMENTS)
     if not values:
         raise ValueError(
             "after a function comes a sequence of its arguments, one for each sample, or a dict "

@@ -70,6 +70,7 @@ class Periodic(Condition):
     has_data = False
 
     def __post_init__(self) -> None:
+        on_host(self.phase)  # which refuses too many, before they are copied
         object.__setattr__(self, "phase", copied_data(self.phase))
 
     @property

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from bbgpu_backends import to_numpy
+from bbgpu.core.batch import on_host
 
 from .store.table import Labels
 
@@ -13,7 +13,7 @@ from .store.table import Labels
 def _arrays(parameters: Mapping[str, Iterable]) -> dict[str, np.ndarray]:
     if not isinstance(parameters, Mapping):
         raise TypeError("parameters must be a dict from names to sequences of numbers or strings")
-    return {str(name): np.array(to_numpy(x)) for name, x in parameters.items()}
+    return {str(name): np.array(on_host(x)) for name, x in parameters.items()}
 
 
 def grid_points(axes: Mapping[str, Iterable]) -> dict[str, np.ndarray]:

@@ -58,3 +58,24 @@ def test_a_point_source_that_is_not_finite_fails_alone(bad):
         with pytest.warns(UserWarning, match="1 of 8"):
             result = bb.sweep(bb.stiffness(V), f, ENDS, outputs={"mean": bb.load(V, (1, 1))})
         close(result.outputs["mean"][result.ok], np.delete(SIZES, 2) / 8)
+
+
+LINEAR = bb.H1(SQUARE, 1)
+HUGE = np.broadcast_to(1.0, 10**10)
+TOO_MANY = {
+    "weights": lambda: HUGE * bb.mass(LINEAR),
+    "a range": lambda: range(10**10) * bb.mass(LINEAR),
+    "a batch": lambda: bb.batch(np.broadcast_to(1.0, (10**9, 18))),
+    "phases": lambda: bb.Periodic("left", "right", HUGE).batch,
+    "sigmas": lambda: bb.eigs(bb.stiffness(LINEAR), bb.mass(LINEAR), sigma=HUGE),
+    "wavelengths": lambda: bb.waveguide_modes(SQUARE, 1, HUGE),
+    "widths": lambda: bb.cross_section([("air", 1)], HUGE),
+    "arguments": lambda: bb.sweep(print, range(10**9)),
+    "a grid": lambda: bb.sweep(print, dict.fromkeys("abc", np.arange(1000))),
+}
+
+
+@pytest.mark.parametrize("case", TOO_MANY)
+def test_too_many_samples_are_refused(case):
+    with pytest.raises(ValueError, match="the limit is 10"):
+        TOO_MANY[case]()

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbgpu.core.batch import Chunk
+from bbgpu.core.batch import Chunk, on_host
 from bbgpu.core.caching import Cached
 from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Numbers
@@ -17,7 +17,7 @@ from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.parts import LocalVectors
 from bbgpu.systems.system import BlockForm, Forms, System
-from bbgpu_backends import Array, SolverChain, to_numpy
+from bbgpu_backends import Array, SolverChain
 
 from ..strategies.problem import ChunkSolution
 
@@ -69,7 +69,7 @@ class Eigenproblem(Cached):
         self.mass = BlockForm(M, stiffness.spaces)
         self.backend = stiffness.backend
         self.system = System(stiffness, {}, stiffness.conditions(bc))
-        self.sigma = None if sigma is None else np.array(to_numpy(sigma) * 1.0)
+        self.sigma = None if sigma is None else np.array(on_host(sigma) * 1.0)
         if self.sigma is not None and (self.sigma.ndim > 1 or not np.isfinite(self.sigma).all()):
             raise ValueError("sigma must be a finite number, or one for each sample")
         sigmas = () if self.sigma is None else self.sigma.shape
