@@ -120,5 +120,5 @@ def test_a_simple_support_on_a_polygon_is_warned_of():
     V = bb.H1(disc(32), 5, smoothness=1)
     remedy = V.constrained(V.point_values(*V.mesh.points[-32:].T))
     close(bent_plate(remedy, None), 5.3 / 1.3 / 64, 0.02)  # Timoshenko's
-    close(bent_plate(V, [bb.Dirichlet(), bb.Clamped()]), 1 / 64, 0.02)
+    close(bent_plate(V, [bb.Dirichlet(), bb.Clamped()]), 1 / 64, 0.04)  # the polygon is smaller
     bent_plate(bb.H1(disc(8, 1), 5, smoothness=1), bb.Dirichlet())  # true corners
