@@ -20,6 +20,10 @@ Layer: TypeAlias = tuple[str, Length] | tuple[str, Length, Row] | tuple[str, Len
 SAME = 1e-9  # of the width
 CORNER = 1 / 8
 EDGE = 1 / 50  # the cell at a corner, and at a sheet's edge, over the least feature
+# A film's cells are at most so many times as long as it is thick, which suits silicon in degree 1;
+# but a very thin one does not make more than so many columns.
+FILM = 3
+MOST_COLUMNS = 48
 SIDES = "left", "right", "bottom", "top"
 
 
@@ -144,6 +148,36 @@ class _Stack:
             if ends[0] < ends[1] and (layer.thickness.any() or name != layer.name)
         ]
 
+    def _resolve_films(
+        self, sizes: Mapping[str, float], widest: np.ndarray, finest: np.ndarray
+    ) -> None:
+        """Limit the cells along each film, and beside it, unless its size is given.
+
+        A film is a material between two others. It may guide a wave, which in cells much longer
+        than its thickness turns into false modes.
+        """
+        names = np.empty((len(self.breaks) - 1, len(self.rows) - 1), object)
+        for name, across, up in self.spans():
+            names[across, up] = name
+        for i, column in enumerate(names):
+            interfaces = 1 + np.flatnonzero(column[1:] != column[:-1])
+            for bottom, top in pairwise(interfaces.tolist()):
+                if sizes.get(column[bottom]):
+                    continue
+                thickness = self.rows[top] - self.rows[bottom]
+                longest = max(FILM * thickness, np.ptp(self.breaks) / MOST_COLUMNS)
+                widest[i] = min(widest[i], longest / self._stretch(i))
+                finest[[bottom, top]] = finest[[bottom, top]].clip(max=thickness)
+
+    def _stretch(self, interval: int) -> float:
+        """The most by which an interval in x is wider in some sample than in the grid."""
+        ratios = [1.0]
+        for walls, places in zip(self.walls, self.break_of, strict=True):
+            i = np.searchsorted(places, interval, "right") - 1
+            length = self.breaks[places[i + 1]] - self.breaks[places[i]]
+            ratios.append((walls[:, i + 1] - walls[:, i]).mean(axis=0).max() / length)
+        return max(ratios)
+
     def lines(self, size: float | Mapping[str, float], corner: float | None) -> list[tuple]:
         """The graded grid lines in x and in y, each with the indices of the walls among them."""
         both = (self.breaks, self.rows)
@@ -158,6 +192,7 @@ class _Stack:
         for name, *intervals in spans:
             for limits, span in zip(coarsest, intervals, strict=True):
                 limits[span] = limits[span].clip(max=sizes.get(name) or np.inf)
+        self._resolve_films(sizes, coarsest[0], finest[1])
         for i in range(len(self.layers)):
             own = np.unique(self.break_of[i])
             levels = self.level_of[i : i + 2]
@@ -223,7 +258,8 @@ def cross_section(
         in degrees. In a layer of thickness zero, blocks are lines, such as perfect conductors.
     width : float or 1-D array
     size : float or dict by name, optional
-        The largest cell. By default, an eighth of the cross-section.
+        The largest cell. By default an eighth of the cross-section, and in a material between two
+        others three times its thickness, down to a 48th of the width.
     corner : float, optional
         The cell at the blocks' corners. By default, an eighth of the smallest feature there.
 

@@ -97,3 +97,15 @@ def test_a_coplanar_line_of_sheets():
 def test_bad_layers(layers, message):
     with pytest.raises(ValueError, match=message):
         bb.cross_section(layers, 4)
+
+
+def test_the_cells_of_a_film_are_short():
+    def longest(mesh, name):
+        return np.ptp(mesh.points[mesh.triangles[mesh.regions[name]], 0], axis=1).max()
+
+    rib = [("oxide", 2), ("slab", 0.1), ("oxide", 0.1, [("slab", 0.5)]), ("oxide", 2)]
+    assert longest(bb.cross_section(rib, 12), "slab") <= 0.3
+    assert longest(bb.cross_section(rib, 12, size={"slab": 1}), "slab") > 0.6
+    taper = [("oxide", 2), ("oxide", 0.2, [("core", [0.4, 0.5, 8])]), ("oxide", 2)]
+    assert longest(bb.cross_section(taper, 12)[2], "core") <= 0.6
+    assert bb.cross_section([("a", 1), ("film", 1e-6), ("a", 1)], 10).n_triangles < 4000
