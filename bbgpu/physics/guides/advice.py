@@ -5,6 +5,7 @@ import numpy as np
 from bbgpu_backends import warn
 
 from .modes import WaveguideModes
+from .resolution import TOO_COARSE
 from .search.bounds import outer_index
 from .search.shift_invert import LARGELY
 from .study import GuideStudy
@@ -13,7 +14,9 @@ FAR_APART = 100  # the ratio of wavelength to mesh from which their units are in
 
 
 def advise(modes: WaveguideModes) -> None:
-    """Warn of missing modes, doubtful units, a mode of the PML, or a radiating bend without one."""
+    """Warn of missing or false modes, doubtful units, a mode of the PML,
+    or a radiating bend without one.
+    """
     study = None if modes.sweep is None else modes.sweep.study
     assert isinstance(study, GuideStudy)
     table = modes.table
@@ -35,6 +38,8 @@ def advise(modes: WaveguideModes) -> None:
             f"fewer than {study.k} {kind} propagate at wavelength {wavelengths[first]:g}; the rest "
             f"are NaN{hint}"
         )
+    if TOO_COARSE in table.fallbacks:
+        warn(f"{TOO_COARSE}. True ones may be inaccurate or missing: refine the mesh, or give tol=")
     if extent > 10 * FAR_APART * wavelengths.max():
         warn(f"a wavelength of {wavelengths.max():g} is far below the size of the guide. {units}")
     if not (modes.ok.any() and np.isfinite(indices[sample]).any()):

@@ -14,6 +14,7 @@ from bbgpu_backends import Array, to_numpy
 
 from ..stretching import Stretching
 from .guide import Guide
+from .resolution import FALSE_SHARE, highest_part
 
 # The relative distance of eigenvalues whose modes may be mixed.
 COPIES = 1e-9
@@ -53,6 +54,11 @@ def _forms(guide: Guide) -> dict[str, Form]:
     return forms
 
 
+def _diagonal(gram: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+    """The squared norms (samples, m) of some mixtures."""
+    return np.asarray(np.einsum("sij,sik,skj->sj", mixtures.conj(), gram, mixtures).real)
+
+
 class ModeClassifier:
     """Measures some modes of each sample of a chunk, through Gram matrices of E_t.
 
@@ -87,8 +93,7 @@ class ModeClassifier:
         return np.sum([self._gram(self.local[i], x, conjugate) for i, x in images.items()], axis=0)
 
     def _squares(self, name: str, mixtures: np.ndarray) -> np.ndarray:
-        gram = self._gram(self.E, self._image(name), True)
-        return np.asarray(np.einsum("sij,sik,skj->sj", mixtures.conj(), gram, mixtures).real)
+        return _diagonal(self._gram(self.E, self._image(name), True), mixtures)
 
     def mixtures(self, values: np.ndarray, power: BlockMatrices) -> np.ndarray:
         """Find combinations (samples, m, m) that make copies orthogonal in M, the most like TE
@@ -123,6 +128,16 @@ class ModeClassifier:
             return np.ones(mixtures.shape[:2], bool)
         is_te = 2 * self._squares("x", mixtures) > self._squares("all", mixtures)
         return is_te == (self.guide.polarization == "te")
+
+    def are_false(self, squares: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+        """Mark the mixtures (samples, m) that the mesh has made up."""
+        guide = self.guide
+        is_false = guide.may_be_false(self.chunk.samples, squares)
+        if is_false.any():
+            highest = guide.cached("highest", lambda: mass(highest_part(guide.section.V)))
+            gram = self._gram(self.E, highest.elements(self.chunk).apply(self.E), True)
+            is_false &= _diagonal(gram, mixtures) > FALSE_SHARE * self._squares("all", mixtures)
+        return is_false | guide.exceeds_bound(self.chunk.samples, squares)
 
     def in_pml(self, mixtures: np.ndarray) -> np.ndarray:
         inside, outside = (self._squares(name, mixtures) for name in ("inside", "outside"))

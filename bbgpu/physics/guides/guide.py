@@ -15,6 +15,7 @@ from ..materials import MaterialRange, materials
 from ..stretching import Layers, Stretching, bounding_boxes
 from ..walls import Walls
 from .equations import CrossSection, MaxwellPencil
+from .resolution import highest_false_squares, longest_edges
 from .search.bounds import CONDUCTING, heights
 
 # The mixed form is taken below these (k h)², of a typical triangle and of the thinnest; and above
@@ -69,6 +70,9 @@ class Guide(Eigenproblem):
         self.equations = MaxwellPencil(self.section)
         conditions = options.walls.conditions(mesh)
         self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
+        lengths = self.wavenumbers * longest_edges(mesh, [x.region for x in media])
+        largest = np.array([x.largest for x in ranges]) * arcs**2
+        self.highest_false = highest_false_squares(largest, lengths, V.degree)
         self.target = None if options.n_guess is None else complex(options.n_guess) ** 2
         shifts = self.top if self.target is None else np.real_if_close(self.target, 1)
         K, M = self.equations.block_forms(lambda weights: self.wavenumbers**2 * weights[0])
@@ -127,6 +131,15 @@ class Guide(Eigenproblem):
         """
         floor = 1e-7 * abs(self.top[sample]) * self.wavenumbers[sample] ** 2
         return abs(values) > floor * self.is_dielectric
+
+    def may_be_false(self, samples: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Mark the n² (samples, m) at which the mesh could make up a mode."""
+        return np.asarray((0 < squares.real) & (squares.real < self.highest_false[samples, None]))
+
+    def exceeds_bound(self, samples: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Mark the n² (samples, m) that are above what lossless dielectrics allow."""
+        is_bounded = self.is_dielectric and self.is_lossless
+        return np.asarray((squares.real > self.top[samples, None]) & is_bounded)
 
     def indices(self, sample: int, values: np.ndarray) -> np.ndarray:
         roots = np.sqrt(-values / self.wavenumbers[sample] ** 2 + 0j)

@@ -28,6 +28,7 @@ from .guide import Guide, GuideOptions
 from .mode import WaveguideMode
 from .modes import WaveguideModes
 from .perturbation import Eigenpair
+from .resolution import TOO_COARSE
 from .search.problem import ModeSearchProblem
 from .search.shift_invert import ShiftInvertSearch
 
@@ -202,12 +203,15 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         has_copies = any(
             copies_among(x, x, COPIES).sum() > len(x) for x in (y[~np.isnan(y)] for y in values)
         )
-        if guide.polarization is None and not has_copies:
+        samples = np.array([x.sample for x in spectra])
+        squares = -values / guide.wavenumbers[samples, None] ** 2
+        is_doubtful = guide.may_be_false(samples, squares) | guide.exceeds_bound(samples, squares)
+        if guide.polarization is None and not has_copies and not is_doubtful.any():
             return [
                 x if ok else None
                 for x, ok in zip(spectra, is_last | is_mode.all(axis=1), strict=True)
             ]
-        chunk = Chunk(np.array([x.sample for x in spectra]), backend)
+        chunk = Chunk(samples, backend)
         xp = backend.xp
         local = {
             i: xp.reshape(
@@ -217,7 +221,10 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         }
         classifier = ModeClassifier(guide, chunk, local)
         mixtures = classifier.mixtures(values, guide.mass.parts(chunk) if has_copies else {})
-        is_wanted = is_mode & classifier.have_polarization(mixtures)
+        is_false = classifier.are_false(squares, mixtures)
+        is_wanted = is_mode & classifier.have_polarization(mixtures) & ~is_false
+        if (is_false & (is_wanted.cumsum(axis=1) < count)).any():
+            guide.chain.record(TOO_COARSE)
         results = list[Spectrum | None]()
         for x, mixture, wanted, ends in zip(spectra, mixtures, is_wanted, is_last, strict=True):
             order = np.argsort(~wanted, kind="stable")[:count]
@@ -225,7 +232,8 @@ class GuideStudy(ModeStudy[WaveguideModes]):
                 results.append(None)
                 continue
             chosen = mixed(backend, x, np.real_if_close(mixture[:, order], 1e-6))
-            results.append(chosen._replace(values=chosen.values * wanted[order]))
+            report = replace(x.report, fallbacks=tuple(guide.chain.fallbacks))
+            results.append(chosen._replace(values=x.values[order] * wanted[order], report=report))
         return results
 
     def _searched(self, guide: Guide, samples: np.ndarray) -> Iterator[Spectrum | Outcome]:

@@ -26,6 +26,7 @@ from bbgpu_backends import Array, Origin, SolveError
 
 from ..classifier import ModeClassifier
 from ..guide import Guide
+from ..resolution import TOO_COARSE
 from .state import FoundMode, ModeSearchState
 
 # Relative residuals of Ritz pairs: enough to tell what they are, and to keep them.
@@ -119,6 +120,8 @@ class ShiftInvertSearch:
                     state.move_to(state.region.next_shift())
             # A block of vectors sees no more copies than it is wide.
             if width >= enough or max(x.most_copies for x in states) < width:
+                if any(x.has_passed_over_false_modes for x in states):
+                    self.guide.chain.record(TOO_COARSE)
                 return [self._spectrum(i, x.found()) for i, x in enumerate(states)]
             width = min(2 * width, enough, self.n_modes)
 
@@ -202,7 +205,10 @@ class ShiftInvertSearch:
             self.guide, self.chunk, pencil.dofs.expand(arnoldi.vectors(coordinates))
         )
         mixtures = classifier.mixtures(squares, pencil.mass.parts)
-        is_wanted = self._are_physical(states, classifier, squares, mixtures)
+        is_false = classifier.are_false(squares, mixtures)
+        for state, own in zip(states, np.where(is_false, squares, np.nan), strict=True):
+            state.pass_over(own[~np.isnan(own)])
+        is_wanted = self._are_physical(states, classifier, squares, mixtures) & ~is_false
         # Until it is resolved, a mode may be any mixture with a copy.
         is_wanted &= classifier.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
