@@ -157,6 +157,16 @@ class ModeClassifier:
         *means, crowding = (to_numpy(xp.sum(shares * x, axis=0)).T for x in factors)
         return [*means, 1 / crowding]
 
+    def power_shares(self, is_inside: np.ndarray) -> np.ndarray:
+        """The share (samples, m) of |E × H| that lies on some triangles (n_triangles, samples)."""
+        backend = self.backend
+        xp = self.backend.xp
+        n, samples = is_inside.shape
+        turned_H = self.guide.transverse(self.local)[1]
+        flows = xp.abs(xp.sum(backend.conj(turned_H) * self._image("all"), axis=1))
+        shares = xp.reshape(flows / xp.sum(flows, axis=0), (n, -1, samples))
+        return to_numpy(xp.sum(shares * backend.asarray(is_inside[:, None, :] * 1.0), axis=0)).T
+
     def sensitivities(
         self, values: np.ndarray, pencil: tuple[BlockMatrices, BlockMatrices]
     ) -> np.ndarray:

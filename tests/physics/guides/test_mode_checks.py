@@ -1,7 +1,8 @@
 """Modes and numbers that would be wrong in silence, were they not checked."""
 
-import numpy as np  # noqa: F401
+import numpy as np
 import pytest
+from scipy.optimize import newton
 
 import bbgpu as bb
 from helpers import close
@@ -29,3 +30,20 @@ def test_false_modes_are_passed_over(wavelength, loss, degree):
     with pytest.warns(UserWarning, match="false modes"):
         modes = bb.waveguide_modes(mesh, media, wavelength, degree=degree)
     close(modes.n_eff.real.flat[0], RIB_INDEX, 2e-3)
+
+
+@pytest.mark.parametrize(("hertz", "siemens"), [(1e9, 1e4), (5e9, 1e3), (1e8, 1e5)])
+def test_a_line_over_a_doped_wafer_has_its_slow_wave(hertz, siemens):
+    wavelength, wafer, oxide = 299792458e6 / hertz, 300, 2
+    silicon = 11.9 + 1j * siemens / (2 * np.pi * hertz * 8.8541878e-12)
+    k = 2 * np.pi / wavelength
+
+    def resonance(square):
+        below, above = np.sqrt(silicon - square), np.sqrt(3.9 - square)
+        return below / silicon * np.tan(k * wafer * below) + above / 3.9 * np.tan(k * oxide * above)
+
+    q = k * np.sqrt(silicon)
+    exact = np.sqrt(newton(resonance, 3.9 * (1 + np.tan(q * wafer) / (q * oxide))))
+    mesh = bb.rectangle([0, 10], np.r_[np.linspace(-wafer, 0, 9), oxide])
+    eps = np.where(mesh.points[mesh.triangles, 1].mean(axis=1) < 0, silicon, 3.9)
+    close(bb.waveguide_modes(mesh, eps, wavelength, pec=["top", "bottom"]).n_eff[0], exact, 1e-3)

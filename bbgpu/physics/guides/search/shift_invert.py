@@ -42,7 +42,7 @@ OBSTACLES = 6
 VECTORS = 150  # that a sample holds
 # A mode that lies on fewer triangles than this may be made up by the mesh.
 FEW = 8
-# The shares of |E_t|² from which a mode is a conductor's, or the PML's.
+# The shares of |E_t|², or of the power, from which a mode is a conductor's, or the PML's.
 MOSTLY = 0.75
 LARGELY = 0.3
 
@@ -251,6 +251,8 @@ class ShiftInvertSearch:
         if conductors.any():
             heights = np.stack([x.bounds.heights for x in states], axis=1)
             inside, height, count = classifier.means(conductors, heights)
+            # Beside a doped wafer, even a wave inside it has most of its E in the insulator.
+            inside = np.maximum(inside, classifier.power_shares(conductors))
             # At a metal's corner, a mesh makes up modes that decay within a few of its triangles.
             decay = np.sqrt((squares.real - [[x.bounds.start.real] for x in states]).clip(min=0))
             wanted &= (inside < MOSTLY) & (
