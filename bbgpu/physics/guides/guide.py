@@ -134,7 +134,7 @@ class Guide(Eigenproblem):
 
     def may_be_false(self, samples: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Mark the n² (samples, m) at which the mesh could make up a mode."""
-        return np.asarray((0 < squares.real) & (squares.real < self.highest_false[samples, None]))
+        return np.asarray((squares.real > 0) & (squares.real < self.highest_false[samples, None]))
 
     def exceeds_bound(self, samples: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Mark the n² (samples, m) that are above what lossless dielectrics allow."""

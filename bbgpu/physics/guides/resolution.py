@@ -18,7 +18,8 @@ from bbgpu.spaces.operand import Operand
 # The phase along a triangle's longest edge, over the degree plus one. False modes were measured to
 # start from 4.1 in degrees 1 to 3.
 RESOLVED_PHASE = 2.5
-FALSE_SHARE = 0.4  # of |E_t|². Theirs is 0.8, and that of a true mode on a coarse mesh below 0.1
+# Of |E_t|². Theirs is 0.8, or a third in degree 0. That of a true mode on a coarse mesh is below 0.1.
+FALSE_SHARE = 0.25
 TOO_COARSE = "false modes were passed over, as some triangles are many wavelengths long"
 
 
