@@ -6,11 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from bbgpu import bernstein
+from bbgpu.calculus.between import product_integral
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.calculus.expressions import Arithmetic
 from bbgpu.core.text import number_text
 from bbgpu.core.types import Name, Numbers, Selection
-from bbgpu.forms import Form, form, load, mass
+from bbgpu.forms import Form, form, mass
 from bbgpu.spaces import Field, HDiv, Report, curl, grad
 from bbgpu.spaces.space import Space
 from bbgpu_backends import Array, to_numpy
@@ -252,22 +253,17 @@ class WaveguideMode:
 
         Without `conjugate`, lossy and leaky modes are orthogonal too.
         """
+        mine = self.E_t, self._flux(not conjugate)
+        theirs = [u.conj() if conjugate else u for u in (other._flux(not conjugate), other.E_t)]
+        return sum(map(product_integral, mine, theirs)) / 4
 
-        def against(mine: Field, theirs: Field, owner: WaveguideMode) -> complex:
-            """One of the two integrals, with the metric of the mode whose H it is."""
-            theirs = theirs.conj() if conjugate else theirs
-            metric = owner._metric(not conjugate)
-            values = theirs if theirs.mesh is mine.mesh else partial(theirs, outside=0.0)
-            if not isinstance(metric, Medium):
-                return complex(load(mine.space, values)(mine))
-            metric = metric.moved_to(mine.mesh)
-            return complex(
-                ((mine @ metric if metric.stretching.layers else mine * metric) @ values).integral()
-            )
-
-        return (
-            against(self.E_t, other._turned_H, other) + against(self._turned_H, other.E_t, self)
-        ) / 4
+    def _flux(self, with_pml: bool) -> Arithmetic:
+        """H_t × z, with the metric of a bend, and perhaps of the PML."""
+        H = self._turned_H
+        metric = self._metric(with_pml)
+        if not isinstance(metric, Medium):
+            return H
+        return H @ metric if metric.stretching.layers else H * metric
 
 
 def _arc(curvature: float, x: Array, y: Array) -> Array:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.optimize import newton
 
 import bbgpu as bb
+from bbgpu.mesh.intersection import common_points
 from helpers import close
 
 RIB = [("oxide", 1.5), ("silicon", 0.09), ("oxide", 0.13, [("silicon", 0.5)]), ("oxide", 1.5)]
@@ -47,3 +49,30 @@ def test_a_line_over_a_doped_wafer_has_its_slow_wave(hertz, siemens):
     mesh = bb.rectangle([0, 10], np.r_[np.linspace(-wafer, 0, 9), oxide])
     eps = np.where(mesh.points[mesh.triangles, 1].mean(axis=1) < 0, silicon, 3.9)
     close(bb.waveguide_modes(mesh, eps, wavelength, pec=["top", "bottom"]).n_eff[0], exact, 1e-3)
+
+
+def test_the_overlap_between_meshes_is_exact(xp):
+    def mode(x, y, eps):
+        mesh = bb.rectangle(np.linspace(*x, 4), np.linspace(*y, 3))
+        return bb.waveguide_modes(mesh, eps, 1, degree=4)[0], np.sqrt(eps - 0.25 / np.ptp(x) ** 2)
+
+    (large, m), (small, n) = mode((0, 8), (0, 3), 2), mode((2.1, 3), (2.7, 3.1), 9)  # it sticks out
+    shared = quad(lambda x: np.sin(np.pi * x / 8) * np.sin(np.pi * (x - 2.1) / 0.9), 2.1, 3)[0]
+    exact = (m + n) / (2 * np.sqrt(m * n)) * 0.3 * shared / np.sqrt(12 * 0.18)
+    close(large.overlap(small), exact, 1e-4)
+    close(small.overlap(large), np.conj(large.overlap(small)))
+
+
+def test_curved_meshes_have_their_common_area():
+    def disc(n):
+        def phi(x, y):
+            return (1 + x) * np.cos(2 * y), (1 + x) * np.sin(2 * y)
+
+        def jacobian(x, y):
+            c, s = np.cos(2 * y), np.sin(2 * y)
+            return (c, -2 * (1 + x) * s), (s, 2 * (1 + x) * c)
+
+        return bb.unit_square(n).mapped(phi, jacobian)
+
+    for other in disc(5), bb.rectangle([-3, 0.1, 3], [-3, 3]):
+        close(sum(x.weights.sum() for x in common_points(disc(4), other, 1)), 3.0, 5e-4)
