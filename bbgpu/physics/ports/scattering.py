@@ -36,8 +36,14 @@ class SParameters(Results):
     """
 
     def __init__(
-        self, sweep: Sweep[list[Field]], wavelength: np.ndarray, ports: list[tuple[Name, int]]
+        self,
+        sweep: Sweep[list[Field]],
+        wavelength: np.ndarray,
+        ports: list[tuple[Name, int]],
+        voltage_signs: np.ndarray,
     ) -> None:
+        """`voltage_signs` (out, in) turn `s` into the S-matrix of voltage waves."""
+        self._voltage_signs = voltage_signs
         self.sweep = sweep
         self.table = sweep.table
         self.wavelength = wavelength
@@ -45,6 +51,8 @@ class SParameters(Results):
         self.s = sweep.outputs["s"]
         self.n_eff = sweep.outputs["n_eff"]
         self.residuals = sweep.residuals
+
+    _voltage_signs = np.ones((1, 1))  # for a result that an earlier release has pickled
 
     @property
     def names(self) -> list[str]:
@@ -61,13 +69,14 @@ class SParameters(Results):
         return f"<SParameters of {self.names}: {self.ok.sum()} of {len(self)} samples ok>"
 
     def to_touchstone(self, path: FilePath, unit: float) -> None:
-        """Write a Touchstone file, with S conjugated for exp(+jωt).
+        """Write a Touchstone file, of voltage waves, conjugated for exp(+jωt).
 
         `unit` is that of the mesh in metres, such as 1e-6.
         """
         if not 0 < unit < np.inf:
             raise ValueError(f"unit is the mesh's unit of length in metres, and cannot be {unit}")
-        write_touchstone(path, scipy.constants.c / (unit * self.wavelength), self.s, self.names)
+        hertz = scipy.constants.c / (unit * self.wavelength)
+        write_touchstone(path, hertz, self.s * self._voltage_signs, self.names)
 
 
 def _counts(
@@ -100,6 +109,23 @@ def _beside(mesh: Mesh, names: Iterable[Name], thickness: float) -> dict[str, fl
         if not (outward * ends[:, :, axis] >= x.max() - 1e-6 * np.ptp(x)).all(axis=1).any():
             sides[side] = thickness
     return sides
+
+
+def _voltage_signs(mesh: Mesh, counts: dict[Name, int]) -> np.ndarray:
+    """The signs (out, in) between waves of H_z and waves of voltage.
+
+    With the same H_z, a wave that leaves has the opposite E of one that enters. A port's voltage
+    points up or to the right. But of two ports, both refer to the same wall.
+    """
+    polarities = []
+    for name in counts:
+        edge = mesh.select_edges(name)[:1]
+        start, end = mesh.points[mesh.edges[edge[0]]]
+        # E of an entering wave points clockwise along the boundary.
+        x, y = (start - end) * mesh.topology.senses(mesh.orientation, mesh.topology.sides[edge, 0])
+        polarities.append(np.sign(y if abs(y) >= 0.999 * abs(x) else x))
+    by_mode = np.repeat([1, -1] if len(counts) == 2 else polarities, list(counts.values()))
+    return -np.outer(by_mode, by_mode)
 
 
 def s_parameters(
@@ -186,7 +212,10 @@ def s_parameters(
     labels.parameters.setdefault("wavelength", wavelengths)
     labels.dimensions |= {"s": ["out", "in"], "n_eff": ["in"]}
     channels = [(name, mode) for name, count in counts.items() for mode in range(count)]
-    result = SParameters(run(study, RTOL, labels, executor, checkpoint), wavelengths, channels)
+    signs = _voltage_signs(space.first.mesh, counts) if waves.is_magnetic else np.ones((1, 1))
+    result = SParameters(
+        run(study, RTOL, labels, executor, checkpoint), wavelengths, channels, signs
+    )
     cut_off = np.argwhere(np.isnan(result.n_eff) & result.ok[:, None])
     if len(cut_off):
         sample = cut_off[0, 0]

@@ -210,3 +210,26 @@ def test_bad_ports(ports, options, message):
 def test_the_stored_touchstone_file_opens():
     network = pytest.importorskip("skrf").Network(str(DATA / "device_v1.s2p"))
     close(network.s[0], [[0, -1j], [-1j, 0]], 1e-8)
+
+
+@pytest.mark.parametrize("ports", [["left"], ["top"], ["right", "left"], ["bottom", "top"]])
+def test_touchstone_holds_voltage_waves(tmp_path, ports):
+    path = tmp_path / f"plates.s{len(ports)}p"
+    bb.s_parameters(bb.unit_square(3), 1, 7.0, ports, polarization="Hz").to_touchstone(path, 1)
+    s = np.loadtxt(path, comments=["!", "#"])[1:].view(complex)
+    delay = np.exp(-2j * np.pi / 7)
+    close(s, np.array([-(delay**2)] if len(ports) == 1 else [0, delay, delay, 0]), 1e-5)
+
+
+def test_two_lines_side_by_side_keep_their_polarity(tmp_path):
+    plates = without(bb.unit_square(3), lambda x, y: abs(y - 0.5) < 0.15).named(
+        boundaries={
+            i: lambda x, y, i=i: (abs(x - i % 2) < 1e-9) & ((y > 0.5) == i // 2) for i in range(4)
+        }
+    )
+    bb.s_parameters(plates, 1, 7.0, range(4), polarization="Hz").to_touchstone(
+        tmp_path / "a.s4p", 1
+    )
+    numbers = (tmp_path / "a.s4p").read_text().split("R 50")[1].split()[1:]
+    s = np.array(numbers, float).view(complex).reshape(4, 4)
+    close(s, np.exp(-2j * np.pi / 7) * np.eye(4)[[1, 0, 3, 2]], 1e-5)
