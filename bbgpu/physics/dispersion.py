@@ -10,11 +10,16 @@ import numpy as np
 from bbgpu.calculus.coefficients import Evaluable
 from bbgpu.core.copies import copied_data
 from bbgpu.sweeps.errors import result_or_error
+from bbgpu_backends import to_numpy
 from bbgpu_backends.errors import UserCode
 
 Value = TypeVar("Value")
 STEP = 1e-4  # relative: about the fourth root of the rounding, which suits a second derivative
 STENCIL = 1 + STEP * np.arange(-2, 3)
+# A kink is sought up to this factor beyond the wavelengths, which holds a row of most tables.
+REACH = 1.15
+FINEST = 1e-7  # relative spacing, at which a smooth function has no fourth difference left
+ROUNDING = 1e-13
 
 
 def arity(function: Callable) -> int:
@@ -56,6 +61,7 @@ class Tabulated:
     """A function of the wavelength, called at once wherever `around` will ask for it."""
 
     def __init__(self, function: Callable[[float], object], wavelengths: np.ndarray) -> None:
+        self.kinks = KinkSearch(partial(_as_numbers, function), wavelengths)
         self.values: dict[float, object] = {}
         for wavelength in np.outer(np.unique(wavelengths), STENCIL).ravel().tolist():
             self.values[wavelength] = result_or_error(partial(_called, function, wavelength))
@@ -65,6 +71,18 @@ class Tabulated:
         if isinstance(value, Exception):
             raise value
         return value
+
+
+def _as_numbers(function: Callable[[float], object], wavelength: float) -> np.ndarray:
+    """The function's value if it is made of numbers. It raises for a profile in space."""
+    return to_numpy(function(wavelength)).astype(complex)
+
+
+def kink_search(
+    function: Callable[[float], object], numbers: Callable[[float], object], wavelengths: np.ndarray
+) -> "KinkSearch":
+    """The search for a function that may be `Tabulated`, and whose values `numbers` gives."""
+    return function.kinks if isinstance(function, Tabulated) else KinkSearch(numbers, wavelengths)
 
 
 def _called(function: Callable[[float], object], wavelength: float) -> object:
@@ -98,3 +116,48 @@ def derivatives(values: np.ndarray) -> np.ndarray:
     )
     chosen = np.where(ends_left, forward, np.where(ends_right, backward, central))
     return np.concatenate([centre[None], chosen])
+
+
+class KinkSearch:
+    """Looks for a kink in a function of the wavelength, such as a table has at each of its rows.
+
+    Second differences are meaningless there. The search takes some dozens of calls, so it waits
+    until it is asked for. If it is pickled, it takes along its answer and not the function.
+    """
+
+    def __init__(self, function: Callable[[float], object], wavelengths: np.ndarray) -> None:
+        self.function: Callable[[float], object] | None = function
+        self.ends = np.log([wavelengths.min() / REACH, wavelengths.max() * REACH])
+        self.place: float | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"place": self.wavelength(), "function": None}
+
+    def wavelength(self) -> float | None:
+        """Where there is a kink or a jump, or None."""
+        function = self.function
+        if function is not None:
+            self.place = _kink(partial(_numbers_or_nan, function), *self.ends)
+            self.function = None
+        return self.place
+
+
+def _numbers_or_nan(function: Callable[[float], object], logarithm: float) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        value = result_or_error(partial(_called, function, float(np.exp(logarithm))))
+    return np.full(1, np.nan) if isinstance(value, Exception) else np.ravel(value)
+
+
+def _kink(function: Callable[[float], np.ndarray], start: float, stop: float) -> float | None:
+    """Zoom in on the largest fourth difference. Only at a kink does it stay above the rounding."""
+    places = np.linspace(start, stop, 9)
+    while places[1] - places[0] > FINEST:
+        values = np.array(np.broadcast_arrays(*map(function, places.tolist())))
+        sizes = np.nan_to_num(abs(values)).max()
+        roughness = abs(np.diff(values, 4, axis=0)).max(axis=1)
+        if (roughness <= ROUNDING * sizes).all():
+            return None
+        # Beyond its ends, a table may give NaN.
+        first = 2 if np.isnan(roughness).all() else int(np.nanargmax(roughness))
+        places = np.linspace(places[first], places[first + 4], 9)
+    return float(np.exp(places[4])) if np.nanmax([0, *roughness]) > ROUNDING * sizes else None

@@ -22,7 +22,7 @@ from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, Backend, to_numpy, warn
 from bbgpu_backends.errors import UserCode
 
-from .dispersion import STENCIL, arity, around, derivatives
+from .dispersion import STENCIL, KinkSearch, arity, around, derivatives, kink_search
 from .lowrank import combinations, spanning_rows
 from .media import SHAPES, Medium, TensorBlock, as_tensor, entries
 from .stretching import Stretching
@@ -41,6 +41,7 @@ class MaterialPart:
     weights: np.ndarray  # (3, samples): w, λ w′ and λ² w″
     scale: Scale | None = None  # on each triangle
     inverted: bool = False  # the profile is yet to be
+    kinks: KinkSearch | None = None  # of the function of the wavelength that it came from
 
     def form(
         self,
@@ -275,9 +276,13 @@ class _PermittivityParser:
         with UserCode():
             first = function(float(distinct[0]))
         if getattr(first, "shape", None) != self.region.shape and as_tensor(first) is not None:
-            values = around(lambda x: self._entries(function(x)), distinct)
-            return self._uniform(derivatives(values)[:, which])
-        sketches = around(lambda x: _sketch(self._probed(function(x))), distinct)
+            entries = partial(_of_value, self._entries, function)
+            kinks = kink_search(function, entries, distinct)
+            parts = self._uniform(derivatives(around(entries, distinct))[:, which])
+            return [replace(part, kinks=kinks) for part in parts]
+        sketch = partial(_of_value, lambda value: _sketch(self._probed(value)), function)
+        kinks = kink_search(function, sketch, distinct)
+        sketches = around(sketch, distinct)
         rows = np.nan_to_num(sketches).reshape(-1, SKETCH)
         chosen = spanning_rows(rows)
         if len(chosen) > SKETCH // 2:
@@ -292,9 +297,19 @@ class _PermittivityParser:
             copied_data(function(x)) for x in np.outer(STENCIL, distinct).flat[chosen].tolist()
         ]
         return [
-            MaterialPart(profile, self._probed(profile), weights[:, which, j], None, self.inverted)
+            MaterialPart(
+                profile, self._probed(profile), weights[:, which, j], None, self.inverted, kinks
+            )
             for j, profile in enumerate(profiles)
         ]
+
+
+def _of_value(
+    numbers: Callable[[Coefficient], np.ndarray],
+    function: Callable[[float], Coefficient],
+    wavelength: float,
+) -> np.ndarray:
+    return numbers(function(wavelength))
 
 
 def _required(value: object) -> np.ndarray:

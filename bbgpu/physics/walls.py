@@ -13,7 +13,7 @@ from bbgpu.mesh import Mesh
 from bbgpu.spaces import Dirichlet, Periodic
 from bbgpu.spaces.conditions import Condition, as_conditions
 
-from .dispersion import around, derivatives
+from .dispersion import KinkSearch, around, derivatives, kink_search
 
 IMPEDANCE = scipy.constants.mu_0 * scipy.constants.c  # of free space, in ohms
 Impedances: TypeAlias = Mapping[Name, Numbers | Batch | Callable[[float], complex]]
@@ -25,6 +25,7 @@ class Sheet(NamedTuple):
     edges: np.ndarray
     weights: np.ndarray  # as those of a material's part
     impedances: np.ndarray  # over that of free space
+    kinks: KinkSearch | None = None
 
 
 def _admittance(value: object) -> np.ndarray:
@@ -90,12 +91,14 @@ class Walls:
         sheets = []
         distinct, which = np.unique(wavelengths, return_inverse=True)
         for name, value in (self.impedance or {}).items():
+            kinks = None
             if callable(value):
+                kinks = kink_search(value, value, distinct)
                 values = around(lambda x, f=value: _admittance(f(x)), distinct)  # type: ignore[misc]
                 own, slope, bend = derivatives(values)[:, which]
             else:
                 own, slope, bend = np.eye(3, 1) * _admittance(value) * np.ones(len(wavelengths))
             weights = np.stack([own, own + slope, 2 * slope + bend]) * 0.5j * wavelengths / np.pi
             weights = weights if weights.imag.any() else weights.real
-            sheets.append(Sheet(mesh.select_edges(name), weights, 1 / own))
+            sheets.append(Sheet(mesh.select_edges(name), weights, 1 / own, kinks))
         return sheets

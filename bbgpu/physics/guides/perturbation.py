@@ -1,7 +1,7 @@
 """The group index, the dispersion and the current of a mode, which take its equations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
 
@@ -14,7 +14,7 @@ from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import LocalVectors, apply_parts, combined
 from bbgpu.systems.system import BlockForm
-from bbgpu_backends import Array
+from bbgpu_backends import Array, warn
 
 from .equations import Weigh
 from .guide import Guide
@@ -33,10 +33,20 @@ class Eigenpair:
     sample: int
     value: complex  # -β²
     local: LocalVectors
+    step: float = 0.0  # by which its wavelength is longer than the sample's, relatively
 
     @property
     def k(self) -> float:
-        return float(self.guide.wavenumbers[self.sample])
+        return float(self.guide.wavenumbers[self.sample]) / (1 + self.step)
+
+    def _weights(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A material's w and λ w′ at this wavelength, from Taylor's series at the sample's."""
+        step = self.step
+        value, slope, bend = weights
+        return value + step * slope + step**2 / 2 * bend, (1 + step) * (slope + step * bend)
+
+    def _pencil(self) -> list[BlockForm]:
+        return self._block_forms(lambda weights: self.k**2 * self._weights(weights)[0])
 
     @property
     def _has_slopes(self) -> bool:
@@ -64,16 +74,21 @@ class Eigenpair:
             images = apply_parts(block_form.parts(), self.local)
             return sum(complex(backend.xp.sum(turn(self.local[i]) * x)) for i, x in images.items())
 
-        dK, dM = self._block_forms(lambda weights: k * (2 * weights[0] - weights[1]), 0)
-        norm = quadratic(self._block_forms(lambda weights: k * k * weights[0])[1])
+        def slope(weights: np.ndarray) -> np.ndarray:
+            value, change = self._weights(weights)
+            return k * (2 * value - change)
+
+        dK, dM = self._block_forms(slope, 0)
+        norm = quadratic(self._pencil()[1])
         return (quadratic(dK) - self.value * quadratic(dM)) / norm
 
-    def _index_at(self, step: float) -> complex:
-        """Find n_eff at 1 + step times the wavelength, by inverse iteration from this mode."""
+    def _moved(self, step: float) -> "Eigenpair":
+        """Follow the mode to a wavelength that is a little longer, by inverse iteration."""
         guide = self.guide
         backend = self.guide.backend
-        k = self.k / (1 + step)
-        K, M = self._block_forms(lambda w: k * k * (w[0] + step * w[1] + step**2 / 2 * w[2]))
+        moved = replace(self, step=self.step + step)
+        k = moved.k
+        K, M = moved._pencil()
         square = -self.value / self.k**2
         square -= (self._slope() / self.k**2 + 2 * square / self.k) * (k - self.k)
         shift = complex(-k * k * square * (1 + OFFSET))
@@ -100,21 +115,39 @@ class Eigenpair:
             value = shift + ratio
             if abs(value - last) <= 1e-14 * abs(value):
                 break
-        return complex(np.sqrt(-value / k**2 + 0j))
+        return replace(moved, value=value, local=dofs.expand(x))
+
+    @property
+    def _beta(self) -> complex:
+        return complex(np.sqrt(-self.value + 0j))
 
     def group_index(self) -> float:
         if not self._has_slopes:
             return np.nan
         if self.guide.is_symmetric or self.guide.is_lossless:
-            return float(np.real(-self._slope() / (2 * np.sqrt(-self.value + 0j))))
-        slope = (self._index_at(STEP / 10) - self._index_at(-STEP / 10)) / (STEP / 5)
-        return float(np.real(np.sqrt(-self.value + 0j) / self.k - slope))
+            return float(np.real(-self._slope() / (2 * self._beta)))
+        before, after = (self._moved(step) for step in (-STEP / 10, STEP / 10))
+        return (after._beta - before._beta).real / (after.k - before.k)
 
     def dispersion(self) -> float:
+        """Difference the group index, which unlike n_eff does not notice how copies are mixed."""
         if not self._has_slopes:
             return np.nan
-        before, here, after = (self._index_at(step).real for step in (-STEP, 0.0, STEP))
-        return -(before - 2 * here + after) / STEP**2 * self.k / (2 * np.pi)
+        self._warn_of_kinks()
+        before, after = (self._moved(step).group_index() for step in (-STEP, STEP))
+        return (after - before) / (2 * STEP) * self.k / (2 * np.pi)
+
+    def _warn_of_kinks(self) -> None:
+        section = self.guide.section
+        parts = [part.kinks for material in section.materials for part in material.parts]
+        searches = [x for x in [*parts, *(sheet.kinks for sheet in section.sheets)] if x]
+        place = next(filter(None, (search.wavelength() for search in searches)), None)
+        if place:
+            warn(
+                f"the dispersion cannot be trusted: a material has a kink at wavelength "
+                f"{place:.5g}, as a table that is read by np.interp has at each row. Give a formula, "
+                f"or interpolate by scipy.interpolate.CubicSpline"
+            )
 
     def displacement(self, phi: Field) -> Array:
         """The load -k²(ε_z φ, ·) by triangle, without that of impedances."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.interpolate import CubicSpline, interp1d
 from scipy.optimize import newton
 
 import bbgpu as bb
@@ -76,3 +77,35 @@ def test_curved_meshes_have_their_common_area():
 
     for other in disc(5), bb.rectangle([-3, 0.1, 3], [-3, 3]):
         close(sum(x.weights.sum() for x in common_points(disc(4), other, 1)), 3.0, 5e-4)
+
+
+BOX = bb.rectangle(np.linspace(0, 20, 4), np.linspace(0, 8, 2))
+ROWS = np.linspace(1, 2.2, 25)
+
+
+def nitride(w):
+    return 1 + 3.0249 * w**2 / (w**2 - 0.1353406**2) - 0.026 * w**2
+
+
+@pytest.mark.parametrize("wavelength", [1.3, 1.327])
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda w: np.interp(w, ROWS, nitride(ROWS)),
+        lambda w: np.interp(1 / w, 1 / ROWS[::-1], nitride(ROWS[::-1]) ** 0.5) ** 2,
+        lambda x, y, w: np.interp(w, ROWS, nitride(ROWS)) + 0 * x,
+        interp1d(ROWS[5:9], nitride(ROWS[5:9])),
+    ],
+)
+def test_the_dispersion_of_a_table_is_warned_of(table, wavelength):
+    mode = bb.waveguide_modes(BOX, table, wavelength)[0]
+    with pytest.warns(UserWarning, match="CubicSpline"):
+        assert np.isfinite(mode.dispersion)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("smooth", [nitride, CubicSpline(ROWS, nitride(ROWS))])
+def test_the_dispersion_of_a_smooth_material(smooth):
+    w = 1.327 + np.array([-1e-3, 0, 1e-3])
+    exact = -w[1] * np.diff(np.sqrt(nitride(w) - (w / 40) ** 2), 2) / 1e-6
+    close(bb.waveguide_modes(BOX, smooth, w[1], degree=3).dispersion, exact, 1e-2)
