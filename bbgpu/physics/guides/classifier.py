@@ -1,23 +1,21 @@
 """What some modes of a chunk of samples look like: their polarization, and where they lie."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from bbgpu.core.batch import Chunk
 from bbgpu.forms import Form, mass
-from bbgpu.sweeps.modes.tracking import copies_among
 from bbgpu.systems.parts import BlockMatrices, LocalVectors, apply_parts
 from bbgpu.systems.system import BlockForm
 from bbgpu_backends import Array, to_numpy
 
 from ..stretching import Stretching
+from .degeneracy import COPIES, DegenerateModes, near_copies
 from .guide import Guide
 from .resolution import FALSE_SHARE, highest_part
 
-# The relative distance of eigenvalues whose modes may be mixed.
-COPIES = 1e-9
 TIE = 1e-5  # the weight of position, which decides between copies of one polarization
 NUDGE = 0.01  # of the PML's strength
 
@@ -95,32 +93,44 @@ class ModeClassifier:
     def _squares(self, name: str, mixtures: np.ndarray) -> np.ndarray:
         return _diagonal(self._gram(self.E, self._image(name), True), mixtures)
 
-    def mixtures(self, values: np.ndarray, power: BlockMatrices) -> np.ndarray:
-        """Find combinations (samples, m, m) that make copies orthogonal in M, the most like TE
-        first.
+    def mixtures(self, values: np.ndarray, power: Callable[[], BlockMatrices]) -> np.ndarray:
+        """Find combinations (samples, m, m) that give each copy a meaning of its own.
+
+        `values` are the eigenvalues -β², and `power` gives M. Copies are made orthogonal in M, and the
+        one that is most like TE goes with the lowest value.
         """
         mixtures = np.tile(np.eye(values.shape[1], dtype=complex), (len(values), 1, 1))
-        groups = [copies_among(x, x, COPIES) for x in np.nan_to_num(values)]
-        groups = [x & np.isfinite(own) for x, own in zip(groups, values, strict=True)]
-        if not any((x.sum(axis=1) > 1).any() for x in groups):
+        groups = [near_copies(own) for own in values]
+        if not any(groups):
             return mixtures
         conjugate = self.guide.is_lossless or not self.guide.is_symmetric
-        metric = self._of_parts(power, conjugate)
-        keys = self._gram(self.E, self._image("x") + TIE * self._image("place"), conjugate)
-        sizes = self._gram(self.E, self._image("all"), conjugate)
-        for i, copies in enumerate(groups):
-            for rows in np.unique(copies[copies.sum(axis=1) > 1], axis=0):
+        grams = [
+            self._of_parts(power(), conjugate),
+            self._gram(self.E, self._image("x") + TIE * self._image("place"), conjugate),
+            self._gram(self.E, self._image("all"), conjugate),
+            *(self._of_parts(parts, conjugate) for parts in self._slopes()),
+        ]
+        for i, own in enumerate(groups):
+            for rows in own:
                 block = np.ix_(rows, rows)
-                vectors = scipy.linalg.eig(keys[i][block], metric[i][block])[1]
-                shares, wholes = (
-                    ((vectors.conj() if conjugate else vectors) * (x[i][block] @ vectors)).sum(
-                        axis=0
-                    )
-                    for x in (keys, sizes)
-                )
-                if np.isfinite(vectors).all() and wholes.all():
-                    mixtures[i][block] = vectors[:, np.argsort(-(shares / wholes).real)]
+                metric, keys, sizes, dK, dM = (gram[i][block] for gram in grams)
+                value = values[i, rows[0]]
+                are_equal = np.ptp(abs(values[i, rows] - value)) <= COPIES * abs(value)
+                copies = DegenerateModes(metric, keys, sizes, dK - value * dM, conjugate)
+                mixtures[i][block] = copies.separated(are_equal)
         return mixtures
+
+    def _slopes(self) -> list[BlockMatrices]:
+        """The derivatives of K and M in the wavenumber."""
+        guide = self.guide
+
+        def compute() -> list[BlockForm]:
+            block_forms = guide.equations.block_forms(
+                lambda weights: guide.wavenumbers * np.nan_to_num(2 * weights[0] - weights[1]), 0
+            )
+            return [BlockForm(x, guide.stiffness.spaces) for x in block_forms]
+
+        return [x.parts(self.chunk) for x in guide.cached("slopes", compute)]
 
     def have_polarization(self, mixtures: np.ndarray) -> np.ndarray:
         """Mark the mixtures (samples, m) that have the wanted polarization."""

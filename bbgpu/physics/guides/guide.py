@@ -14,6 +14,7 @@ from bbgpu_backends import Array, Backend
 from ..materials import MaterialRange, materials
 from ..stretching import Layers, Stretching, bounding_boxes
 from ..walls import Walls
+from .degeneracy import is_round
 from .equations import CrossSection, MaxwellPencil
 from .resolution import highest_false_squares, longest_edges
 from .search.bounds import CONDUCTING, heights
@@ -73,6 +74,8 @@ class Guide(Eigenproblem):
         lengths = self.wavenumbers * longest_edges(mesh, [x.region for x in media])
         largest = np.array([x.largest for x in ranges]) * arcs**2
         self.highest_false = highest_false_squares(largest, lengths, V.degree)
+        # The last mode that is wanted may then be any mixture with the next.
+        self.has_round_core = is_round(V.first.mesh, media[int(largest[:, 0].argmax())].region)
         self.target = None if options.n_guess is None else complex(options.n_guess) ** 2
         shifts = self.top if self.target is None else np.real_if_close(self.target, 1)
         K, M = self.equations.block_forms(lambda weights: self.wavenumbers**2 * weights[0])

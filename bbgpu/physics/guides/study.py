@@ -16,14 +16,15 @@ from bbgpu.sweeps import fingerprint
 from bbgpu.sweeps.errors import result_or_error
 from bbgpu.sweeps.modes.eigenproblem import Spectrum
 from bbgpu.sweeps.modes.study import ModeStudy
-from bbgpu.sweeps.modes.tracking import copies_among, mixed
+from bbgpu.sweeps.modes.tracking import mixed
 from bbgpu.sweeps.outputs import Output
 from bbgpu.sweeps.study import Outcome
 from bbgpu_backends import one_blas_thread
 from bbgpu_backends.errors import describe
 
 from ..media import SHAPES
-from .classifier import COPIES, ModeClassifier
+from .classifier import ModeClassifier
+from .degeneracy import near_copies
 from .guide import Guide, GuideOptions
 from .mode import WaveguideMode
 from .modes import WaveguideModes
@@ -60,6 +61,15 @@ def _in_groups(
 ) -> Iterator[list[Spectrum | Outcome]]:
     """Yield lists of so many results, and then of the rest."""
     return iter(lambda: list(islice(results, size)), [])
+
+
+def _first(spectrum: Spectrum, count: int) -> Spectrum:
+    return spectrum._replace(
+        values=spectrum.values[:count],
+        residuals=spectrum.residuals[:count],
+        backward_errors=spectrum.backward_errors[:count],
+        local={i: c[:, :, : min(count, c.shape[2])] for i, c in spectrum.local.items()},
+    )
 
 
 @one_blas_thread()
@@ -136,7 +146,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         """Find one sample's modes: as `eigs` would if it is plain, and otherwise by a search."""
         guide, index = self.eigenproblem_of(sample)
         if guide.is_plain and guide.polarization is None:
-            found = super().solve_sample(sample, count)._replace(sample=index)
+            found = super().solve_sample(sample, count + self._spare(guide))._replace(sample=index)
             result = self._sorted_out(guide, [found], count)[0]
             if result is not None:
                 return result._replace(sample=sample)
@@ -146,11 +156,16 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             raise ValueError(f"k is {self.k}, but the space holds only {n_modes} modes")
         return _search_one(guide, index, min(count, n_modes))._replace(sample=sample)
 
+    @staticmethod
+    def _spare(guide: Guide) -> int:
+        """One mode more for a round core, whose polarizations come in pairs."""
+        return int(guide.has_round_core and guide.target is None)
+
     def _enough(self, guide: Guide, sample: int) -> int:
         """Count the modes to solve for, if all samples have as many of the other polarization as
         this.
         """
-        n_modes = self.count
+        n_modes = self.count + self._spare(guide)
         while guide.polarization and n_modes <= self.count + MOST_PASSED:
             found = guide.solve_sample(sample, self.k, n_modes - self.k, "auto").spectrum
             if self._sorted_out(guide, [found], self.count)[0] is not None:
@@ -162,7 +177,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         """Solve as `eigs` does, with more modes while too few are of the wanted kind;
         then search.
         """
-        n_modes = self.count
+        n_modes = self.count + self._spare(guide)
         if guide.polarization:
             enough = partial(result_or_error, partial(self._enough, guide, int(samples[0])))
             pilot = self.cached(("enough", self.count), enough)
@@ -200,16 +215,14 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         backend = guide.backend
         # Without a guess, gradients turn up only after the last mode that propagates.
         is_last = ~is_mode.all(axis=1) & guide.from_below
-        has_copies = any(
-            copies_among(x, x, COPIES).sum() > len(x) for x in (y[~np.isnan(y)] for y in values)
-        )
+        has_copies = any(map(near_copies, values))
         samples = np.array([x.sample for x in spectra])
         squares = -values / guide.wavenumbers[samples, None] ** 2
         is_doubtful = guide.may_be_false(samples, squares) | guide.exceeds_bound(samples, squares)
         if guide.polarization is None and not has_copies and not is_doubtful.any():
+            are_enough = is_last | is_mode[:, :count].all(axis=1)
             return [
-                x if ok else None
-                for x, ok in zip(spectra, is_last | is_mode.all(axis=1), strict=True)
+                _first(x, count) if ok else None for x, ok in zip(spectra, are_enough, strict=True)
             ]
         chunk = Chunk(samples, backend)
         xp = backend.xp
@@ -220,7 +233,7 @@ class GuideStudy(ModeStudy[WaveguideModes]):
             for i, c in spectra[0].local.items()
         }
         classifier = ModeClassifier(guide, chunk, local)
-        mixtures = classifier.mixtures(values, guide.mass.parts(chunk) if has_copies else {})
+        mixtures = classifier.mixtures(values, partial(guide.mass.parts, chunk))
         is_false = classifier.are_false(squares, mixtures)
         is_wanted = is_mode & classifier.have_polarization(mixtures) & ~is_false
         if (is_false & (is_wanted.cumsum(axis=1) < count)).any():

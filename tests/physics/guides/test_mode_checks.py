@@ -8,7 +8,7 @@ from scipy.optimize import newton
 
 import bbgpu as bb
 from bbgpu.mesh.intersection import common_points
-from helpers import close
+from helpers import close, transformed
 
 RIB = [("oxide", 1.5), ("silicon", 0.09), ("oxide", 0.13, [("silicon", 0.5)]), ("oxide", 1.5)]
 MEDIA = {"silicon": 3.476**2, "oxide": 1.444**2}
@@ -109,3 +109,35 @@ def test_the_dispersion_of_a_smooth_material(smooth):
     w = 1.327 + np.array([-1e-3, 0, 1e-3])
     exact = -w[1] * np.diff(np.sqrt(nitride(w) - (w / 40) ** 2), 2) / 1e-6
     close(bb.waveguide_modes(BOX, smooth, w[1], degree=3).dispersion, exact, 1e-2)
+
+
+@pytest.mark.parametrize("loss", [0, 1e-4j])
+def test_the_pair_of_a_round_guide_is_polarized_along_the_axes(loss):
+    lines = np.r_[-20, -11, np.linspace(-4, 4, 3), 11, 20]
+    grid = bb.rectangle(lines, lines).named(regions={"core": lambda x, y: abs(x + 1j * y) < 5})
+    grid = grid.named(regions={"rest": lambda x, y: abs(x + 1j * y) > 5})
+    mesh = transformed(grid.moved(grid.points * [1, 1 + 1e-4]), angle=0.5)
+    media = {"core": 2.1 + loss, "rest": 2.085}
+    pair = bb.waveguide_modes(mesh, media, 1.55, k=2)
+    assert 1e-9 < abs(np.diff(pair.n_eff))[0] < 5e-7
+    close(pair.te_fraction, np.array([1.0, 0]), 1e-2)
+    close(pair.dispersion[0], pair.dispersion[1], 1e-2)
+    for options in {}, {"polarization": "te"}:
+        close(bb.waveguide_modes(mesh, media, 1.55, **options)[0].overlap(pair[0]), 1 + 0j, 1e-6)
+    assert (bb.waveguide_modes(mesh, media, np.linspace(1.5, 1.6, 4)).te_fraction > 0.99).all()
+
+
+@pytest.mark.parametrize("gap", [0, 2e-7])
+@pytest.mark.parametrize("loss", [0, 1e-6j])
+def test_branches_that_cross_have_their_own_group_indices(loss, gap):
+    turn = np.array([[0.6, -0.8, 0], [0.8, 0.6, 0], [0, 0, 1]])
+
+    def crystal(w):
+        own = np.array([[2 + 0.4 * (w - 1), gap, 0], [gap, 2 - 0.2 * (w - 1), 0], [0, 0, 2]])
+        return turn @ own @ turn.T + loss * np.eye(3)
+
+    square = bb.unit_square(3)
+    modes = bb.waveguide_modes(
+        square.moved(square.points @ turn[:2, :2].T), crystal, 1.0, 2, degree=4
+    )
+    close(np.sort(modes.n_group), (2 - np.array([0.2, -0.1])) / np.sqrt(1.75), 1e-4)

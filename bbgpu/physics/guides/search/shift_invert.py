@@ -47,6 +47,11 @@ MOSTLY = 0.75
 LARGELY = 0.3
 
 
+def _worst_of_parts(errors: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
+    """For each mixture (samples, m), the largest error among the modes that it combines."""
+    return np.asarray(np.where(mixtures != 0, errors[:, :, None], 0).max(axis=1))
+
+
 class ShiftInvertSearch:
     """Searches each sample of a chunk for its k best modes,
     by block Arnoldi at a series of shifts.
@@ -204,7 +209,8 @@ class ShiftInvertSearch:
         classifier = ModeClassifier(
             self.guide, self.chunk, pencil.dofs.expand(arnoldi.vectors(coordinates))
         )
-        mixtures = classifier.mixtures(squares, pencil.mass.parts)
+        mixtures = classifier.mixtures(-self.squares[:, None] * squares, lambda: pencil.mass.parts)
+        errors = _worst_of_parts(errors, mixtures)
         is_false = classifier.are_false(squares, mixtures)
         for state, own in zip(states, np.where(is_false, squares, np.nan), strict=True):
             state.pass_over(own[~np.isnan(own)])
@@ -213,7 +219,7 @@ class ShiftInvertSearch:
         is_wanted &= classifier.have_polarization(mixtures) | (errors > RESOLVED)
         if not (is_wanted & (errors <= RESOLVED)).any():
             return found, is_wanted
-        x = arnoldi.vectors(coordinates @ mixtures)
+        x = arnoldi.vectors(coordinates)
         values = -self.squares[:, None] * np.nan_to_num(squares)
         # One step of inverse iteration, in a form whose rounding is relative to the defect.
         factors = self.backend.asarray(values.T.ravel())
@@ -222,10 +228,16 @@ class ShiftInvertSearch:
             - self.backend.cast(pencil.mass.apply(x), self.backend.xp.complex128) * factors
         )
         pairs = normalized_pairs(pencil, x, values.T.ravel(), in_mass=False)
-        residuals = pairs.residuals.reshape(m, samples).T
-        backward = pairs.backward_errors.reshape(m, samples).T
+        residuals, backward, misses = (
+            _worst_of_parts(numbers.reshape(m, samples).T, mixtures)
+            for numbers in (pairs.residuals, pairs.backward_errors, ~pairs.meet(ACCURATE))
+        )
+        if (mixtures != np.eye(m)).any():  # only now, since a mixture of near copies has a residual
+            backend = self.backend
+            x = backend.from_samples(backend.to_samples(x, samples) @ backend.asarray(mixtures))
+            pairs = normalized_pairs(pencil, x, values.T.ravel(), in_mass=False)
         is_near = abs(squares - np.array([[x.shift] for x in states])) <= NEAR * abs(squares)
-        is_good = pairs.meet(ACCURATE).reshape(m, samples).T | is_near
+        is_good = (misses == 0) | is_near
         is_good &= is_wanted & (errors <= RESOLVED)
         for i, j in np.argwhere(is_good).tolist():
             vector = pairs.vectors[:, j * samples + i] * 1.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from bbgpu_backends import Array
 
-from ..classifier import COPIES
+from ..degeneracy import COPIES
 from ..guide import Guide
 from .bounds import spectral_bounds
 from .region import Rectangle, SearchRegion, index_rank
