@@ -11,7 +11,7 @@ from bbgpu.sweeps.modes.eigenproblem import Eigenproblem
 from bbgpu.systems.parts import LocalVectors
 from bbgpu_backends import Array, Backend
 
-from ..materials import MaterialRange, materials
+from ..materials import MaterialRange, materials, principal_values
 from ..stretching import Layers, Stretching, bounding_boxes
 from ..walls import Walls
 from .degeneracy import is_round
@@ -70,6 +70,7 @@ class Guide(Eigenproblem):
         )
         self.equations = MaxwellPencil(self.section)
         conditions = options.walls.conditions(mesh)
+        self.electric_walls = options.walls.electric(mesh)
         self.top = 1.01 * np.max([x.largest for x in ranges], axis=0) * arcs**2
         lengths = self.wavenumbers * longest_edges(mesh, [x.region for x in media])
         largest = np.array([x.largest for x in ranges]) * arcs**2
@@ -134,6 +135,21 @@ class Guide(Eigenproblem):
         """
         floor = 1e-7 * abs(self.top[sample]) * self.wavenumbers[sample] ** 2
         return abs(values) > floor * self.is_dielectric
+
+    def conducting_edges(self, sample: int) -> np.ndarray:
+        """Mark the edges of electric walls, of impedances,
+        and of very lossy or metallic triangles.
+        """
+        mesh = self.section.V.mesh
+        conducts = np.zeros(mesh.n_edges, bool)
+        for edges in self.electric_walls, *(sheet.edges for sheet in self.section.sheets):
+            conducts[edges] = True
+        for material in self.section.materials:
+            values = principal_values(material.tensors(np.array([sample]))[0])
+            is_metal = ((values.real < 0) | (abs(values.imag) > 0.1 * values.real)).any(axis=(1, 2))
+            edges = mesh.topology.cell_edges[material.region]
+            conducts[edges[np.broadcast_to(is_metal, len(edges))]] = True
+        return conducts
 
     def may_be_false(self, samples: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """Mark the n² (samples, m) at which the mesh could make up a mode."""

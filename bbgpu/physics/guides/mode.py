@@ -57,6 +57,7 @@ class WaveguideMode:
     def __getstate__(self) -> dict[str, object]:
         """Pickle the mode without its problem, which after that only the dispersion needs."""
         known = {name: getattr(self, name) for name in ("n_group", "_raw", "_displacement")}
+        known["_conducting_edges"] = self._conducting_edges
         return self.__dict__ | known | {"_pair": None}
 
     @property
@@ -229,6 +230,20 @@ class WaveguideMode:
     def _displacement(self) -> Array | None:
         return self._equations.displacement(self._raw[2]) if self._exists else None
 
+    @cached_property
+    def _conducting_edges(self) -> np.ndarray:
+        return self._equations.guide.conducting_edges(self._equations.sample)
+
+    def _require_conductor(self, name: object, triangles: np.ndarray, edges: np.ndarray) -> None:
+        """Raise unless some edges, and those around some triangles, can carry a current."""
+        mesh = self._spaces[0].mesh
+        around = mesh.select_edges(mesh.boundary_of(triangles)) if len(triangles) else edges[:0]
+        if not self._conducting_edges[np.concatenate([edges, around])].all():
+            raise ValueError(
+                f"{name!r} is no conductor, so it carries no current: list its edges in pec=, "
+                f"with all other electric walls, or give it the permittivity of a metal"
+            )
+
     def impedance(self, conductor: Name | list[Name]) -> complex:
         """2 P / |I|² in ohms, for the complex power and the current in regions or on boundaries."""
         if not self._exists:
@@ -239,9 +254,11 @@ class WaveguideMode:
         names = conductor if isinstance(conductor, list) else [conductor]
         regions = [x for x in names if x in mesh.regions or x in mesh.regions.tags]
         inside = mesh.select_triangles(regions)
+        edges = mesh.select_edges([x for x in names if x not in regions])
+        self._require_conductor(conductor, inside, edges)
         is_on = np.zeros(mesh.n_vertices)
         is_on[mesh.triangles[inside]] = 1
-        is_on[mesh.edges[mesh.select_edges([x for x in names if x not in regions])]] = 1
+        is_on[mesh.edges[edges]] = 1
         # Ampère's law, tested with a function that is one on the conductor.
         loads = form(V, grad(W), self._metric(True))(self._raw[1]).blocks + self._displacement
         shares = to_numpy(xp.sum(loads * W.from_vertices(is_on).coefficients, axis=1))

@@ -141,3 +141,14 @@ def test_branches_that_cross_have_their_own_group_indices(loss, gap):
         square.moved(square.points @ turn[:2, :2].T), crystal, 1.0, 2, degree=4
     )
     close(np.sort(modes.n_group), (2 - np.array([0.2, -0.1])) / np.sqrt(1.75), 1e-4)
+
+
+def test_an_impedance_needs_a_conductor():
+    sheet = bb.cross_section([("alumina", 1), ("air", 0, [("strip", 1)]), ("air", 4)], 8)
+    block = bb.cross_section([("alumina", 1), ("air", 0.2, [("strip", 1)]), ("air", 4)], 8)
+    media = {"alumina": 9.8, "air": 1}
+    for mesh, own in (sheet, media), (block, media | {"strip": 1}):
+        with pytest.raises(ValueError, match="pec="):
+            bb.waveguide_modes(mesh, own, 12, degree=1).impedance("strip")
+    line = bb.waveguide_modes(sheet, media, 300, degree=1, pec=[True, "strip"])
+    assert 45 < line.impedance("strip").real < 50  # 49.3 without the box
