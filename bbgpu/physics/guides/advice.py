@@ -39,7 +39,7 @@ def advise(modes: WaveguideModes) -> None:
             f"are NaN{hint}"
         )
     if TOO_COARSE in table.fallbacks:
-        warn(f"{TOO_COARSE}. True ones may be inaccurate or missing: refine the mesh, or give tol=")
+        warn(f"{TOO_COARSE}. Refine it, or give tol=")
     if extent > 10 * FAR_APART * wavelengths.max():
         warn(f"a wavelength of {wavelengths.max():g} is far below the size of the guide. {units}")
     if not (modes.ok.any() and np.isfinite(indices[sample]).any()):

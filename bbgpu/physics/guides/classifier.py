@@ -14,7 +14,7 @@ from bbgpu_backends import Array, to_numpy
 from ..stretching import Stretching
 from .degeneracy import COPIES, DegenerateModes, near_copies
 from .guide import Guide
-from .resolution import FALSE_SHARE, highest_part
+from .resolution import DOUBTFUL_SHARE, FALSE_SHARES, highest_part
 
 TIE = 1e-5  # the weight of position, which decides between copies of one polarization
 NUDGE = 0.01  # of the PML's strength
@@ -96,8 +96,8 @@ class ModeClassifier:
     def mixtures(self, values: np.ndarray, power: Callable[[], BlockMatrices]) -> np.ndarray:
         """Find combinations (samples, m, m) that give each copy a meaning of its own.
 
-        `values` are the eigenvalues -β², and `power` gives M. Copies are made orthogonal in M, and the
-        one that is most like TE goes with the lowest value.
+        `values` are the eigenvalues -β², and `power` gives M. Copies are made orthogonal in M,
+        and the one that is most like TE goes with the lowest value.
         """
         mixtures = np.tile(np.eye(values.shape[1], dtype=complex), (len(values), 1, 1))
         groups = [near_copies(own) for own in values]
@@ -139,15 +139,20 @@ class ModeClassifier:
         is_te = 2 * self._squares("x", mixtures) > self._squares("all", mixtures)
         return is_te == (self.guide.polarization == "te")
 
-    def are_false(self, squares: np.ndarray, mixtures: np.ndarray) -> np.ndarray:
-        """Mark the mixtures (samples, m) that the mesh has made up."""
+    def resolution(
+        self, squares: np.ndarray, mixtures: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the mixtures (samples, m) that the mesh has made up, and all that it may have."""
         guide = self.guide
-        is_false = guide.may_be_false(self.chunk.samples, squares)
-        if is_false.any():
-            highest = guide.cached("highest", lambda: mass(highest_part(guide.section.V)))
+        V = guide.section.V
+        shares = np.zeros(squares.shape)
+        may_be_false = guide.may_be_false(self.chunk.samples, squares)
+        if may_be_false.any():
+            highest = guide.cached("highest", lambda: mass(highest_part(V)))
             gram = self._gram(self.E, highest.elements(self.chunk).apply(self.E), True)
-            is_false &= _diagonal(gram, mixtures) > FALSE_SHARE * self._squares("all", mixtures)
-        return is_false | guide.exceeds_bound(self.chunk.samples, squares)
+            shares = may_be_false * _diagonal(gram, mixtures) / self._squares("all", mixtures)
+        shares[guide.exceeds_bound(self.chunk.samples, squares)] = 1
+        return shares > FALSE_SHARES[V.degree > 0], shares > DOUBTFUL_SHARE
 
     def in_pml(self, mixtures: np.ndarray) -> np.ndarray:
         inside, outside = (self._squares(name, mixtures) for name in ("inside", "outside"))

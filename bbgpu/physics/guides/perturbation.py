@@ -145,8 +145,8 @@ class Eigenpair:
         if place:
             warn(
                 f"the dispersion cannot be trusted: a material has a kink at wavelength "
-                f"{place:.5g}, as a table that is read by np.interp has at each row. Give a formula, "
-                f"or interpolate by scipy.interpolate.CubicSpline"
+                f"{place:.5g}, as a table that is read by np.interp has at each row. Give a "
+                f"formula, or interpolate by scipy.interpolate.CubicSpline"
             )
 
     def displacement(self, phi: Field) -> Array:

@@ -18,9 +18,11 @@ from bbgpu.spaces.operand import Operand
 # The phase along a triangle's longest edge, over the degree plus one. False modes were measured to
 # start from 4.1 in degrees 1 to 3.
 RESOLVED_PHASE = 2.5
-# Of |E_t|². Theirs is 0.8, or a third in degree 0. That of a true mode on a coarse mesh is below 0.1.
-FALSE_SHARE = 0.25
-TOO_COARSE = "false modes were passed over, as some triangles are many wavelengths long"
+# Shares of |E_t|² in the highest polynomials. A false mode has 0.8, or a third in degree 0. A true
+# mode with 0.4 was seen to be 3% off.
+FALSE_SHARES = 0.3, 0.62  # in degree 0, and in higher ones
+DOUBTFUL_SHARE = 0.25
+TOO_COARSE = "the mesh is too coarse for some modes, and any false modes were passed over"
 
 
 def longest_edges(mesh: Mesh, regions: list[np.ndarray]) -> np.ndarray:

@@ -234,9 +234,9 @@ class GuideStudy(ModeStudy[WaveguideModes]):
         }
         classifier = ModeClassifier(guide, chunk, local)
         mixtures = classifier.mixtures(values, partial(guide.mass.parts, chunk))
-        is_false = classifier.are_false(squares, mixtures)
+        is_false, is_doubtful = classifier.resolution(squares, mixtures)
         is_wanted = is_mode & classifier.have_polarization(mixtures) & ~is_false
-        if (is_false & (is_wanted.cumsum(axis=1) < count)).any():
+        if (is_doubtful & (is_wanted.cumsum(axis=1) - is_wanted < count)).any():
             guide.chain.record(TOO_COARSE)
         results = list[Spectrum | None]()
         for x, mixture, wanted, ends in zip(spectra, mixtures, is_wanted, is_last, strict=True):

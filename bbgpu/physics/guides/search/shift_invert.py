@@ -125,7 +125,7 @@ class ShiftInvertSearch:
                     state.move_to(state.region.next_shift())
             # A block of vectors sees no more copies than it is wide.
             if width >= enough or max(x.most_copies for x in states) < width:
-                if any(x.has_passed_over_false_modes for x in states):
+                if any(x.is_in_doubt for x in states):
                     self.guide.chain.record(TOO_COARSE)
                 return [self._spectrum(i, x.found()) for i, x in enumerate(states)]
             width = min(2 * width, enough, self.n_modes)
@@ -211,9 +211,9 @@ class ShiftInvertSearch:
         )
         mixtures = classifier.mixtures(-self.squares[:, None] * squares, lambda: pencil.mass.parts)
         errors = _worst_of_parts(errors, mixtures)
-        is_false = classifier.are_false(squares, mixtures)
-        for state, own in zip(states, np.where(is_false, squares, np.nan), strict=True):
-            state.pass_over(own[~np.isnan(own)])
+        is_false, is_doubtful = classifier.resolution(squares, mixtures)
+        for state, own in zip(states, np.where(is_doubtful, squares, np.nan), strict=True):
+            state.doubt(own[~np.isnan(own)])
         is_wanted = self._are_physical(states, classifier, squares, mixtures) & ~is_false
         # Until it is resolved, a mode may be any mixture with a copy.
         is_wanted &= classifier.have_polarization(mixtures) | (errors > RESOLVED)
@@ -242,6 +242,8 @@ class ShiftInvertSearch:
         for i, j in np.argwhere(is_good).tolist():
             vector = pairs.vectors[:, j * samples + i] * 1.0
             found[i].append(FoundMode(squares[i, j], vector, residuals[i, j], backward[i, j]))
+        for modes in found:  # the order in which copies were mixed
+            modes.sort(key=lambda mode: -mode.square.real)
         return found, is_wanted & ~is_good
 
     def _are_physical(

@@ -34,7 +34,7 @@ class ModeSearchState:
         self.k = k
         self.modes = list[FoundMode]()
         self.guide = guide
-        self.best_false = -np.inf  # the rank of the best mode that the mesh has made up
+        self.best_doubtful = -np.inf  # a rank
         self.bounds = spectral_bounds(guide.section, sample, guide.is_lossless)
         rectangles = self.bounds.rectangles
         self.shift = self.bounds.start
@@ -96,16 +96,16 @@ class ModeSearchState:
             is_flat = self.guide.is_real and abs(square.imag) < reach
             self.region.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
 
-    def pass_over(self, false_squares: np.ndarray) -> None:
-        self.best_false = self.region.rank(false_squares).max(initial=self.best_false)
+    def doubt(self, squares: np.ndarray) -> None:
+        """Note some modes that the mesh does not resolve."""
+        self.best_doubtful = self.region.rank(squares).max(initial=self.best_doubtful)
 
     @property
-    def has_passed_over_false_modes(self) -> bool:
-        """Whether one of them outranks a mode that is wanted."""
-        is_full = len(self.modes) == self.k
-        return bool(
-            self.best_false > (self.region.rank(self._squares).min() if is_full else -np.inf)
-        )
+    def is_in_doubt(self) -> bool:
+        """Whether such a mode is among the best, or above them."""
+        if len(self.modes) < self.k:
+            return bool(np.isfinite(self.best_doubtful))
+        return bool(self.best_doubtful >= self.region.rank(self._squares).min())
 
     def note(self, modes: list[FoundMode], radius: float, obstacles: np.ndarray) -> None:
         """Take all the modes within a radius of the shift, keep the k best, and clear that disc."""
