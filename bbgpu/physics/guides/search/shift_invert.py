@@ -127,7 +127,7 @@ class ShiftInvertSearch:
             if width >= enough or max(x.most_copies for x in states) < width:
                 if any(x.is_in_doubt for x in states):
                     self.guide.chain.record(TOO_COARSE)
-                return [self._spectrum(i, x.found()) for i, x in enumerate(states)]
+                return [self._spectrum(i, x) for i, x in enumerate(states)]
             width = min(2 * width, enough, self.n_modes)
 
     def _visit(self, states: list[ModeSearchState], width: int) -> None:
@@ -287,11 +287,14 @@ class ShiftInvertSearch:
             is_doubtful &= ~(changes < LARGELY * (squares.imag - cladding.imag))
         return np.asarray(wanted & ~is_doubtful)
 
-    def _spectrum(self, place: int, modes: list[FoundMode]) -> Spectrum | SolveError:
+    def _spectrum(self, place: int, state: ModeSearchState) -> Spectrum | SolveError:
         """Check one sample's modes, and gather them. A mode that is missing is zero."""
         backend = self.backend
         guide = self.guide
         dofs = self.pencil.dofs
+        modes = state.found()
+        if self.pool and guide.section.is_mixed and state.has_pursued and len(modes) < self.k:
+            return SolveError("a mode was seen, but factors without pivoting may have lost it")
         modes = modes + [FoundMode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
         residuals, errors = np.array([x[2:] for x in modes], float).T

@@ -34,6 +34,7 @@ class ModeSearchState:
         self.k = k
         self.modes = list[FoundMode]()
         self.guide = guide
+        self.has_pursued = False  # whether a wanted mode has been seen but was not accurate
         self.best_doubtful = -np.inf  # a rank
         self.bounds = spectral_bounds(guide.section, sample, guide.is_lossless)
         rectangles = self.bounds.rectangles
@@ -94,7 +95,10 @@ class ModeSearchState:
         for square in squares.tolist():
             reach = 1e-3 * abs(square - self.shift)
             is_flat = self.guide.is_real and abs(square.imag) < reach
-            self.region.add(square.real if is_flat else square, reach * (1 + 1j * (not is_flat)))
+            # A shift exactly on the eigenvalue would leave nothing but rounding of the mode.
+            centre = square + 0.01 * reach
+            self.has_pursued = True
+            self.region.add(centre.real if is_flat else centre, reach * (1 + 1j * (not is_flat)))
 
     def doubt(self, squares: np.ndarray) -> None:
         """Note some modes that the mesh does not resolve."""
