@@ -53,7 +53,8 @@ def test_no_file_uses_the_underscore_names_of_another():
             and ast.unparse(n.value) == "self"
         }
         foreign += [(name, x) for x in used - own - NAMEDTUPLE if x[0] == "_" and x[-2:] != "__"]
-    assert foreign == []
+    # Numba offers no public way to go on when its cache fails. Its version has an upper bound.
+    assert sorted(foreign) == [("bbgpu_backends.kernels.compiler", x) for x in ("_cache", "_impl")]
 
 
 def test_folders_stay_small():

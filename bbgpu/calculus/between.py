@@ -1,9 +1,9 @@
 """The integral of a product of two fields that may be on different planar meshes."""
 
 from bbgpu.mesh.geometry import Points, dot
-from bbgpu.mesh.intersection import common_points
 
 from .expressions import Arithmetic
+from .intersection import common_points
 
 
 def product_integral(u: Arithmetic, v: Arithmetic) -> complex:

@@ -26,7 +26,7 @@ def chosen_samples(index: SampleIndex, n_samples: int) -> int | np.ndarray:
         raise TypeError(f"samples are chosen by integers, a slice or a mask, not by {index!r}")
     if isinstance(given, np.ndarray) and not given.ndim:
         return range(n_samples)[int(given)]
-    samples = np.arange(n_samples)[given if np.size(given) else slice(0)]
+    samples = np.arange(n_samples)[given if isinstance(given, slice) or given.size else slice(0)]
     if samples.ndim != 1 or not len(samples):
         raise IndexError(f"a batch needs one or more samples in a row, not shape {samples.shape}")
     return samples
@@ -57,9 +57,9 @@ class Batch:
         if first is Ellipsis:
             others = [first, *others]
         if isinstance(samples, int):
-            return self.array[(samples, *(others or [...]))]  # type: ignore[index]
+            return self.array[(samples, *(others or [...]))]
         rows = self.rows(samples)
-        return Batch(rows.array[(slice(None), *others)]) if others else rows  # type: ignore[index]
+        return Batch(rows.array[(slice(None), *others)]) if others else rows
 
     def rows(self, samples: np.ndarray) -> "Batch":
         """A batch of some samples. If they are evenly spaced, it shares this one's memory."""

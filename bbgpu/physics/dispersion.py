@@ -145,7 +145,7 @@ class KinkSearch:
 def _numbers_or_nan(function: Callable[[float], object], logarithm: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         value = result_or_error(partial(_called, function, float(np.exp(logarithm))))
-    return np.full(1, np.nan) if isinstance(value, Exception) else np.ravel(value)
+    return np.full(1, np.nan) if isinstance(value, Exception) else to_numpy(value).ravel()
 
 
 def _kink(function: Callable[[float], np.ndarray], start: float, stop: float) -> float | None:

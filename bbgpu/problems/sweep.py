@@ -124,7 +124,9 @@ def _arguments(
 ) -> tuple[Callable[..., tuple], list, Labels]:
     """Expand a sequence or a grid of arguments. Returns a function of one, the list, and labels."""
     axes = given.values() if isinstance(given, Mapping) else [given]
-    count = math.prod(len(x) if isinstance(x, Sized) and getattr(x, "ndim", 1) else 1 for x in axes)
+    count = math.prod(
+        [len(x) for x in axes if isinstance(x, Sized) and getattr(x, "shape", None) != ()]
+    )
     check_sample_count(count, "the sweep of this function", MOST_ARGUMENTS)
     if isinstance(given, Mapping) and all(np.ndim(x) == 1 and len(x) for x in given.values()):
         points = [dict(zip(given, x, strict=True)) for x in itertools.product(*given.values())]

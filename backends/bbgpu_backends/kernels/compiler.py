@@ -17,7 +17,7 @@ from numba.core.registry import cpu_target
 from ..errors import describe, logger
 
 Function = TypeVar("Function", bound=Callable)
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 DAMAGE = (OSError, EOFError, pickle.UnpicklingError)

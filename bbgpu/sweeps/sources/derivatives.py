@@ -163,7 +163,7 @@ def derivatives(
 
     rows = []
     for index in np.ndindex(numbers.shape):
-        number = numbers[index]
+        number = complex(numbers[index])
         typical = float(arguments.typical[index])
         size = abs(number) or typical
         differences = AdaptiveDifferences(

@@ -4,6 +4,7 @@ The function gives several values at once, and each value takes the step that su
 be long enough to rise above rounding, and short enough for the function to look like a parabola.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -66,7 +67,7 @@ class AdaptiveDifferences:
 
     def derivatives(self, size: float, extent: float) -> np.ndarray:
         """Differentiate for an argument of some size, among others that have some `extent`."""
-        first = FIRST_STEP * 2.0 ** np.round(np.log2(size))  # so that the sums are exact
+        first = FIRST_STEP * 2.0 ** round(math.log2(size))  # so that the sums are exact
         self._shorten(first)
         # An argument may be tiny by chance, so the steps grow as if it were of size one.
         longest = max(extent, 1) / 4

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline, interp1d
 from scipy.optimize import newton
 
 import bbgpu as bb
-from bbgpu.mesh.intersection import common_points
+from bbgpu.calculus.intersection import common_points
 from helpers import close, transformed
 
 RIB = [("oxide", 1.5), ("silicon", 0.09), ("oxide", 0.13, [("silicon", 0.5)]), ("oxide", 1.5)]

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu import bernstein
-
-from .mesh import Mesh
-from .ordering import leaf_codes
+from bbgpu.mesh import Mesh
+from bbgpu.mesh.ordering import leaf_codes
 
 GROUP = 256  # neighbouring triangles of one mesh, which are clipped at once
 # A curved triangle is followed by the square of this many flat ones. The error in area is then
