@@ -16,20 +16,23 @@ Result = TypeVar("Result")
 # Entries of factors that a thread works through between two chances to save and to report
 # progress: about a second, by `costs.ENTRY`.
 ENTRIES_PER_ROUND = 150_000_000
+CACHE_BYTES = 1 << 24  # a thread's share of the last-level cache, as measured best
+WIDEST = 1024
 
 
 class ChunkLayout(NamedTuple):
     """The size of the chunks in which a batch's matrices are factorized."""
 
     width: int  # samples
-    must_fill: bool  # whether a short chunk is padded, to fill the lanes of a vector
+    lanes: int  # a chunk is padded to a multiple of so many samples; 1 without kernels
     entries: int  # of one sample's factors
     is_threaded: bool = True  # whether several chunks may be worked on at once
 
     @staticmethod
-    def of(operator: Operator, n_vectors: int) -> "ChunkLayout | None":
+    def of(operator: Operator, n_vectors: int, is_wide: bool = False) -> "ChunkLayout | None":
         """Lay out matrices like this one, each with room for so many vectors beside its factors.
 
+        With `is_wide`, a chunk has as many vectors of samples as the cache holds, and otherwise one.
         Returns None if the multifrontal solver cannot take several of them at once.
         """
         backend = operator.backend
@@ -42,18 +45,29 @@ class ChunkLayout(NamedTuple):
             levels = symbolic.levels(operator.dofs)
             entries = levels.entries + 4 * levels.largest + n_vectors * operator.size
             width = backend.working_bytes() // (itemsize * entries)
-            return ChunkLayout(max(1, width), False, levels.entries)
+            return ChunkLayout(max(1, width), 1, levels.entries)
         lanes = kernels.lanes(complex if operator.is_complex else float)
         entries = symbolic.schedule(kernels, lanes).packs
         needed = thread_count() * lanes * itemsize * (2 * entries + n_vectors * operator.size)
-        return ChunkLayout(lanes, True, entries) if needed < backend.memory() // 2 else None
+        width = (
+            cached_width(itemsize * (entries + n_vectors * operator.size), lanes)
+            if is_wide
+            else lanes
+        )
+        return ChunkLayout(width, lanes, entries) if needed < backend.memory() // 2 else None
 
     def split(self, samples: np.ndarray) -> list[np.ndarray]:
-        return split(samples, self.width)
+        """Cut samples into chunks, which are narrower than `width` if threads would else
+        be idle.
+        """
+        n_threads = thread_count() if self.lanes > 1 else 1
+        n_chunks = -(-len(samples) // (self.width * n_threads)) * n_threads
+        n_vectors = -(-len(samples) // (self.lanes * max(n_chunks, 1)))
+        return split(samples, self.lanes * max(n_vectors, 1))
 
     def chunk(self, samples: np.ndarray, backend: Backend) -> Chunk:
         """Make a chunk, whose last sample is repeated if the lanes must be filled."""
-        missing = self.width - len(samples) if self.must_fill else 0
+        missing = -len(samples) % self.lanes
         return Chunk(np.pad(samples, (0, missing), "edge"), backend)
 
     def max_pending(self, backend: Backend, most_per_thread: int) -> int:
@@ -62,6 +76,14 @@ class ChunkLayout(NamedTuple):
             return 1
         per_thread = ENTRIES_PER_ROUND // max(1, self.entries * self.width)
         return threads_of(backend) * max(1, min(per_thread, most_per_thread))
+
+
+def cached_width(bytes_each: int, lanes: int) -> int:
+    """The samples that a thread works on at once: whole vectors, and about `CACHE_BYTES`.
+
+    The interpreter's lock is held between kernels, so threads scale only if each call is long.
+    """
+    return lanes * int(np.clip(CACHE_BYTES // (bytes_each * lanes), 1, WIDEST // lanes))
 
 
 def split(samples: np.ndarray, size: int) -> list[np.ndarray]:

@@ -125,7 +125,8 @@ class Equilibration:
         """Measure the residuals of columns x. `image` is A x, and may be overwritten."""
         backend = self.backend
         samples = self.right.shape[1]
-        fits = self.kernels and samples in (1, self.kernels.lanes(np.result_type(rhs, x, image)))
+        lanes = self.kernels.lanes(np.result_type(rhs, x, image)) if self.kernels else 1
+        fits = samples == 1 or samples % lanes == 0
         if self.kernels and fits and len(self.bounds) == 1 and x.shape[1]:
             sizes = self.bounds[0], self.left, self.right
             residual, errors, norms = self.kernels.residual_norms(rhs, x, image, *sizes)

@@ -11,6 +11,7 @@ from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Sparse
 
+from .assembled import AssembledChunk
 from .dofs import FreeDofs, constraint_residual, lifts
 from .equations import FieldEquations
 from .equilibration import Bounds, Equilibration, balance, local_sizes
@@ -24,6 +25,7 @@ class Operator(FieldEquations):
     """ZᴴAZ, and with `bordered` the long rows around it."""
 
     sparse: Sparse | None = None
+    assembled_chunk: AssembledChunk | None = None
 
     def __init__(
         self,
@@ -69,6 +71,8 @@ class Operator(FieldEquations):
     def apply(self, x: Array) -> Array:
         if self.sparse is not None:
             return self.backend.apply(self.sparse, x)
+        if self.assembled_chunk and x.shape[1]:
+            return self.assembled_chunk.apply(x)
         dofs = self.dofs
         if self.kernels and self.is_compiled and x.shape[1]:
             result = self._compiled_product(self.kernels, x)
@@ -84,7 +88,9 @@ class Operator(FieldEquations):
         m = x.shape[1]
         images = dict[int, Array]()
         # Beside a complex matrix, a real one has only the samples that fill a complex vector.
-        is_complex = self.is_complex or self.samples not in (1, kernels.lanes(float))
+        is_complex = self.is_complex or (
+            self.samples > 1 and self.samples % kernels.lanes(float) > 0
+        )
         if self.backend.is_complex(x) and not is_complex:
             both = self._compiled_product(kernels, np.hstack([x.real, x.imag]))
             return both[:, :m] + 1j * both[:, m:]
@@ -109,7 +115,11 @@ class Operator(FieldEquations):
 
     def assembled(self) -> "Operator":
         """The same operator, applied as a sparse matrix, which is faster if done often."""
-        return self.replaced(sparse=self.matrix())
+        if self.samples == 1:
+            return self.replaced(sparse=self.matrix())
+        dtype = complex if self.is_complex else float
+        chunk = self.kernels and AssembledChunk.of(self.dofs, self.parts, self.kernels, dtype)
+        return self.replaced(assembled_chunk=chunk)
 
     def matrix(self, ordered: bool = False) -> Sparse:
         """Assemble the sparse matrix of one sample; if `ordered`, in nested dissection order."""

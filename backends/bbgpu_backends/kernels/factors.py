@@ -98,10 +98,6 @@ class Schedule:
         visit(0, len(self.first_children) - 1, self.split * split)
 
 
-def _over_nodes(kernel: Callable[..., None], arguments: tuple, first: int, last: int) -> None:
-    kernel(first, last, *arguments)
-
-
 def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     result = np.zeros(groups.max() + 1, np.int64)
     np.maximum.at(result, groups, sizes)
@@ -109,7 +105,7 @@ def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 class CompiledFactors:
-    """Multifrontal LDLᵀ or LDU factors of one sample, or of as many as fill a SIMD vector."""
+    """Multifrontal LDLᵀ or LDU factors of one sample, or of groups that each fill a SIMD vector."""
 
     work: np.ndarray
 
@@ -124,15 +120,14 @@ class CompiledFactors:
         self.hermitian = matrix.hermitian
         size = self.sides * schedule.packs
         k = schedule.places.shape[1]
-        if (
-            spare
-            and spare.schedule is schedule
-            and (spare.dtype, spare.sides) == (self.dtype, self.sides)
-        ):
+        groups = matrix.samples // lanes(self.dtype) if self.wide else 1
+        fits = spare is not None and spare.schedule is schedule and spare.dtype == self.dtype
+        if spare and fits and spare.work.shape[:2] == (groups, size):
             self.work = spare.work
             spare.work = spare.work[:0]
         else:
-            self.work = aligned_empty(size, self.dtype, self.wide)
+            packs = aligned_empty(groups * size, self.dtype, self.wide)
+            self.work = packs.reshape(groups, size, *packs.shape[1:])
         pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
         reference = -matrix.reference[:, pairs[:, 0], pairs[:, 1]]
         arguments = (
@@ -142,7 +137,7 @@ class CompiledFactors:
             integers(pairs),
             as_simd(matrix.blocks, self.dtype, self.wide),
             integers(matrix.block_of),
-            self.sides, self.hermitian, BAND_BYTES // self.work[0].nbytes, self.work,
+            self.sides, self.hermitian, BAND_BYTES // self.work[0, 0].nbytes, self.work,
         )  # fmt: skip
 
         def factorize(first: int, last: int) -> None:
@@ -161,7 +156,7 @@ class CompiledFactors:
         inner, step, panel = self.schedule.nodes[:-1, [fronts.INNER, fronts.STEP, fronts.PANEL]].T
         within = np.arange(inner.sum()) - np.repeat(np.cumsum(inner) - inner, inner)
         places = np.repeat(self.sides * panel, inner) + within * np.repeat(step + 1, inner)
-        inverses = self.work[places].real.reshape(len(places), -1)
+        inverses = self.work[:, places].swapaxes(0, 1).real.reshape(len(places), -1)
         return np.where(np.isfinite(inverses).all(axis=0), (inverses < 0).sum(axis=0), -1)
 
     def solve(self, rhs: Array, adjoint: bool) -> np.ndarray:
@@ -171,32 +166,28 @@ class CompiledFactors:
         per = lanes(self.dtype)
         # One sample's many columns fill the lanes instead.
         wide = self.wide or columns > 2
-        m = -(-columns // per) if wide else columns
-        packs = aligned_empty(n * m, self.dtype, wide)
+        groups = len(self.work)
+        m = -(-columns // (per * groups)) if wide else columns
+        packs = aligned_empty(n * m * groups, self.dtype, wide)
         x = packs.reshape(n, -1)
         transpose = adjoint and not self.hermitian
         x[:, :columns] = rhs.conj() if transpose else rhs
         x[:, columns:] = 0
         vectors = aligned_empty(m * schedule.vector_packs, self.dtype, wide)
         lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
-        for substitute, lists, side in (
-            (fronts.forward, schedule.slots, lower),
-            (fronts.backward, schedule.kept, upper),
-        ):
-            arguments = (
-                schedule.nodes,
-                lists,
-                schedule.order,
-                self.sides,
-                side,
-                self.work,
-                packs,
-                m,
-                vectors,
+        lists = schedule.nodes, schedule.slots, schedule.kept, schedule.order
+
+        def substitute(lower: int, upper: int, first: int, last: int) -> None:
+            fronts.substitute(
+                first, last, *lists, self.sides, self.work, packs, m, vectors, lower, upper
             )
-            work = partial(_over_nodes, substitute, arguments)
-            is_long = packs[0].nbytes // 8 * m * schedule.packs >= FEWEST_TO_SPLIT_A_SOLVE
-            schedule.run(work, substitute is fronts.forward, is_long)
-            if self.hermitian:  # the upper factor is the lower one's conjugate
-                np.conjugate(x, out=x)
+
+        is_long = packs[0].nbytes // 8 * m * schedule.packs >= FEWEST_TO_SPLIT_A_SOLVE
+        if self.hermitian or (is_long and schedule.split):
+            for sides in (lower, -1), (-1, upper):
+                schedule.run(partial(substitute, *sides), sides[0] >= 0, is_long)
+                if self.hermitian:  # the upper factor is the lower one's conjugate
+                    np.conjugate(x, out=x)
+        else:
+            substitute(lower, upper, 0, len(schedule.first_children))
         return x[:, :columns].conj() if transpose else x[:, :columns]

@@ -213,8 +213,8 @@ def _add_element(
                 add(work, own + c if r < c else other + r, lower, p + b)
 
 
-@kernel
-def factorize(
+@helper
+def _factorize_group(
     first: int,
     last: int,
     nodes: np.ndarray,
@@ -231,6 +231,8 @@ def factorize(
     band: int,
     work: np.ndarray,
     scratch: np.ndarray,
+    group: int,
+    groups: int,
 ) -> None:
     """Assemble and eliminate the fronts of the nodes from `first` to `last`, in `work`.
 
@@ -263,8 +265,8 @@ def factorize(
                     0,
                     n_pairs,
                     factors,
-                    t,
-                    n_elements,
+                    t * groups + group,
+                    n_elements * groups,
                     n_pairs,
                     len(reference) // n_pairs,
                     0,
@@ -282,7 +284,7 @@ def factorize(
                 if low < 0:
                     continue
                 if block >= 0:
-                    copy(scratch, p, blocks, (block * width + a) * width + b)
+                    copy(scratch, p, blocks, ((block * width + a) * width + b) * groups + group)
                 if hermitian and r < c:
                     conjugate(scratch, p)
                 to = panel + low * step + high if low < n_inner else corner + low * n_kept + high
@@ -340,7 +342,37 @@ def factorize(
 
 
 @kernel
-def forward(
+def factorize(
+    first: int,
+    last: int,
+    nodes: np.ndarray,
+    slots: np.ndarray,
+    elements: np.ndarray,
+    places: np.ndarray,
+    factors: np.ndarray,
+    reference: np.ndarray,
+    pairs: np.ndarray,
+    blocks: np.ndarray,
+    block_of: np.ndarray,
+    sides: int,
+    hermitian: bool,
+    band: int,
+    work: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Factorize one group of samples after another, each in its own row of `work`.
+
+    A group fills a pack. In `factors` and `blocks`, the group is the fastest index.
+    """
+    for group in range(len(work)):
+        _factorize_group(
+            first, last, nodes, slots, elements, places, factors, reference, pairs, blocks,
+            block_of, sides, hermitian, band, work[group], scratch, group, len(work),
+        )  # fmt: skip
+
+
+@helper
+def _forward(
     first: int,
     last: int,
     nodes: np.ndarray,
@@ -352,8 +384,10 @@ def forward(
     x: np.ndarray,
     m: int,
     vectors: np.ndarray,
+    group: int,
+    groups: int,
 ) -> None:
-    """Substitute forwards with L, in place. x has m packs for each unknown."""
+    """Substitute forwards with L, in place. x has m packs for each unknown and group."""
     for node in range(first, last):
         at = node * FIELDS
         n_inner = entry(nodes, at + INNER)
@@ -365,7 +399,7 @@ def forward(
         for column in range(m):
             y = m * entry(nodes, at + VECTOR) + column * n
             for j in range(n_inner):
-                copy(vectors, y + j, x, entry(order, unknowns + j) * m + column)
+                copy(vectors, y + j, x, (entry(order, unknowns + j) * m + column) * groups + group)
             clear(vectors, y + n_inner, n - n_inner)
             for is_second in range(0 if child < 0 else 2):
                 below = (node - 1 if is_second else child) * FIELDS
@@ -378,7 +412,12 @@ def forward(
             for c in range(0, n_inner, STREAMS):
                 end = min(c + STREAMS, n_inner)
                 for j in range(c, end):
-                    copy(x, entry(order, unknowns + j) * m + column, vectors, y + j)
+                    copy(
+                        x,
+                        (entry(order, unknowns + j) * m + column) * groups + group,
+                        vectors,
+                        y + j,
+                    )
                     multiply(vectors, y + j, work, panel + j * (step + 1), vectors, y + j)
                     for r in range(j + 1, end):
                         subtract(vectors, y + r, work, panel + j * step + r, y + j)
@@ -398,8 +437,8 @@ def forward(
                 )
 
 
-@kernel
-def backward(
+@helper
+def _backward(
     first: int,
     last: int,
     nodes: np.ndarray,
@@ -411,6 +450,8 @@ def backward(
     x: np.ndarray,
     m: int,
     vectors: np.ndarray,
+    group: int,
+    groups: int,
 ) -> None:
     """Substitute backwards with the transpose of L D, in place."""
     for node in range(last - 1, first - 1, -1):
@@ -424,14 +465,52 @@ def backward(
         y = m * entry(nodes, at + VECTOR)
         for column in range(m if n_inner else 0):
             for a in range(n_kept):
-                copy(vectors, y + n_inner + a, x, entry(kept, start + a) * m + column)
+                copy(
+                    vectors,
+                    y + n_inner + a,
+                    x,
+                    (entry(kept, start + a) * m + column) * groups + group,
+                )
             # In the order of memory, which the processor can foresee.
             for j in range(n_inner):
-                copy(vectors, y + j, x, entry(order, unknowns + j) * m + column)
+                copy(vectors, y + j, x, (entry(order, unknowns + j) * m + column) * groups + group)
                 subtract_dot(vectors, y + j, work, panel + j * step + n_inner, y + n_inner, n_kept)
             for j in range(n_inner - 1, -1, -1):
                 subtract_dot(
                     vectors, y + j, work, panel + j * (step + 1) + 1, y + j + 1, n_inner - 1 - j
                 )
                 multiply(vectors, y + j, work, panel + j * (step + 1), vectors, y + j)
-                copy(x, entry(order, unknowns + j) * m + column, vectors, y + j)
+                copy(x, (entry(order, unknowns + j) * m + column) * groups + group, vectors, y + j)
+
+
+@kernel
+def substitute(
+    first: int,
+    last: int,
+    nodes: np.ndarray,
+    slots: np.ndarray,
+    kept: np.ndarray,
+    order: np.ndarray,
+    sides: int,
+    work: np.ndarray,
+    x: np.ndarray,
+    m: int,
+    vectors: np.ndarray,
+    lower: int,
+    upper: int,
+) -> None:
+    """Substitute forwards with the side `lower` and back with `upper`, leaving out one that is -1.
+
+    Each group does both at once, while its factors are in the cache.
+    """
+    groups = len(work)
+    for group in range(groups):
+        own = work[group]
+        if lower >= 0:
+            _forward(
+                first, last, nodes, slots, order, sides, lower, own, x, m, vectors, group, groups
+            )
+        if upper >= 0:
+            _backward(
+                first, last, nodes, kept, order, sides, upper, own, x, m, vectors, group, groups
+            )

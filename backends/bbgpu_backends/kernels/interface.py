@@ -1,6 +1,6 @@
 """What `Backend.kernels` offers. Each kernel is tested against the array API path."""
 
-from . import planning, products, residuals, rows, storage
+from . import planning, products, residuals, rows, sparse, storage
 from .factors import CompiledFactors, Schedule
 
 
@@ -14,6 +14,8 @@ class Kernels:
     schedule = Schedule
     factorize = CompiledFactors
     product = staticmethod(products.product)
+    sparse_values = staticmethod(sparse.sparse_values)
+    sparse_product = staticmethod(sparse.sparse_product)
     residual_norms = staticmethod(residuals.residual_norms)
     metric = staticmethod(rows.metric)
     slab_values = staticmethod(rows.slab_values)

@@ -6,7 +6,7 @@ from .. import threads
 from ..types import Array
 from .compiler import kernel
 from .simd import add, clear, copy, entry, subtract_column
-from .storage import aligned_empty, as_simd, integers
+from .storage import aligned_empty, as_simd, integers, lanes
 
 FEWEST_TO_SPLIT = 1 << 20  # entries of the element matrices, for each thread
 MOST_THREADS = 4  # each needs a result of its own
@@ -22,6 +22,7 @@ def _product(
     reference: np.ndarray,
     x: np.ndarray,
     m: int,
+    groups: int,
     out: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
@@ -38,23 +39,26 @@ def _product(
     gathered = size
     image = size + width
     for t in range(first, last):
-        subtract_column(
-            scratch, 0, 0, reference, 0, size, factors, t, n, size, len(reference) // size, 0
-        )
-        for c in range(m):
-            for b in range(width):
-                unknown = entry(columns, t * width + b)
-                if unknown < n_columns:
-                    copy(scratch, gathered + b, x, unknown * m + c)
-                else:
-                    clear(scratch, gathered + b, 1)
+        for group in range(groups):
+            own = t * groups + group
+            depth = len(reference) // size
             subtract_column(
-                scratch, image, 0, scratch, 0, height, scratch, gathered, 1, height, width, 0
+                scratch, 0, 0, reference, 0, size, factors, own, n * groups, size, depth, 0
             )
-            for a in range(height):
-                unknown = entry(rows, t * height + a)
-                if unknown < n_rows:
-                    add(out, unknown * m + c, scratch, image + a)
+            for c in range(group, m, groups):
+                for b in range(width):
+                    unknown = entry(columns, t * width + b)
+                    if unknown < n_columns:
+                        copy(scratch, gathered + b, x, unknown * m + c)
+                    else:
+                        clear(scratch, gathered + b, 1)
+                subtract_column(
+                    scratch, image, 0, scratch, 0, height, scratch, gathered, 1, height, width, 0
+                )
+                for a in range(height):
+                    unknown = entry(rows, t * height + a)
+                    if unknown < n_rows:
+                        add(out, unknown * m + c, scratch, image + a)
 
 
 def product(
@@ -62,12 +66,13 @@ def product(
 ) -> np.ndarray:
     """Σ_t Σ_q factors[q, t] reference[q] @ x[tables[1][t]], added up in the rows tables[0][t].
 
-    `factors` has a last axis of samples: one, or as many as fill a vector.
+    `factors` has a last axis of samples: one, or as many as fill some vectors.
     """
     _, n, samples = factors.shape
     dtype = factors.dtype
     wide = samples > 1
-    m = x.shape[1] // samples
+    per_pack = lanes(dtype) if wide else 1
+    m = x.shape[1] // per_pack
     arguments = (
         integers(tables[0]),
         integers(tables[1]),
@@ -75,6 +80,7 @@ def product(
         as_simd(reference.mT, float if wide else dtype, False),
         as_simd(x, dtype, wide),
         m,
+        samples // per_pack,
     )
     shares = min(threads.thread_count(), MOST_THREADS, n * reference[0].size // FEWEST_TO_SPLIT)
 

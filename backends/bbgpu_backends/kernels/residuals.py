@@ -77,6 +77,7 @@ def _measure(
     left: np.ndarray,
     right: np.ndarray,
     totals: np.ndarray,
+    groups: int,
 ) -> None:
     """Find the largest modulus of x in a first pass, and accumulate the residual in a second."""
     m = len(totals) // FIELDS
@@ -84,8 +85,12 @@ def _measure(
         for c in range(m):
             _peak(totals, FIELDS * c, x, row * m + c)
     for row in range(len(x) // m):
-        for c in range(m):
-            _accumulate(totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, row)
+        for group in range(groups):
+            own = row * groups + group
+            for c in range(group, m, groups):
+                _accumulate(
+                    totals, FIELDS * c, rhs, x, image, row * m + c, bounds, left, right, own
+                )
 
 
 def residual_norms(
@@ -98,11 +103,12 @@ def residual_norms(
     dtype = np.result_type(rhs, x, image)
     wide = bounds.shape[1] > 1
     vectors = [as_simd(v, dtype, wide) for v in (rhs, x, image)]
-    totals = aligned_empty(FIELDS * x.shape[1] // (lanes(dtype) if wide else 1), dtype, wide)
+    per_pack = lanes(dtype) if wide else 1
+    totals = aligned_empty(FIELDS * x.shape[1] // per_pack, dtype, wide)
     totals[...] = 0
     arguments = [*vectors, *(as_simd(v, float, False) for v in (bounds, left, right)), totals]
-    _measure(*arguments)
-    by_field = totals.reshape(-1, FIELDS, bounds.shape[1]).swapaxes(0, 1).reshape(FIELDS, -1)
+    _measure(*arguments, bounds.shape[1] // per_pack)
+    by_field = totals.reshape(-1, FIELDS, per_pack).swapaxes(0, 1).reshape(FIELDS, -1)
     is_finite = np.isfinite(by_field[CHECK] + by_field[PEAK])
     norms = np.sqrt(by_field[RESIDUAL:].real + by_field[RESIDUAL:].imag)
     return vectors[2].reshape(x.shape), np.where(is_finite, by_field[ERROR].real, np.inf), norms

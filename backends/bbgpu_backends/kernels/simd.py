@@ -265,6 +265,32 @@ def subtract_dot(
     x.store(i, builder.fadd(x.load(i), total))
 
 
+@instruction
+def sparse_dot(
+    builder: ir.IRBuilder,
+    to: SimdArray,
+    i: ir.Value,
+    a: SimdArray,
+    indices: SimdArray,
+    start: ir.Value,
+    stop: ir.Value,
+    x: SimdArray,
+    step: ir.Value,
+    offset: ir.Value,
+) -> None:
+    """to[i] = Σ a[p] x[indices[p] step + offset], for p from start to stop."""
+    total = cgutils.alloca_once_value(builder, _zeros(to.doubles))
+    numbers = builder.bitcast(indices.data, SHORT.as_pointer())
+    with cgutils.for_range_slice(builder, start, stop, INTEGER(1)) as (p, _):
+        index = builder.sext(builder.load(builder.gep(numbers, [p])), INTEGER)
+        right = x.load(builder.add(builder.mul(index, step), offset))
+        left = a.load(p, to.doubles)
+        builder.store(
+            _minus_product(builder, builder.load(total), left, right, a.is_complex), total
+        )
+    to.store(i, builder.fneg(builder.load(total)))
+
+
 def _product(columns: int) -> Callable:
     """Make the register-tiled matrix product for a block of so many columns."""
 

@@ -15,12 +15,14 @@ def aligned_empty(n: int, dtype: DType, wide: bool) -> np.ndarray:
     """Allocate n packs that start on a cache line."""
     size = n * (8 * WIDTH if wide else np.dtype(dtype).itemsize)
     raw = np.empty(size + 64, np.uint8)
-    packs = raw[-raw.ctypes.data % 64 :][:size].view(dtype)
+    packs = raw[-raw.__array_interface__["data"][0] % 64 :][:size].view(dtype)
     return packs.reshape(n, lanes(dtype)) if wide else packs
 
 
 def as_simd(array: Array, dtype: DType, wide: bool) -> np.ndarray:
-    flat = np.require(array, dtype, ["C", "W"]).reshape(-1)
+    flat = np.ascontiguousarray(array, dtype).reshape(-1)
+    if not flat.flags.writeable:  # kernels would be compiled anew for it
+        flat = flat.copy()
     return flat.reshape(-1, lanes(dtype)) if wide else flat
 
 

@@ -35,7 +35,7 @@ class Costs:
     def of(dofs: FreeDofs, layout: ChunkLayout, is_complex: bool) -> "Costs":
         weight = 2.5 if is_complex else 1
         broken = sum(V.n_broken for V in dofs.spaces)
-        factors = weight * ENTRY * layout.entries * (1 if layout.must_fill else ARRAY_PATH)
+        factors = weight * ENTRY * layout.entries * (1 if layout.lanes > 1 else ARRAY_PATH)
         residual = weight * (CALL + COEFFICIENT * broken)
         return Costs(dofs.size, factors, residual, FLOP * (4 if is_complex else 1))
 
@@ -47,7 +47,7 @@ class Costs:
         k = sum(V.layout.size for V in dofs.spaces)
         entries = shared**2 / n * (1.7 * np.log2(n + 1) + 4 * n / max(shared, 1)) + n * k * k / 2
         is_compiled = dofs.backend.kernels(n_samples * dofs.work) is not None
-        return Costs.of(dofs, ChunkLayout(1, is_compiled, int(entries)), is_complex)
+        return Costs.of(dofs, ChunkLayout(1, 1 + is_compiled, int(entries)), is_complex)
 
     def for_modes(self, k: int, hermitian: bool) -> "Costs":
         steps = 3 * k + 12

@@ -119,12 +119,12 @@ class SourceProblem(BatchProblem[SourceSolutions]):
         operator = self.equations.operator(Chunk(np.array([sample]), self.backend))
         self.is_complex = operator.is_complex
         if not self.equations.has_one_matrix or not operator.size:
-            return ChunkLayout.of(operator, VECTORS)
+            return ChunkLayout.of(operator, VECTORS, is_wide=True)
         self._shared_factors = Direct().invert(operator, self.chain).probed()
         bytes_each = 128 * sum(V.n_broken for V in self.system.spaces)
         width = max(8, self.backend.working_bytes() // bytes_each)
         # The factors are for one thread at a time, and use the others themselves.
-        return ChunkLayout(width, False, 10 * operator.size, is_threaded=False)
+        return ChunkLayout(width, 1, 10 * operator.size, is_threaded=False)
 
     def _solve_system(self, system: ChunkSystem) -> tuple[LinearSolution, np.ndarray, Origin]:
         """Solve a chunk. Also returns which samples are ok, and who solved them."""

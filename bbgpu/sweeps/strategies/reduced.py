@@ -36,7 +36,7 @@ class ReducedStrategy(Strategy[Data]):
         self.has_settled = False
         self.is_given_up = not is_forced and model.selector.dimension > MOST_DIMENSIONS
         layout = model.layout
-        busy = layout.width * threads_of(model.backend) if layout.must_fill else 0
+        busy = layout.lanes * threads_of(model.backend) if layout.lanes > 1 else 0
         # The snapshots of one step keep all threads busy, but are no more than a third of all.
         self.step = max(2, min(max(8, busy), 32, self.problem.n_samples // 3))
 
