@@ -108,6 +108,7 @@ class Backend:
 
     def kernels(self, work: int) -> "Kernels | None":
         """Compiled code for a job of so many entries, or None for the array path."""
+        work *= threads.job_scale()
         setting = os.environ.get("BBGPU_KERNELS", "").strip()
         if (
             self.name != "numpy"
@@ -215,6 +216,18 @@ class Backend:
     def take_columns(self, x: Array, indices: Array) -> Array:
         return x.take(indices, axis=1, mode="clip")  # twice as fast as with a check of each index
 
+    def repeated(self, x: Array, times: int) -> Array:
+        """Repeat each entry along the last axis."""
+        spread = self.xp.broadcast_to(x[..., None], (*x.shape, times))
+        return self.xp.reshape(spread, (*x.shape[:-1], x.shape[-1] * times))
+
+    def take_samples(self, x: Array, samples: np.ndarray) -> Array:
+        """x[..., samples], for host indices. Consecutive ones give a view."""
+        first = int(samples[0])
+        if np.array_equal(samples, np.arange(first, first + len(samples))):
+            return x[..., first : first + len(samples)]
+        return self.xp.take(x, self.asarray(samples), axis=x.ndim - 1)
+
     def by_sample(
         self, operation: Callable[[Array, Array], Array], columns: Array, factors: Array
     ) -> Array:
@@ -286,9 +299,10 @@ class Backend:
         """Working memory for one piece of a batch: within the cache, yet long enough per call."""
         return 1 << 22
 
-    def chunks(self, n: int, bytes_each: int, at_least: int = 1) -> list[slice]:
+    def chunks(self, n: int, bytes_each: int, at_least: int = 1, multiple: int = 1) -> list[slice]:
         """Cut range(n) into slices whose items together take about `chunk_bytes`."""
         step = max(at_least, self.chunk_bytes() // max(1, bytes_each))
+        step += -step % multiple
         return [slice(start, min(start + step, n)) for start in range(0, n, step)]
 
     def run_all(
@@ -298,13 +312,19 @@ class Backend:
         return threads.run_all(work, items, are_long)
 
     def fill(
-        self, compute: Callable[[slice], Array], n: int, bytes_each: int, by_column: bool = False
+        self,
+        compute: Callable[[slice], Array],
+        n: int,
+        bytes_each: int,
+        by_column: bool = False,
+        multiple: int = 1,
     ) -> Array:
         """Concatenate compute(chunk) over chunks of range(n), in bounded memory.
 
-        `by_column` stores a matrix as it is computed when the chunks are transposed views.
+        `by_column` stores a matrix as it is computed when the chunks are transposed views. Each
+        chunk starts at a `multiple`.
         """
-        first, *rest = self.chunks(n, bytes_each, at_least=8) or [slice(0, 0)]
+        first, *rest = self.chunks(n, bytes_each, 8, multiple) or [slice(0, 0)]
         if not rest:
             return compute(first)
         with threads.one_blas_thread():

@@ -28,6 +28,27 @@ def thread_count() -> int:
     return min(cores or 1, 8)
 
 
+def free_threads() -> int:
+    """The threads over which this one may spread work: just itself, if it is one of a pool."""
+    return 1 if getattr(_worker, "busy", False) else thread_count()
+
+
+def job_scale() -> int:
+    """How many times this thread's present work is repeated within its job."""
+    return getattr(_worker, "scale", 1)
+
+
+@contextmanager
+def job_size_scaled(times: int) -> Iterator[None]:
+    """Count the work within the block so many times, when it is decided whether to compile."""
+    before = job_scale()
+    _worker.scale = before * times
+    try:
+        yield
+    finally:
+        _worker.scale = before
+
+
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
@@ -53,8 +74,9 @@ def run_all(
 
     With `are_long`, one item is worth a thread.
     """
-    n_threads = min(thread_count(), len(items) // (1 if are_long else 2))
-    if n_threads < 2 or getattr(_worker, "busy", False):
+    n_threads = min(free_threads(), len(items) // (1 if are_long else 2)) if len(items) > 1 else 1
+    scale = job_scale()
+    if n_threads < 2:
         return [work(item) for item in items]
     n_shares = min(len(items), SHARES * n_threads)
 
@@ -62,6 +84,7 @@ def run_all(
         # Neighbouring items write neighbouring memory; a thread that owns a run of them does not
         # wait for another's page faults.
         _worker.busy = True
+        _worker.scale = scale
         start, stop = (i * len(items) // n_shares for i in (share, share + 1))
         return [work(item) for item in items[start:stop]]
 

@@ -9,9 +9,10 @@ from typing import NamedTuple, Self, TypeAlias, TypeGuard
 import numpy as np
 
 from bbgpu.core.batch import Batch
+from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Name
 from bbgpu.mesh import Mesh, MeshBatch
-from bbgpu.mesh.geometry import Points, Vector, is_zero
+from bbgpu.mesh.geometry import Points, Repeated, Vector, is_zero
 from bbgpu_backends import Array, Backend, to_numpy
 
 # Quadrature order added for a function, whose degree is unknown.
@@ -37,6 +38,7 @@ class Evaluable(ABC):
 
     mesh: Mesh
     degree = 0
+    batch: int | None = None  # its samples, if it is evaluated on a mesh's `stack`
     depth = 0  # of the tree of its parts
     is_polynomial = True  # otherwise its degree is only a hint for quadrature
 
@@ -53,6 +55,18 @@ class Evaluable(ABC):
     def moved_to(self, mesh: Mesh) -> "Evaluable":
         """The same coefficient on some samples of its batch of meshes."""
         return self
+
+    def picked(self, samples: int | np.ndarray) -> "Evaluable":
+        """Of a batch: one sample, or the batch of several."""
+        return self
+
+    def features(self, n_entries: int) -> list[np.ndarray]:
+        """Arrays (samples, a few) that tell its samples apart."""
+        return []
+
+    def multiples(self) -> "list[tuple[Batch, Evaluable]] | None":
+        """A batch as a sum of a few weights times ordinary coefficients, if it is known to be."""
+        return None
 
 
 Coefficient: TypeAlias = (
@@ -122,7 +136,7 @@ class Composite(Evaluable):
 
     def with_parts(self, parts: list[Evaluable], **changes: object) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), parts=parts)
+        vars(other).update(vars(self), parts=parts, batch=batch_length(x.batch for x in parts))
         vars(other).update({name: x for name, x in changes.items() if name in vars(self)})
         return other
 
@@ -135,6 +149,7 @@ class Components(Composite):
         self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
         self.depth = 1 + max(part.depth for part in parts)
+        self.batch = batch_length(part.batch for part in parts)
 
     def known_shape(self) -> tuple[int, ...] | None:
         known = [part.known_shape() for part in self.parts]
@@ -162,6 +177,8 @@ class Function(Evaluable):
         self.shapes = shapes
 
     def values(self, at: Points) -> Tensor:
+        if isinstance(at.geometry, Repeated):
+            return shared_values(self, at)
         backend = at.backend
         try:
             result = backend.call(
@@ -183,7 +200,11 @@ class Carried(Evaluable):
         self.mesh = mesh
         self.degree = original.degree
         self.is_polynomial = original.is_polynomial
+        self.batch = original.batch
         self.parents, self.corners = mesh.places_in(original.mesh)
+
+    def picked(self, samples: int | np.ndarray) -> Evaluable:
+        return Carried(self.original.picked(samples), self.mesh) if self.batch else self
 
     def known_shape(self) -> tuple[int, ...] | None:
         return self.original.known_shape()
@@ -197,25 +218,44 @@ class Carried(Evaluable):
         parents, corners = (at.select(backend.asarray(x)) for x in (self.parents, self.corners))
         by_corner = xp.permute_dims(corners, (1, 2, 0))[:, :, None, :]
         barycentric = xp.sum(by_corner * at.barycentric[:, None, :, :], axis=0)
-        return self.original.values(
-            Points(self.original.mesh.geometry, backend, parents, barycentric)
-        )
+        geometry = self.original.mesh.geometry
+        if self.batch:
+            geometry = Repeated(geometry, self.batch)
+            parents = parents * self.batch + at.indices() % self.batch
+        return self.original.values(Points(geometry, backend, parents, barycentric))
+
+
+def shared_values(value: Evaluable, at: Points) -> Tensor:
+    """Evaluate a coefficient. If all samples share it and their mesh, that is done just once."""
+    if value.batch or not isinstance(at.geometry, Repeated):
+        return value.values(at)
+    tensors = []
+
+    def compute(base: Points) -> list[Vector]:
+        tensors.append(value.values(base))
+        return [tensors[0].entries]
+
+    (entries,) = at.from_base(compute)
+    return Tensor(tensors[0].shape, entries)
 
 
 def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evaluable:
     """Convert any coefficient but a dict to an `Evaluable` whose values have one of `shapes`."""
+    mesh = mesh.unstacked or mesh
     n = mesh.n_triangles
     number = as_number(value)
     if number is not None:
         return Constant(number)
     if isinstance(value, Batch):
-        raise ValueError(f"a {value} is for forms, loads and conditions that are swept")
+        raise ValueError(f"a {value} cannot stand here: index it for one sample")
     if isinstance(value, Evaluable) and isinstance(value.mesh, MeshBatch):
         return value.moved_to(mesh)
     if isinstance(value, Evaluable) and value.mesh is mesh:
         return value.to(backend)
     if isinstance(value, Evaluable) and not mesh.batch and mesh.descends_from(value.mesh):
         return Carried(value.to(backend), mesh)
+    if isinstance(value, Evaluable) and value.batch:
+        raise ValueError("a batch of fields is a coefficient only on its own mesh, or a finer one")
     if callable(value):
         return Function(value, shapes)
     if isinstance(value, list) and len(value) == n and as_number(value[0]) is not None:

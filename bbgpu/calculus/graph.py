@@ -36,6 +36,10 @@ def _postorder(root: Evaluable) -> list[Evaluable]:
     return order
 
 
+def leaves(root: Evaluable) -> list[Evaluable]:
+    return [node for node in _postorder(root) if not isinstance(node, Composite)]
+
+
 def folded(
     root: Evaluable,
     of_leaf: Callable[[Evaluable], Value],

@@ -44,7 +44,8 @@ class Patch:
     def sample(self) -> Points:
         """A few points on the first triangle, from which to learn shapes."""
         first = 0 if self.triangles is None else int(self.triangles[0]) * self.mesh.geometry.samples
-        at = self.mesh.geometry.at(self.rule(6)[0], slice(first, first + 1), self.backend)
+        count = self.mesh.geometry.samples if self.mesh.unstacked else 1
+        at = self.mesh.geometry.at(self.rule(6)[0], slice(first, first + count), self.backend)
         return at.on_edge(self.edge)
 
     def rows(self) -> tuple[np.ndarray | None, int]:
@@ -76,7 +77,9 @@ class Patch:
                 Points(geometry, backend, triangles, barycentric, shared).on_edge(self.edge)
             )
 
-        return backend.fill(on_chunk, n if rows is None else len(rows), 8 * doubles, by_column)
+        return backend.fill(
+            on_chunk, n if rows is None else len(rows), 8 * doubles, by_column, geometry.samples
+        )
 
     def everywhere(self, values: Array) -> Array:
         """Rows for the patch's triangles, extended by zeros to the whole mesh."""
@@ -103,10 +106,11 @@ class Domain:
     def of(
         mesh: Mesh, region: Selection | None = None, boundary: Selection | None = None
     ) -> "Domain":
+        own = mesh.unstacked or mesh
         inside = np.full(mesh.n_triangles, region is None)
         if region is not None:
-            inside[mesh.select_triangles(region)] = True
-        return Domain(mesh, inside, None if boundary is None else mesh.select_edges(boundary))
+            inside[own.select_triangles(region)] = True
+        return Domain(mesh, inside, None if boundary is None else own.select_edges(boundary))
 
     def both_sides(self) -> list["Domain"]:
         """The edges between two of the triangles, from one side and from the other; or nothing."""
@@ -195,11 +199,13 @@ def sample_edges(
         if look_inside and patch.coefficient.degree:
             with np.errstate(all="ignore"), suppress(ValueError):  # it need not be defined inside
                 inside = to_numpy(patch.evaluate(values, bernstein.nodes(0), 16))
-                magnitude = max(magnitude, abs(inside).max())
+                magnitude = max(magnitude, np.fmax.reduce(abs(inside), None))
     order = np.argsort(patches[0].mesh.topology.cell_edges.ravel()[np.concatenate(sides)])
     sampled = np.concatenate(samples)
     sampled = sampled.reshape(len(order), -1)[order].reshape(sampled.shape)
-    return EdgeSamples(np.concatenate(sides)[order], sampled, max(magnitude, abs(sampled).max()))
+    return EdgeSamples(
+        np.concatenate(sides)[order], sampled, max(magnitude, np.fmax.reduce(abs(sampled), None))
+    )
 
 
 def _by_triangle(trace: Callable[[Patch, Points], Vector], patch: Patch, at: Points) -> Array:
@@ -208,7 +214,7 @@ def _by_triangle(trace: Callable[[Patch, Points], Vector], patch: Patch, at: Poi
 
 def require_one_value(first: Array, second: Array, size: float, slack: float = 0.0) -> None:
     """Raise if the values seen from the two sides of an interior line differ."""
-    if abs(first - second).max(initial=0) > (ONE_VALUE + slack) * size:
+    if (abs(first - second) > (ONE_VALUE + slack) * size).any():
         raise ValueError(
             "this has two values on an interior line, one from each side: for an integral, give "
             "the region= from which the line is seen"

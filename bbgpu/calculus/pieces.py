@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bbgpu.core.checks import batch_length
 from bbgpu.mesh import Mesh
 from bbgpu.mesh.geometry import Points
 from bbgpu_backends import Backend, to_numpy
@@ -32,12 +33,13 @@ class ByRegion(Evaluable):
         self.parts = parts
         self.degree = max(part.degree for part in parts)
         self.is_polynomial = all(part.is_polynomial for part in parts)
+        self.batch = batch_length(part.batch for part in parts)
+        self.backend = backend
         firsts = [int((owner == i).argmax()) for i in range(len(parts))]
-        samples = (
-            mesh.geometry.at(np.full((3, 5), 1 / 3), slice(t, t + 1), backend) for t in firsts
-        )
+        geometry = getattr(mesh, "first", mesh).geometry
+        samples = (geometry.at(np.full((3, 5), 1 / 3), slice(t, t + 1), backend) for t in firsts)
         shapes = [
-            part.known_shape() or part.values(at).shape
+            part.known_shape() or (() if part.batch else part.values(at).shape)
             for part, at in zip(parts, samples, strict=True)
         ]
         self.shape = max(shapes, key=len)
@@ -47,6 +49,12 @@ class ByRegion(Evaluable):
 
     def to(self, backend: Backend) -> "ByRegion":
         return ByRegion(self.mesh, self.owner, [part.to(backend) for part in self.parts], backend)
+
+    def picked(self, samples: int | np.ndarray) -> "ByRegion":
+        if not self.batch:
+            return self
+        parts = [part.picked(samples) for part in self.parts]
+        return ByRegion(self.mesh, self.owner, parts, self.backend)
 
     def values(self, at: Points) -> Tensor:
         """Evaluate each part on its own triangles, and put the results back in order."""

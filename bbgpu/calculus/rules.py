@@ -74,6 +74,10 @@ def picked(index: Index | tuple[Index, ...], at: Points | None, x: np.ndarray) -
     return x[*indices, ...]
 
 
+def same(at: Points | None, x: np.ndarray) -> np.ndarray:
+    return x
+
+
 def transposed(at: Points | None, x: np.ndarray) -> np.ndarray:
     return x.T
 

@@ -6,7 +6,7 @@ from bbgpu.bernstein.elements import FIRST_EDGE, INTERIOR, N_ENTITIES, Layout
 from bbgpu.core.caching import Cached
 from bbgpu.mesh import MeshError
 from bbgpu.mesh.topology import Topology
-from bbgpu_backends import Array, Backend, Sparse
+from bbgpu_backends import Array, Backend, Sparse, to_numpy
 
 
 class DofMap(Cached):
@@ -94,6 +94,36 @@ class DofMap(Cached):
         """Zᵀ b for b of shape (n_triangles, k, ...)."""
         flat = self.backend.xp.reshape(local, (self.n_broken, *local.shape[2:]))
         return self.backend.apply(self.backend.adjoint(self.spread), flat)
+
+    @property
+    def by_function(self) -> Array:
+        """`unknowns` as (k, n_triangles), the order in which batches keep their coefficients."""
+        xp = self.backend.xp
+        return self.cached(
+            "by function",
+            lambda: xp.reshape(xp.reshape(self.unknowns.mT, (-1,)), (self.layout.size, -1)),
+        )
+
+    def summed(self, local: Array) -> Array:
+        """Zᵀ b for b of shape (k, n_triangles, columns)."""
+        backend = self.backend
+        flat = backend.xp.reshape(self.by_function, (-1,))
+        sums = self.cached(
+            "sums", lambda: backend.adjoint(backend.selection(flat, self.size)).tocsr()
+        )
+        return backend.apply(sums, backend.xp.reshape(local, (self.n_broken, local.shape[2])))
+
+    def collapsed(self, local: Array) -> Array:
+        """The x of coefficients Z x, which are given as (n_triangles, k, columns)."""
+        backend = self.backend
+
+        def owners() -> Array:
+            result = np.empty(self.size, np.int64)
+            result[to_numpy(self.unknowns).ravel()] = np.arange(self.n_broken)
+            return backend.asarray(result)
+
+        flat = backend.xp.reshape(local, (self.n_broken, local.shape[2]))
+        return backend.take(flat, self.cached("owners", owners))
 
     def jumps(self) -> Sparse:
         """C: on each interior edge, the first triangle's trace minus the second's."""

@@ -34,7 +34,9 @@ class Expansion:
             return
         numbers = np.full(dofmap.size, self.size, np.int32)  # one past the last stands for zero
         numbers[free] = np.arange(self.size)
-        self.table = backend.take(backend.asarray(numbers), dofmap.unknowns)
+        self.numbers = backend.asarray(numbers)
+        self.free = backend.asarray(free)
+        self.table = backend.take(self.numbers, dofmap.unknowns)
         spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
         self.summation = backend.adjoint(spread)
 
@@ -55,6 +57,20 @@ class Expansion:
         if self.phase_factors is not None:
             b = self.backend.by_sample(mul, b, self.backend.conj(self.phase_factors))
         return b if self.basis is None else self.backend.apply(self.backend.adjoint(self.basis), b)
+
+    def conforming(self, x: Array) -> Array:
+        """The conforming coefficients of Z x."""
+        backend = self.backend
+        if self.basis is not None:
+            return self.to_table(x)
+        if self.size == self.dofmap.size:
+            return x
+        padded = backend.xp.concat([x, backend.zeros((1, x.shape[1]), x.dtype)])
+        return backend.take(padded, self.numbers)
+
+    def restricted(self, b: Array) -> Array:
+        """Zᴴ b, for loads that are summed on the conforming unknowns already."""
+        return self.backend.take(b, self.free) if self.basis is None else self.from_table(b)
 
     def gather(self, x: Array) -> Array:
         """Z x, as (n_triangles, k, columns)."""

@@ -1,7 +1,8 @@
 """Results that are computed once and then shared, so that nobody may change them."""
 
+import weakref
 from collections.abc import Callable, Hashable
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
@@ -49,3 +50,17 @@ class Cached:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_cache"}
+
+
+_DERIVED: dict[int, dict[Hashable, object]] = {}
+
+
+def derived(owner: object, key: Hashable, compute: Callable[[], Value]) -> Value:
+    """Cache a result for as long as its owner lives, which may be an array that never changes."""
+    store = _DERIVED.get(id(owner))
+    if store is None:
+        store = _DERIVED.setdefault(id(owner), {})
+        weakref.finalize(owner, _DERIVED.pop, id(owner), None)
+    if key not in store:
+        store[key] = compute()
+    return cast(Value, store[key])

@@ -1,6 +1,7 @@
 """Element matrices and loads."""
 
-from .algebra import Form, Load
+from .bilinear import Form
 from .integrals import form, load, mass, stiffness
+from .loads import Load
 
 __all__ = ["Form", "Load", "form", "load", "mass", "stiffness"]

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 
 import numpy as np
 
 from bbgpu.calculus import piola
-from bbgpu.calculus.batches import length_of, split
+from bbgpu.calculus.batched.summands import Scale, length_of, replaced, resolved, split
 from bbgpu.calculus.coefficients import ELSEWHERE, Coefficient, Shapes, as_number
 from bbgpu.calculus.evaluation import OnMesh
 from bbgpu.calculus.integration import Domain, require_one_value
+from bbgpu.core.batch import Batch, Chunk, Formula, on_host
 from bbgpu.core.checks import batch_length
 from bbgpu.core.copies import copied_data
 from bbgpu.core.spill import spilling
@@ -22,11 +23,16 @@ from bbgpu.spaces.data import require_one_mesh
 from bbgpu.spaces.operand import as_operand
 from bbgpu_backends import HOST, Array, to_numpy
 
-from .algebra import Form, Load, Weight
+from .algebra import Weight
+from .bilinear import Form
 from .integrands import Integrand, geometry_term, in_precision, patch_load
-from .points import point_load
+from .loads import Load
+from .points import checked_points, point_vectors, strengths
 from .terms import ElementMatrices, Term
-from .varying import Integral, Piece, Varying
+from .varying import Integral, Piece, Stacked, Varying
+
+# Broken coefficients of all samples. Their terms then take some hundred megabytes.
+MOST_STACKED = 1 << 22
 
 
 @spilling
@@ -94,7 +100,8 @@ def _weighted(
     mesh = integral.domain.mesh
     terms = list[tuple[Weight, Piece | Varying[Piece]]]()
     batch_length([mesh.batch, length_of(integral.coefficient)])
-    for coefficient, scale in split(integral.coefficient, shapes, mesh.n_triangles, ELSEWHERE):
+    whole = resolved(integral.coefficient, mesh, integral.operands[0].space.backend)
+    for coefficient, scale in split(whole, shapes, mesh.n_triangles, ELSEWHERE):
         weight: Weight | None = None if scale is None else scale.weights()
         if weight is not None:
             scale = None
@@ -105,14 +112,31 @@ def _weighted(
             raise ValueError("a value for each triangle has two on an interior line: give region=")
         weight = 1 if weight is None else weight
         own = replace(integral, coefficient=coefficient)
-        if isinstance(mesh, MeshBatch):
+        if length_of(coefficient):
+            terms.append((weight, _for_each_sample(own, scale)))
+        elif isinstance(mesh, MeshBatch):
             later = replace(own, coefficient=copied_data(coefficient))
-            terms.append((weight, Varying(own.on(mesh.first), scale, later, mesh)))
+            terms.append((weight, Varying(own.on(mesh.first), scale, later)))
         elif scale:
             terms.append((weight, Varying(own.on(mesh), scale)))
         else:
             terms += [(weight, piece) for piece in own.on(mesh)]
     return terms
+
+
+def _for_each_sample(integral: Integral[Piece], scale: Scale | None) -> Varying[Piece]:
+    """Integrate a batch of fields or expressions: now if that takes little memory,
+    or else later.
+    """
+    space = integral.operands[0].space
+    n = integral.batch or 1
+    if integral.domain.both_sides():  # one sample shows whether it has two values there
+        first = integral.picked(0)
+        first.on(first.domain.mesh)
+    if n * space.n_broken <= MOST_STACKED:
+        return Stacked(integral.on_chunk(Chunk(np.arange(n), space.backend)), scale, samples=n)
+    later = replace(integral, coefficient=copied_data(integral.coefficient))
+    return Varying(later.on_chunk(Chunk(np.zeros(1, int), space.backend)), scale, later)
 
 
 def _form_shapes(trial: Operand, test: Operand, domain: Domain) -> Shapes:
@@ -313,13 +337,22 @@ def load(
 
 def _point_sources(test: Operand, f: Coefficient, at: tuple[Numbers, ...]) -> Load:
     """The load of point sources, whose strengths may hold batches with a value for each sample."""
-    space = test.space
+    mesh = test.space.mesh
+    batch_length([mesh.batch, length_of(f)])
+    points = checked_points(mesh, at)
     terms = list[tuple[Weight, Array | Varying[Array]]]()
-    for strength, scale in split(f, (test.shape,), 1, 0):
-        vector = in_precision(space.backend.asarray(point_load(test, strength, at)), space)
+    numbers = replaced(f, lambda x: Batch(on_host(x)) if isinstance(x, Formula) else x)
+    for strength, scale in split(numbers, (test.shape,), 1, 0):
+        own = strengths(strength, test.shape, points)
+        integral = Integral(partial(point_vectors, points), (test,), own, Domain.of(mesh), None)
         weight = 1 if scale is None else scale.weights()
-        terms.append((1, Varying([vector], scale)) if weight is None else (weight, vector))
-    return Load(space, terms)
+        if isinstance(mesh, MeshBatch):
+            terms.append((1, Varying(integral.on(mesh.first), scale, integral)))
+        elif weight is None:
+            terms.append((1, Varying(integral.on(mesh), scale)))
+        else:
+            terms.append((weight, integral.on(mesh)[0]))
+    return Load(test.space, terms)
 
 
 def _load_shapes(test: Operand, domain: Domain) -> Shapes:

@@ -1,5 +1,6 @@
 """Terms and load vectors on one patch. Every form is Bᵀ D B, with geometry and coefficient in D."""
 
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -9,13 +10,23 @@ from bbgpu import bernstein
 from bbgpu.calculus.coefficients import as_number, conformed
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.calculus.piola import CONTRAVARIANT, COVARIANT, DENSITY, SCALAR
-from bbgpu.mesh.geometry import Entry, Flat, Points, Vector, dot, is_zero, times, transposed
+from bbgpu.mesh.geometry import (
+    Entry,
+    Flat,
+    Points,
+    Repeated,
+    Vector,
+    dot,
+    is_zero,
+    times,
+    transposed,
+)
 from bbgpu.spaces import Operand, SpaceData
 from bbgpu_backends import Array
 
 from . import reference
-from .compiled import assembly_kernels
-from .terms import Term
+from .sparse.compiled import assembly_kernels
+from .terms import MOST_STACKED_FACTORS, Term
 
 LARGEST_REFERENCE = 1 << 22  # entries; beyond this the blocks are formed directly
 METRIC_ROWS = {SCALAR: slice(0, 1), DENSITY: slice(1, 2)} | dict.fromkeys(
@@ -26,6 +37,11 @@ METRIC_ROWS = {SCALAR: slice(0, 1), DENSITY: slice(1, 2)} | dict.fromkeys(
 def geometry_term(trial: Operand, test: Operand) -> tuple[Term, reference.ComponentPairs]:
     """The form with coefficient one on flat triangles. Every scalar coefficient only scales it."""
     space = test.space
+    if space.unstacked is not None:  # all samples share it
+        assert trial.space.unstacked is not None
+        return geometry_term(
+            replace(trial, space=trial.space.unstacked), replace(test, space=space.unstacked)
+        )
 
     def compute() -> tuple[Term, reference.ComponentPairs]:
         (patch,) = Domain.of(space.mesh).patches(space.backend, 1, ((),))
@@ -119,10 +135,8 @@ class Integrand:
             if backend.is_complex(factor) or backend.xp.min(factor) < 0:
                 self.semidefinite = False
         if self.geometry is not None:
-            factors = backend.cast(
-                backend.take(self.geometry.factors, at.triangles), backend.xp.float64
-            ).mT
-            return value[0], [factors[i : i + 1, :] for i in range(len(self.pairs))]
+            shared = isinstance(at.geometry, Repeated)
+            return value[0], (at.from_base(self._metric) if shared else self._metric(at))[0]
         left, right = (transposed(u.push_forward(at)) for u in (self.test, self.trial))
         scale = self.patch.measure(at)
         if self.scalar:
@@ -133,6 +147,14 @@ class Integrand:
                 for column in right
             ]
         return scale, [dot(left[a], right[b]) for a, b in self.pairs]
+
+    def _metric(self, at: Points) -> list[Vector]:
+        assert self.geometry is not None
+        backend = at.backend
+        factors = backend.cast(
+            backend.take(self.geometry.factors, at.triangles), backend.xp.float64
+        ).mT
+        return [[factors[i : i + 1, :] for i in range(len(self.pairs))]]
 
     def compiled_term(self) -> Term | None:
         """The term for coefficient one on flat triangles by a kernel, or None if none applies."""
@@ -194,7 +216,9 @@ class Integrand:
                 points = points[:, :1]
                 tensor = tensor.reshape(len(self.pairs), -1, *tensor.shape[1:]).sum(axis=1)
         # With more factors than entries, the blocks themselves are the shorter description.
-        expansion = backend.asarray(tensor.reshape(-1, size)) if len(tensor) > size else None
+        # But kernels take the factors of many samples as they are.
+        most = max(size, MOST_STACKED_FACTORS // 2) if patch.mesh.unstacked else size
+        expansion = backend.asarray(tensor.reshape(-1, size)) if len(tensor) > most else None
 
         def factors(at: Points) -> Array:
             scale, entries = self.evaluate(at)
@@ -258,7 +282,8 @@ def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -
     (test,) = _traces([test], patch, sample.shape == () and not is_zero(sample.entries[0]), domain)
     if order is None:
         order = test.functions.degree + coefficient.degree
-        if coefficient.degree:  # a load should be resolved as finely as the solution is
+        # A load should be resolved as finely as the solution is, unless it is exact already.
+        if coefficient.degree and not coefficient.is_polynomial:
             order = max(order, 2 * test.space.degree + 4)
         order += patch.mesh.extra_order
     points, weights = patch.rule(order)
@@ -272,9 +297,9 @@ def patch_load(test: Operand, patch: Patch, domain: Domain, order: int | None) -
             for column in transposed(test.push_forward(at))
         ]
         if is_uniform:
-            return backend.joined([at.spread(x)[:1, :] for x in pulled]).mT @ sums
-        return reduce(add, (at.spread(x).mT @ table[a, ...] for a, x in enumerate(pulled)))
+            return (sums.mT @ backend.joined([at.spread(x)[:1, :] for x in pulled])).mT
+        return reduce(add, (table[a, ...].mT @ at.spread(x) for a, x in enumerate(pulled))).mT
 
     is_uniform = not (coefficient.degree or patch.mesh.curved)
     sums = backend.xp.sum(table, axis=1)
-    return patch.evaluate(integrate, points, 16 if is_uniform else 8 * len(weights))
+    return patch.evaluate(integrate, points, 16 if is_uniform else 8 * len(weights), by_column=True)

@@ -5,30 +5,33 @@ import math
 import numpy as np
 import scipy.sparse
 
+from bbgpu.calculus.integration import Domain
 from bbgpu.core.types import Numbers
 from bbgpu.mesh import Mesh
-from bbgpu.mesh.geometry import Points
+from bbgpu.mesh.mesh import Located, MeshBatch
 from bbgpu.spaces import Operand
-from bbgpu_backends import HOST, to_numpy
+from bbgpu_backends import HOST, Array, to_numpy
+
+from .integrands import in_precision
 
 ON_AN_EDGE = 1e-9  # a barycentric coordinate
 
 
-def _around(
-    mesh: Mesh, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _around(mesh: Mesh, located: Located) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Find every triangle that holds a point.
 
     Returns for each such pair the point, the triangle, the barycentric coordinates and its share.
+    On a stacked mesh, points and triangles count once for each sample.
     """
-    triangles, barycentric = mesh.locate(points)
-    if (triangles < 0).any():
-        raise ValueError(f"the point {points[triangles.argmin()].tolist()} is outside the mesh")
+    samples = mesh.geometry.samples
+    rows = located.triangles.clip(min=0)
+    triangles = rows // samples
+    barycentric = located.barycentric
     weights = np.where(barycentric > ON_AN_EDGE, barycentric, 0).T
-    starts = 3 * np.arange(max(len(points), mesh.n_triangles) + 1)
+    starts = 3 * np.arange(max(len(rows), mesh.n_triangles) + 1)
     on_vertices = scipy.sparse.csr_array(
-        (weights.ravel(), mesh.cells[triangles].ravel(), starts[: len(points) + 1]),
-        (len(points), mesh.n_vertices),
+        (weights.ravel(), mesh.cells[triangles].ravel(), starts[: len(rows) + 1]),
+        (len(rows), mesh.n_vertices),
     )
     cells = np.ones(mesh.cells.size), mesh.cells.ravel(), starts[: mesh.n_triangles + 1]
     held = (on_vertices @ scipy.sparse.csr_array(cells).T).tocoo()
@@ -37,20 +40,24 @@ def _around(
     triangle = held.col[is_whole]
     places = on_vertices[np.repeat(point, 3), mesh.cells[triangle].ravel()].reshape(-1, 3)
     # Around a vertex, triangles share by their angles, as they would a small round source.
-    corners = mesh.points[mesh.cells[triangle]]
+    triangle = triangle * samples + point % samples
+    corners = np.stack(mesh.geometry.at(np.eye(3), triangle).x, axis=-1).swapaxes(0, 1)
     first = places.argmax(axis=1)
-    a, b = (corners[np.arange(len(first)), first - i] - points[point] for i in (1, 2))
+    a, b = (
+        corners[np.arange(len(first)), first - i] - corners[np.arange(len(first)), first]
+        for i in (1, 2)
+    )
     cosines = (a * b).sum(axis=1) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)
     shares = np.where(np.count_nonzero(places, axis=1) == 1, np.arccos(cosines.clip(-1, 1)), 1)
     return point, triangle, places.T, shares / np.bincount(point, shares)[point]
 
 
-def _strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
+def strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndarray:
     """The strengths of point sources, as (components, points)."""
     given = f(*points.T.copy()) if callable(f) else f
     n = len(points)
     if isinstance(given, tuple | list) and shape and len(given) == shape[0]:
-        return np.concatenate([_strengths(x, shape[1:], points) for x in given])
+        return np.concatenate([strengths(x, shape[1:], points) for x in given])
     values = to_numpy(given)
     if values.shape not in (shape, (*shape, n)) or values.dtype.kind not in "biufc":
         raise ValueError(
@@ -61,19 +68,27 @@ def _strengths(f: object, shape: tuple[int, ...], points: np.ndarray) -> np.ndar
     return np.broadcast_to(values.reshape(math.prod(shape), -1) * 1.0, (math.prod(shape), n))
 
 
-def point_load(test: Operand, f: object, at: tuple[Numbers, ...]) -> np.ndarray:
-    """Σ f · test over the points, as (n_triangles, k) on the host."""
-    mesh = test.space.mesh
-    if mesh.batch:
-        raise ValueError(
-            "points lie elsewhere in each of a batch of meshes: sweep a function instead"
-        )
+def checked_points(mesh: Mesh, at: tuple[Numbers, ...]) -> np.ndarray:
     if len(at) != mesh.dimension:
         raise ValueError(f"at= takes the {mesh.dimension} coordinates, each a number or an array")
-    points = np.stack([x.ravel() * 1.0 for x in np.broadcast_arrays(*map(to_numpy, at))], axis=1)
-    point, triangle, places, shares = _around(mesh, points)
-    strengths = (_strengths(f, test.shape, points)[:, point] * shares).T[:, None, :]
-    where = Points(mesh.geometry, HOST, triangle, places[:, None])
-    reference = test.functions.values(places).swapaxes(0, 1)
-    values = where.stacked(test.push_forward(where))[0] @ reference
-    return HOST.selection(triangle, mesh.n_triangles).T @ (strengths @ values)[:, 0]
+    return np.stack([x.ravel() * 1.0 for x in np.broadcast_arrays(*map(to_numpy, at))], axis=1)
+
+
+def point_vectors(
+    points: np.ndarray, test: Operand, values: np.ndarray, domain: Domain, order: None
+) -> list[Array]:
+    """Σ values · test over the points, as (triangles, k).
+
+    In a stack of meshes, a sample that does not hold all points gets NaN.
+    """
+    mesh = domain.mesh
+    samples = mesh.geometry.samples
+    located = mesh.locate_in_stack(points) if isinstance(mesh, MeshBatch) else mesh.located(points)
+    is_lost = located.triangles < 0
+    if is_lost.any() and not mesh.batch:
+        raise ValueError(f"the point {points[is_lost.argmax()].tolist()} is outside the mesh")
+    point, triangle, places, shares = _around(mesh, located)
+    weights = values[:, point // samples] * np.where(is_lost[point], np.nan, shares)
+    vectors = (weights.T[:, None, :] @ test.values_at(triangle, places, mesh.geometry))[:, 0]
+    sums = HOST.selection(triangle, mesh.n_triangles * samples).T @ vectors
+    return [in_precision(test.space.backend.asarray(sums), test.space)]

@@ -13,6 +13,7 @@ from bbgpu_backends import Array, Backend
 # its rows than to gather the factors for each entity.
 FEW_FACTORS = 10
 MOST_FACTORS = 16  # that a kernel combines itself, instead of leaving them to one large product
+MOST_STACKED_FACTORS = 96  # the same for a chunk, whose samples fill the vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,10 @@ class ElementMatrices:
     @property
     def n_factors(self) -> float:
         return np.inf if self.dense else sum(self.widths)
+
+    @property
+    def suits_kernels(self) -> bool:
+        return self.n_factors <= (MOST_FACTORS if self.samples == 1 else MOST_STACKED_FACTORS)
 
     def factored(self) -> tuple[Array, np.ndarray]:
         """Weighted factors (m, n_triangles, samples) and a real reference, if no term is dense."""

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import numpy as np
-from array_api_compat import array_namespace
+from array_api_compat import array_namespace, device
 
-from bbgpu.calculus.batches import Scale
+from bbgpu.calculus.batched.summands import Scale, batches_in, length_of, replaced, rows_of
+from bbgpu.calculus.coefficients import Evaluable
 from bbgpu.calculus.integration import Domain
-from bbgpu.core.batch import Chunk
+from bbgpu.core.batch import Batch, Chunk
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.spaces import Operand
 from bbgpu_backends import Array, Backend, to_numpy
@@ -23,7 +24,7 @@ Piece = TypeVar("Piece", Term, Array)  # of a form, or of a load
 
 @dataclass(frozen=True)
 class Integral(Generic[Piece]):
-    """An integral that can be taken on any sample of a batch of meshes."""
+    """An integral that can be taken for any samples of a batch of meshes, or of fields."""
 
     integrate: Callable[..., list[Piece]]  # takes the operands, a coefficient, a domain, an order
     operands: tuple[Operand, ...]
@@ -31,11 +32,12 @@ class Integral(Generic[Piece]):
     domain: Domain
     order: int | None
 
-    def on(self, mesh: Mesh, chunk: Chunk | None = None) -> list[Piece]:
-        """Integrate on a mesh.
+    @property
+    def batch(self) -> int | None:
+        return self.domain.mesh.batch or length_of(self.coefficient)
 
-        Within a chunk, terms share their spaces and so their cached geometry.
-        """
+    def on(self, mesh: Mesh, chunk: Chunk | None = None) -> list[Piece]:
+        """Integrate on a mesh. Within a chunk, terms share their spaces and so their geometry."""
         memo = Chunk(np.zeros(0)) if chunk is None else chunk
         spaces = [
             memo.cached((id(u.space), mesh), partial(u.space.on_mesh, mesh)) for u in self.operands
@@ -44,6 +46,20 @@ class Integral(Generic[Piece]):
         return self.integrate(
             *operands, self.coefficient, replace(self.domain, mesh=mesh), self.order
         )
+
+    def on_chunk(self, chunk: Chunk) -> list[Piece]:
+        own = replace(self, coefficient=rows_of(self.coefficient, chunk))
+        with np.errstate(all="ignore"):  # a sample that is not finite fails when it is solved
+            return own.on(self.domain.mesh.stack(chunk)[0], chunk)
+
+    def picked(self, samples: int | np.ndarray) -> "Integral[Piece]":
+        """The integral of one sample, or of several."""
+        mesh = self.domain.mesh
+        domain = (
+            replace(self.domain, mesh=mesh[samples]) if isinstance(mesh, MeshBatch) else self.domain
+        )
+        coefficient = replaced(self.coefficient, lambda x: cast(Evaluable, x).picked(samples))
+        return replace(self, coefficient=coefficient, domain=domain)
 
 
 def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> Piece:
@@ -70,19 +86,38 @@ def scaled(backend: Backend, piece: Piece, factors: Array, n_triangles: int) -> 
 
 @dataclass(frozen=True, eq=False)
 class Varying(Generic[Piece]):
-    """Pieces that differ by sample: through a scale, a batch of meshes, or both.
+    """Pieces that differ by sample: through a scale, an integral that is taken late, or both.
 
-    On a batch of meshes, `examples` are the pieces on its first mesh.
+    With an integral, `examples` are the pieces of one sample.
     """
 
     examples: Sequence[Piece]
     scale: Scale | None
     integral: Integral[Piece] | None = None
-    mesh: MeshBatch | None = None
     mirror: "Varying | None" = None  # of which this is the transpose
 
     def __len__(self) -> int:
-        return len(self.scale or self.mesh or ())
+        return len(self.scale) if self.scale else (self.integral and self.integral.batch) or 0
+
+    @property
+    def mesh(self) -> MeshBatch | None:
+        mesh = self.integral.domain.mesh if self.integral else None
+        return mesh if isinstance(mesh, MeshBatch) else None
+
+    @property
+    def is_scaled_only(self) -> bool:
+        return type(self) is Varying and self.integral is None
+
+    def batches(self) -> list[Batch]:
+        """The arrays from which its samples are made, but for those within an expression."""
+        batches = [self.scale.batch] if self.scale else []
+        return batches + ([self.mesh.own_points()] if self.mesh else [])
+
+    def _of_sample(self, sample: int) -> Sequence[Piece]:
+        if self.integral is None:
+            return self.examples
+        own = self.integral.picked(sample)
+        return own.on(own.domain.mesh)
 
     @property
     def symmetric(self) -> bool:
@@ -93,17 +128,16 @@ class Varying(Generic[Piece]):
         integral = self.integral and replace(
             self.integral, integrate=partial(_transposed, self.integral.integrate)
         )
-        return Varying(flipped, self.scale, integral, self.mesh, self)
+        return replace(self, examples=flipped, integral=integral, mirror=self)
 
     def rows(self, samples: np.ndarray) -> "Varying[Piece]":
-        mesh = self.mesh and self.mesh.rows(samples)
-        return replace(self, scale=self.scale and self.scale.rows(samples), mesh=mesh, mirror=None)
+        integral = self.integral and self.integral.picked(samples)
+        scale = self.scale and self.scale.rows(samples)
+        return replace(self, scale=scale, integral=integral, mirror=None)
 
     def one(self, sample: int, backend: Backend, n_triangles: int) -> Sequence[Piece]:
         """The pieces of one sample. Raises if its scale is not finite."""
-        pieces = (
-            self.integral.on(self.mesh[sample]) if self.integral and self.mesh else self.examples
-        )
+        pieces = self._of_sample(sample)
         if self.scale is None:
             return pieces
         factors = self.scale.at(np.array([sample]), backend)
@@ -122,14 +156,66 @@ class Varying(Generic[Piece]):
         ]
 
     def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
-        if self.integral and self.mesh:
-            return chunk.cached(self, partial(self.integral.on, self.mesh.stack(chunk)[0], chunk))
+        if self.integral:
+            return chunk.cached(self, partial(self.integral.on_chunk, chunk))
         return self.examples
 
     def features(self, n_entries: int) -> list[np.ndarray]:
         """Arrays (samples, a few) that tell the samples apart."""
         features = [self.scale.batch.features(n_entries)] if self.scale else []
+        for x in batches_in(self.integral.coefficient) if self.integral else ():
+            features += cast(Evaluable, x).features(n_entries)
         return features + ([self.mesh.features(n_entries)] if self.mesh else [])
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked(Varying[Piece]):
+    """Pieces that have been made for all samples at once. `examples` hold them all."""
+
+    samples: int = 1
+
+    def __len__(self) -> int:
+        return self.samples
+
+    def _by_sample(self, piece: Piece) -> Array:
+        """A piece's numbers as (entries, n_triangles, samples)."""
+        numbers = numbers_of(piece)
+        xp = array_namespace(numbers)
+        flat = xp.reshape(numbers, (numbers.shape[0], -1)).mT
+        return xp.reshape(flat, (flat.shape[0], -1, self.samples))
+
+    def _taken(self, piece: Piece, samples: np.ndarray) -> Piece:
+        numbers = self._by_sample(piece)
+        xp = array_namespace(numbers)
+        taken = xp.take(numbers, xp.asarray(samples, device=device(numbers)), axis=2)
+        rows = xp.reshape(
+            xp.reshape(taken, (taken.shape[0], -1)).mT, (-1, *numbers_of(piece).shape[1:])
+        )
+        return replace(piece, factors=rows, mirror=None) if isinstance(piece, Term) else rows
+
+    def rows(self, samples: np.ndarray) -> "Varying[Piece]":
+        examples = [self._taken(piece, samples) for piece in self.examples]
+        return Stacked(examples, self.scale and self.scale.rows(samples), samples=len(samples))
+
+    def _of_sample(self, sample: int) -> Sequence[Piece]:
+        pieces = [self._taken(piece, np.array([sample])) for piece in self.examples]
+        if not all(np.isfinite(to_numpy(numbers_of(piece))).all() for piece in pieces):
+            raise ValueError("the coefficient is not finite")
+        return pieces
+
+    def unscaled(self, chunk: Chunk) -> Sequence[Piece]:
+        if chunk.is_all(self.samples):
+            return self.examples
+        return [self._taken(piece, chunk.samples) for piece in self.examples]
+
+    def batches(self) -> list[Batch]:
+        arrays = [self._by_sample(piece) for piece in self.examples]
+        return super().batches() + [
+            Batch(array_namespace(x).permute_dims(x, (2, 1, 0))) for x in arrays
+        ]
+
+    def features(self, n_entries: int) -> list[np.ndarray]:
+        return [batch.features(n_entries) for batch in self.batches()]
 
 
 @dataclass(frozen=True, eq=False)

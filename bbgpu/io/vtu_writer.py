@@ -11,6 +11,7 @@ import numpy as np
 
 from bbgpu import bernstein
 from bbgpu.calculus.evaluation import OnMesh
+from bbgpu.calculus.expressions import Arithmetic, Samples
 from bbgpu.core.atomic import atomic_write
 from bbgpu.core.checks import check_integer
 from bbgpu.core.types import FilePath, Name, Numbers
@@ -38,6 +39,8 @@ Writable: TypeAlias = OnMesh | WaveguideMode | Sequence["Writable"] | Mapping[st
 
 def named_fields(item: object, name: str = "") -> dict[str, OnMesh]:
     """The fields in a field, a mode, or any nesting of them."""
+    if isinstance(item, Arithmetic) and item.batch:
+        item = item.samples
     if isinstance(item, OnMesh):
         return {name or "u": item}
     if isinstance(item, WaveguideMode):
@@ -46,7 +49,7 @@ def named_fields(item: object, name: str = "") -> dict[str, OnMesh]:
             for part in ("E_t", "E_z", "H_t", "H_z")
             if np.isfinite(item.n_eff)
         }
-    elif isinstance(item, Modes | WaveguideModes | list | tuple):
+    elif isinstance(item, Modes | WaveguideModes | Samples | list | tuple):
         stem = "" if name else "mode_" if isinstance(item, Modes | WaveguideModes) else "u_"
         item = {f"{stem}{i}": entry for i, entry in enumerate(item)}
     if not isinstance(item, Mapping):
@@ -223,7 +226,7 @@ def _write_xml(path: FilePath, root: Element) -> None:
 
 def write_series(
     path: FilePath,
-    items: Sweep | Sequence[Mesh | Writable],
+    items: Sweep | Arithmetic | Sequence[Mesh | Writable],
     values: Numbers | None = None,
     *,
     degree: int | None = None,
@@ -233,7 +236,7 @@ def write_series(
     Parameters
     ----------
     path : str or path
-    items : Sweep, or a sequence of what `write_vtu` takes
+    items : Sweep, a batch of fields, or a sequence of what `write_vtu` takes
     values : 1-D array, optional
         The time axis. By default a sweep's first parameter, or the sample numbers.
     degree : int, optional
@@ -256,12 +259,15 @@ def write_series(
     8
     """
     path = Path(path)
+    items = items.samples if isinstance(items, Arithmetic) else items
     if values is None and isinstance(items, Sweep):
         values = next((x for x in items.parameters.values() if x.dtype.kind in "iuf"), None)
     times = np.arange(len(items)) if values is None else to_numpy(values)
     if times.shape != (len(items),) or times.dtype.kind not in "iuf":
         raise ValueError(f"values must be {len(items)} real numbers")
     solved = ~np.isnan(items.residuals) if isinstance(items, Sweep) else np.ones(len(items), bool)
+    if isinstance(items, Samples):
+        solved = items.batch.finite_samples()
     if not solved.all():
         warn(f"the series leaves out {np.count_nonzero(~solved)} samples that have no solution")
     root = Element("VTKFile", type="Collection", version="1.0")

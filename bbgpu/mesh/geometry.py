@@ -105,6 +105,42 @@ class Points:
         moved = (1 - share) * self.barycentric + share / 3
         return Points(self.geometry, self.backend, self.triangles, moved).on_edge(self.edge)
 
+    def for_samples(self, samples: int) -> "Points":
+        """The same points, with each triangle once for each of some samples."""
+        backend = self.backend
+        rows = backend.xp.reshape(
+            self.indices()[:, None] * samples + backend.arange(samples), (-1,)
+        )
+        barycentric = self.barycentric
+        if barycentric.shape[2] > 1:
+            barycentric = backend.repeated(barycentric, samples)
+        return Points(Repeated(self.geometry, samples), backend, rows, barycentric).on_edge(
+            self.edge
+        )
+
+    def from_base(self, compute: Callable[["Points"], Matrix]) -> Matrix:
+        """In a `Repeated` geometry: compute what all samples share just once, and repeat it."""
+        geometry = self.geometry
+        assert isinstance(geometry, Repeated)
+        rows = self.triangles
+        times = geometry.samples
+        is_whole = isinstance(rows, slice) and not (rows.start % times or rows.stop % times)
+        if is_whole and self.barycentric.shape[2] == 1:
+            assert isinstance(rows, slice)
+            rows = slice(rows.start // times, rows.stop // times)
+        else:
+            rows = self.among(1)
+            times = 1
+        same = self.backend, rows, self.barycentric, self.bases
+        base = self.once("base", lambda: Points(geometry.base, *same).on_edge(self.edge))
+        return [
+            [
+                self.backend.repeated(x, times) if times > 1 and hasattr(x, "shape") else x
+                for x in row
+            ]
+            for row in compute(base)
+        ]
+
     def select(self, per_triangle: Array) -> Array:
         """The rows of a backend array that belong to these triangles."""
         return self.backend.take(per_triangle, self.among(1))
@@ -123,13 +159,24 @@ class Points:
             self.backend.arange(chosen.start, chosen.stop) if isinstance(chosen, slice) else chosen
         )
 
+    def _basis(self, degree: int) -> Array:
+        if degree not in self.bases:
+            self.bases[degree] = bernstein.basis(degree, self.barycentric, self.backend)
+        return self.bases[degree]
+
+    def expanded(self, degree: int, table: Array, coefficients: Array) -> Array:
+        """Values (points, triangles) of coefficients (k, triangles) of the polynomials `table`."""
+        if not degree:
+            return table @ coefficients
+        values = self._basis(degree)
+        if values.shape[2] == 1:
+            return (values[:, :, 0].mT @ table) @ coefficients
+        return self.polynomial(degree, (table @ coefficients).mT)
+
     def polynomial(self, degree: int, coefficients: Array) -> Array:
         """Values (points, triangles) of Bernstein coefficients (triangles, n)."""
-        backend = self.backend
         xp = self.backend.xp
-        if degree not in self.bases:
-            self.bases[degree] = bernstein.basis(degree, self.barycentric, backend)
-        values = self.bases[degree]
+        values = self._basis(degree)
         if values.shape[2] == 1:
             return values[:, :, 0].mT @ coefficients.mT
         return xp.sum(values * coefficients.mT[:, None, :], axis=0)
@@ -169,6 +216,8 @@ class Points:
 
     @property
     def measure(self) -> Array:
+        if isinstance(self.geometry, Repeated):
+            return self.once("measure", lambda: self.from_base(lambda at: [[at.measure]])[0][0])
         xp = self.backend.xp
         vector = self.area_vector
         return self.once(
@@ -181,6 +230,8 @@ class Points:
         """J (JᵀJ)⁻¹, whose columns are the gradients of ξ and η."""
 
         def compute() -> Matrix:
+            if isinstance(self.geometry, Repeated):
+                return self.from_base(lambda at: at.covariant)
             a, b = transposed(self.jacobian)
             if len(a) == 2:
                 inverse = 1.0 / self.area_vector[0]
@@ -262,6 +313,25 @@ class Flat(Geometry):
         points = np.empty((cells.max() + 1, self.dimension))
         points[cells] = corners @ self.points[self.cells[parents]]
         return Flat(points, cells)
+
+
+class Repeated(Geometry):
+    """One geometry for all samples of a batch of fields, with each triangle once for each."""
+
+    def __init__(self, base: Geometry, samples: int) -> None:
+        self.base = base
+        self.samples = samples
+        self.dimension = base.dimension
+        self.curved = base.curved
+
+    def position(self, at: Points) -> Vector:
+        return at.from_base(lambda base: [base.x])[0]
+
+    def jacobian(self, at: Points) -> Matrix:
+        return at.from_base(lambda base: base.jacobian)
+
+    def subdivided(self, cells: Array, parents: Array, corners: Array) -> Geometry:
+        return Repeated(self.base.subdivided(cells, parents, corners), self.samples)
 
 
 class Polynomial(Geometry):

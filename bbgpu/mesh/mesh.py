@@ -1,5 +1,6 @@
 """The mesh: points, triangles, named parts and an exact shape."""
 
+import hashlib
 import weakref
 from collections.abc import Callable, Mapping
 from typing import TypeAlias, cast
@@ -14,12 +15,24 @@ from bbgpu_backends import HOST, Array, to_numpy
 
 from . import refinement, selection, shapes, validation
 from .errors import MeshError
-from .geometry import Flat, Geometry, Map, Polynomial, UserMapped
+from .geometry import Flat, Geometry, Map, Polynomial, Repeated, UserMapped
 from .location import Locator
 from .parts import Parts
 from .topology import Topology
 
 NamedParts: TypeAlias = Mapping[Name, Selection]
+
+
+POINT_SETS_KEPT = 32
+MOST_POINTS_KEPT = 100_000
+
+
+class Located(Cached):
+    """The triangle of each point, or -1, and its barycentric coordinates (3, n)."""
+
+    def __init__(self, triangles: np.ndarray, barycentric: np.ndarray) -> None:
+        self.triangles = triangles
+        self.barycentric = barycentric
 
 
 class Mesh(Cached):
@@ -190,6 +203,7 @@ class Mesh(Cached):
         return f"<Mesh, {kind}: {self.n_triangles} triangles, {self.n_vertices} vertices{parts}>"
 
     batch: int | None = None  # the number of samples, in a batch of meshes
+    unstacked: "Mesh | None" = None  # the one mesh that `stack` has repeated
 
     # Counts and measures
 
@@ -293,6 +307,29 @@ class Mesh(Cached):
         if points.ndim != 2 or points.shape[1] != self.dimension:
             raise ValueError(f"points must have shape (n, {self.dimension}), not {points.shape}")
         return locator.locate(points, tolerance)
+
+    def located(self, points: np.ndarray, tolerance: float = 1e-9) -> Located:
+        """`locate`, as an object that keeps what is derived from it. A few are remembered."""
+        recent = self.cached("located", dict[bytes, Located])
+        key = hashlib.sha1(points.tobytes() + repr((points.dtype, tolerance)).encode()).digest()
+        found = recent.get(key) or Located(*self.locate(points, tolerance))
+        if len(points) <= MOST_POINTS_KEPT:
+            if key not in recent and len(recent) >= POINT_SETS_KEPT:
+                recent.clear()
+            recent[key] = found
+        return found
+
+    def stack(self, chunk: Chunk) -> tuple["Mesh", np.ndarray]:
+        """A mesh for integration that has each triangle once for each of a chunk's samples.
+
+        Also says which of the samples have a valid mesh.
+        """
+
+        def compute() -> Mesh:
+            geometry = Repeated(self.geometry, len(chunk))
+            return self.replaced(geometry=geometry, batch=len(chunk), unstacked=self)
+
+        return chunk.cached(self, compute), np.ones(len(chunk), bool)
 
     def select_triangles(self, region: Selection) -> np.ndarray:
         """Triangle indices for a name, a tag, a predicate of centres, a list, a mask or indices."""
@@ -477,6 +514,7 @@ class MeshBatch(Mesh):
         self._made: weakref.WeakValueDictionary[int | bytes, Mesh] = weakref.WeakValueDictionary()
         self._selected: dict[object, np.ndarray] = {}
         self._stacked: Geometry | None = None
+        self._stacked_samples = (self._indices[:0], np.zeros(0, bool))  # and which are valid
         self.first = self._first_valid()
         state = self.first.__getstate__()
         self.__dict__.update(
@@ -487,6 +525,7 @@ class MeshBatch(Mesh):
         errors = []
         for sample in range(len(self)):
             try:
+                self.first_index = sample
                 return self[sample]
             except MeshError as error:
                 errors.append(error)
@@ -520,7 +559,7 @@ class MeshBatch(Mesh):
         indices = self._indices[samples]
         if np.array_equal(indices, self._indices):
             return self
-        part = self._like(_indices=indices, batch=len(indices))
+        part = self._like(_indices=indices, batch=len(indices), first_index=0)
         return cast(MeshBatch, self._made.setdefault(indices.tobytes(), part))
 
     def _like(self, **changes: object) -> "MeshBatch":
@@ -571,9 +610,30 @@ class MeshBatch(Mesh):
             geometry, is_valid = self.shapes.several(
                 indices, self.first.points, self.orientation, chunk.backend
             )
-            return self._like(_stacked=geometry), is_valid
+            return self._like(_stacked=geometry, _stacked_samples=(indices, is_valid)), is_valid
 
         return chunk.cached((self.shapes, indices.tobytes()), compute)
+
+    def _stacked_points(self) -> np.ndarray:
+        indices, is_valid = self._stacked_samples
+        return np.where(is_valid[:, None, None], self.shapes.read(indices), self.first.points)
+
+    def is_stack_of(self, other: Mesh) -> bool:
+        return self._stacked is not None and self.shapes is getattr(other, "shapes", None)
+
+    def locate_in_stack(self, points: np.ndarray, tolerance: float = 1e-9) -> Located:
+        """Locate points in all samples of a stack, which are the faster index.
+
+        The samples are set side by side for that, as one large mesh.
+        """
+        n = self.geometry.samples
+        own = self._stacked_points()
+        offsets = np.zeros((n, self.dimension))
+        offsets[:, 0] = 3 * np.ptp(own, axis=(0, 1)).max() * np.arange(n)
+        locator = Locator(self.shapes.geometry(own + offsets[:, None]), n * self.n_triangles)
+        moved = (points[:, None] + offsets).reshape(-1, self.dimension)
+        rows, barycentric = locator.locate(moved, tolerance)
+        return Located(np.where(rows % n == np.arange(len(rows)) % n, rows, -1), barycentric)
 
     def named(
         self, *, regions: NamedParts | None = None, boundaries: NamedParts | None = None

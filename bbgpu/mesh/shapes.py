@@ -40,13 +40,13 @@ class GeometryBatch(Cached):
     def read(self, samples: np.ndarray) -> np.ndarray:
         return np.asarray(self.points.take(samples, HOST))
 
-    def _geometry(self, points: np.ndarray) -> Geometry:
+    def geometry(self, points: np.ndarray) -> Geometry:
         if self.base.curved:
             return Deformed.fitted(self.base, self.old, points, self.topology.cells)
         return Flat(points if len(points) > 1 else points[0], self.topology.cells)
 
     def one(self, sample: int) -> Geometry:
-        return self._geometry(validation.as_points(self.read(np.array([sample]))[0])[None])
+        return self.geometry(validation.as_points(self.read(np.array([sample]))[0])[None])
 
     def several(
         self,
@@ -63,12 +63,12 @@ class GeometryBatch(Cached):
         with np.errstate(all="ignore"):
             is_valid = abs(points).max(axis=(1, 2)) < validation.FARTHEST
             points[~is_valid] = valid_points
-            geometry = self._geometry(points)
+            geometry = self.geometry(points)
             is_valid &= self._are_valid(geometry, orientation, backend)
         if is_valid.all():
             return geometry, is_valid
         points[~is_valid] = valid_points
-        return self._geometry(points), is_valid
+        return self.geometry(points), is_valid
 
     def _are_valid(
         self, geometry: Geometry, orientation: np.ndarray, backend: Backend
@@ -120,7 +120,7 @@ class GeometryBatch(Cached):
                 x = np.take_along_axis(x, own[:, :, None], axis=0)
             return evaluate_predicate(predicate, x).reshape(-1, geometry.samples)
 
-        expected = answers(self._geometry(valid_points[None]))
+        expected = answers(self.geometry(valid_points[None]))
         samples = np.arange(len(self.points))
         for chunk in HOST.chunks(len(samples), 50 * len(orientation)):
             differs = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bbgpu.calculus.batches import length_of
+from bbgpu.calculus.batched.summands import length_of
 from bbgpu.calculus.coefficients import Coefficient, Evaluable
 from bbgpu.core.checks import check_integer
 from bbgpu.core.types import FilePath, Numbers

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from bbgpu import bernstein
-from bbgpu.calculus.batches import Scale, length_of, split
+from bbgpu.calculus.batched.summands import Scale, length_of, resolved, split
 from bbgpu.calculus.coefficients import Coefficient, Evaluable, Tensor, as_number, region_owners
 from bbgpu.calculus.integration import Domain
 from bbgpu.core.batch import Batch
@@ -30,6 +30,10 @@ from .stretching import Stretching
 PROBES = 0.97 * bernstein.nodes(2) + 0.01  # just inside a triangle, where a jump has one value
 SKETCH = 512  # numbers by which profiles are told apart
 FIVE = [0, 0, 1, 1, 2], [0, 1, 0, 1, 2]  # the entries of a tensor that may be used
+
+
+class InseparableError(ValueError):
+    """A permittivity has another profile in each sample, such as a batch of fields."""
 
 
 @dataclass(frozen=True)
@@ -242,7 +246,12 @@ class _PermittivityParser:
         n = self.mesh.n_triangles
         if self.inverted:
             value = _inverted_batch(value, n)
-        for coefficient, scale in split(value, SHAPES, n, 0):
+        for coefficient, scale in split(resolved(value, self.mesh, self.backend), SHAPES, n, 0):
+            if length_of(coefficient):
+                raise InseparableError(
+                    "this permittivity is no short sum of fixed profiles times batches: take one "
+                    "sample at a time"
+                )
             profile = cast(Coefficient, coefficient)
             tensor = as_tensor(profile)
             if tensor is not None and tensor.ndim == 2:

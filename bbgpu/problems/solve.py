@@ -10,7 +10,7 @@ from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.checks import check_choice
 from bbgpu.core.spill import spilling
 from bbgpu.forms import Form, load, mass
-from bbgpu.solvers.base import solve_loads
+from bbgpu.solvers.base import LinearSolver, solve_loads
 from bbgpu.solvers.choice import SOLVERS, linear_solver
 from bbgpu.solvers.constrained.augmented import Augmented
 from bbgpu.solvers.direct.condition import condition_estimate
@@ -86,14 +86,15 @@ def solve(
     Returns
     -------
     Field, or a tuple of them
-        Its `report` says how it was found, and how exactly.
+        Its `report` says how it was found, and how exactly. If forms, loads or conditions are
+        batches, it is a batch of fields. A sample that fails is then NaN, and false in `report.ok`.
 
     Raises
     ------
     SolveError
         If the problem is singular, its conditions are inconsistent, or no solver succeeds.
     ValueError
-        If forms and loads are on different spaces, or are a batch.
+        If forms and loads are on different spaces.
 
     Examples
     --------
@@ -122,6 +123,10 @@ def solve(
             solver = ConjugateGradients(rtol or solver.rtol, max_iterations)
         case Direct() if condition:  # the estimate needs a matrix
             solver = replace(solver, fronts=False)
+    if system.batch is not None:
+        if callback or condition:
+            raise ValueError("callback and condition are for one problem, and this is a batch")
+        return _solve_batch(system, solver, rtol)
     with one_blas_thread():
         factors = solver.factors(system, SolverChain(system.backend))
         local, report = solve_loads(factors, local_loads(system.loads), system.structure)
@@ -133,6 +138,19 @@ def solve(
     if condition and factors.inverse.sparse:
         report = replace(report, condition=condition_estimate(factors.inverse.sparse))
     return system.block_form.fields(local, report)
+
+
+def _solve_batch(system: System, solver: LinearSolver, rtol: float | None) -> Fields:
+    from bbgpu.sweeps.fields.solver import BatchSolver
+
+    with one_blas_thread():
+        fields = BatchSolver(system, solver, is_kept=False)(system.loads, system)
+    report = (fields[0] if isinstance(fields, tuple) else fields).report
+    assert report is not None
+    worst = np.fmax.reduce(np.ravel(report.backward_error))
+    if rtol is not None and worst > rtol:
+        raise SolveError(f"a sample reached a backward error of only {worst:.1e}")
+    return fields
 
 
 @spilling

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias, cast
 
@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from bbgpu.calculus import piola
-from bbgpu.calculus.batches import length_of, sample_of, split
+from bbgpu.calculus.batched.summands import length_of, resolved, rows_of, sample_of, split
 from bbgpu.calculus.coefficients import Coefficient, as_number, conformed
 from bbgpu.calculus.integration import Domain, Patch
 from bbgpu.constraints.rows import Rows, row_norms
+from bbgpu.core.batch import Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.core.types import Selection
 from bbgpu.mesh import Mesh
@@ -171,7 +172,8 @@ class Dirichlet(Condition):
         return length_of(self.value)
 
     def sample(self, index: int, space: SpaceData) -> Condition:
-        value = sample_of(self.value, index, trace_shapes(space), space.mesh.n_triangles)
+        whole = resolved(self.value, space.mesh, space.backend)
+        value = sample_of(whole, index, trace_shapes(space), space.mesh.n_triangles)
         return Dirichlet(cast(Coefficient, value), self.on)
 
     def without_data(self) -> Condition:
@@ -190,15 +192,18 @@ class Dirichlet(Condition):
         shapes = trace_shapes(space)
         total = np.zeros((1, 1, 1))
         assert domain.edges is not None
-        trace = partial(own_trace, space, domain, "the boundary value")
-        for value, scale in split(self._whole_value(), shapes, space.mesh.n_triangles, 0):
+        whole = resolved(self._whole_value(), space.mesh, space.backend)
+        chunk = Chunk(samples, space.backend)
+        for value, scale in split(whole, shapes, space.mesh.n_triangles, 0):
             if len(domain.edges) and as_number(value) != 0:
-                fitted = fit_data(
-                    space, cast(Coefficient, value), shapes, domain, space.degree, trace
-                )
-                part = fitted.coefficients.reshape(
-                    len(domain.edges), space.mesh.geometry.samples, -1
-                )
+                own = space
+                if length_of(value) and not space.mesh.batch:
+                    own = space.on_mesh(space.mesh.stack(chunk)[0])
+                edges = replace(domain, mesh=own.mesh)
+                trace = partial(own_trace, own, edges, "the boundary value")
+                data = cast(Coefficient, rows_of(value, chunk))
+                fitted = fit_data(own, data, shapes, edges, space.degree, trace)
+                part = fitted.coefficients.reshape(len(domain.edges), own.mesh.geometry.samples, -1)
                 factors = np.ones((1, 1)) if scale is None else to_numpy(scale.at(samples, HOST))
                 total = (
                     total + part * factors[fitted.sides // 3 if len(factors) > 1 else 0, :, None]
@@ -244,7 +249,7 @@ class Clamped(Condition):
         shapes = (space.shape, (*space.shape, 2))
         n = space.mesh.n_triangles
         value, slope = (
-            cast(Coefficient, sample_of(x, index, shapes, n))
+            cast(Coefficient, sample_of(resolved(x, space.mesh, space.backend), index, shapes, n))
             for x in (self.value, self.normal_derivative)
         )
         return Clamped(value, slope, self.on)

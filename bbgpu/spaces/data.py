@@ -1,6 +1,6 @@
 """The data of a space. What lies below `Space` needs no more than this."""
 
-from typing import Self
+from typing import Protocol, Self, cast
 
 import numpy as np
 
@@ -8,10 +8,21 @@ from bbgpu.bernstein.elements import Layout, Polynomials
 from bbgpu.calculus import piola
 from bbgpu.constraints.dofmap import DofMap
 from bbgpu.constraints.rows import Rows
+from bbgpu.core.batch import Chunk
 from bbgpu.core.caching import Cached
 from bbgpu.mesh import Mesh, MeshBatch
 from bbgpu.mesh.straightening import Copies, Straightened, straightened
-from bbgpu_backends import Backend
+from bbgpu_backends import HOST, Array, Backend, Sparse, to_numpy
+
+
+class BatchOfLoads(Protocol):
+    """What a space needs of a load on its batch of meshes."""
+
+    def __getitem__(self, index: int | np.ndarray) -> "BatchOfLoads": ...
+
+    def broken(self) -> Array: ...
+
+    def conforming(self, chunk: Chunk) -> Array: ...
 
 
 class SpaceData(Cached):
@@ -33,6 +44,9 @@ class SpaceData(Cached):
     trimmed = False
     has_spilled = False  # whether it is on the host only since a device had no room
     own_rows: tuple[Rows, ...] = ()
+    # On a batch of meshes: the loads that make the last of these rows, which are the first mesh's.
+    row_loads: tuple["BatchOfLoads", ...] = ()
+    unstacked: Self | None = None  # on a mesh's `stack`: the space on that mesh
     copies: tuple[Copies, ...] = ()  # periodic sides, which smoothness rows need to be exact
 
     # Hooks for subclasses
@@ -118,11 +132,24 @@ class SpaceData(Cached):
 
     def on_mesh(self, mesh: Mesh) -> Self:
         """The same space on a mesh that differs only in its points."""
-        return self if mesh is self.mesh else self.replaced(mesh=mesh)
+        if mesh is self.mesh:
+            return self
+        return self.replaced(mesh=mesh, unstacked=self if mesh.unstacked else None)
 
     def sample(self, index: int | np.ndarray) -> Self:
         """The space of some samples, which differs only on a batch of meshes."""
-        return self.on_mesh(self.mesh[index]) if isinstance(self.mesh, MeshBatch) else self
+        if not isinstance(self.mesh, MeshBatch):
+            return self
+        space = self.on_mesh(self.mesh[index])
+        loads = tuple(load[index] for load in self.row_loads)
+        if not loads or isinstance(index, np.ndarray):
+            return space.replaced(row_loads=loads) if loads else space
+        kept = len(self.own_rows) - len(loads)
+        rows = [
+            Rows(HOST.sparse(cast(Sparse, to_numpy(load.broken())[None])), old.values)
+            for load, old in zip(loads, self.own_rows[kept:], strict=True)
+        ]
+        return space.replaced(own_rows=(*self.own_rows[:kept], *rows), row_loads=())
 
     @property
     def first(self) -> Self:

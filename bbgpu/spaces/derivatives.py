@@ -38,7 +38,7 @@ def _derivative(rule: Callable[[Operand], Operand]) -> Derivative:
             )
         operand = u.operand if isinstance(u, Field) else as_operand(u)
         derived = replace(rule(operand), derivatives=(*operand.derivatives, rule.__name__))
-        return Field(derived, u.coefficients) if isinstance(u, Field) else derived
+        return Field.of(derived, u.data, u.batch) if isinstance(u, Field) else derived
 
     apply.__name__ = rule.__name__
     apply.__qualname__ = rule.__name__

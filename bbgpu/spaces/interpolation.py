@@ -98,6 +98,7 @@ def _rim(space: SpaceData, f: Coefficient) -> Array:
     mesh = space.mesh
     layout = space.layout
     dofmap = space.dofmap(HOST)
+    samples = mesh.geometry.samples
     places = []
     values = []
     for side in range(1 + _may_jump(f)):
@@ -109,10 +110,13 @@ def _rim(space: SpaceData, f: Coefficient) -> Array:
         # A boundary edge has only one side.
         new = slice(mesh.topology.n_interior_edges if side else None)
         places.append(dofmap.unknowns[triangles[:, None], layout.traces[local]][new].ravel())
-        values.append(fitted.coefficients[new].ravel())
+        by_sample = fitted.coefficients.reshape(len(triangles), samples, -1)[new]
+        values.append(by_sample.mT.reshape(-1, samples))
     sums = HOST.selection(np.concatenate(places), dofmap.first_interior).T
-    shared = sums @ np.concatenate(values) / sums.sum(axis=1)
-    return space.backend.asarray(shared[dofmap.unknowns[:, : layout.rim]])
+    shared = sums @ np.concatenate(values) / sums.sum(axis=1)[:, None]
+    return space.backend.asarray(
+        shared[dofmap.unknowns[:, : layout.rim]].mT.reshape(-1, layout.rim)
+    )
 
 
 def _whole_value(space: SpaceData, domain: Domain, patch: Patch, at: Points) -> Vector:
@@ -131,7 +135,11 @@ def interpolate(space: SpaceData, f: Coefficient) -> Array:
     xp = space.backend.xp
     mesh = space.mesh
     layout = space.layout
-    rim = _rim(space, f) if layout.rim else backend.zeros((mesh.n_triangles, 0))
+    rim = (
+        _rim(space, f)
+        if layout.rim
+        else backend.zeros((mesh.n_triangles * mesh.geometry.samples, 0))
+    )
     if not layout.interior:
         return rim
     points, weights = bernstein.triangle_rule(2 * space.functions.degree + 4)
@@ -174,7 +182,5 @@ def point_rows(operand: Operand, x: tuple[Numbers, ...]) -> Sparse:
     triangles, barycentric = space.mesh.locate(points)
     if (triangles < 0).any():
         raise ValueError(f"the point {points[triangles.argmin()].tolist()} is outside the mesh")
-    at = Points(space.mesh.geometry, HOST, triangles, barycentric[:, None])
-    reference = operand.functions.values(barycentric).swapaxes(0, 1)
     columns = triangles[:, None, None] * space.layout.size + np.arange(space.layout.size)
-    return rows_from(at.stacked(operand.push_forward(at))[0] @ reference, columns, space.n_broken)
+    return rows_from(operand.values_at(triangles, barycentric), columns, space.n_broken)

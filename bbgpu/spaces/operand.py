@@ -11,7 +11,7 @@ from bbgpu.bernstein import elements
 from bbgpu.bernstein.elements import Polynomials
 from bbgpu.calculus import piola
 from bbgpu.mesh.geometry import Geometry, Matrix, Points
-from bbgpu_backends import Array, Backend, Sparse
+from bbgpu_backends import HOST, Array, Backend, Sparse
 
 from .data import SpaceData, require_one_mesh
 
@@ -40,6 +40,14 @@ class Operand:
 
     def push_forward(self, at: Points) -> Matrix:
         return piola.push_forward(self.mapping, self.space.mesh, at)
+
+    def values_at(
+        self, triangles: np.ndarray, barycentric: np.ndarray, geometry: Geometry | None = None
+    ) -> np.ndarray:
+        """The local functions at points (3, n) of some triangles, as (n, components, k)."""
+        at = Points(geometry or self.space.mesh.geometry, HOST, triangles, barycentric[:, None])
+        reference = self.functions.values(barycentric).swapaxes(0, 1)
+        return np.asarray(at.stacked(self.push_forward(at))[0] @ reference)
 
     def require_orientation(self) -> None:
         if self.mapping in (piola.CONTRAVARIANT, piola.DENSITY):

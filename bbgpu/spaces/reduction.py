@@ -16,7 +16,7 @@ from bbgpu.mesh.straightening import Copies, straightened
 from bbgpu.mesh.topology import components
 from bbgpu_backends import HOST, warn
 
-from .conditions import Conditions, Dirichlet, as_conditions
+from .conditions import Condition, Conditions, Dirichlet, as_conditions
 from .data import SpaceData
 from .functionals import continuity_rows, inner_rows
 from .supports import warn_of_polygonal_support
@@ -54,6 +54,20 @@ class Constraints(Cached):
             warn_of_polygonal_support(
                 space.mesh, self.ruled.straightened().points, self._hinges(data)
             )
+
+    @staticmethod
+    def of(space: SpaceData, conditions: list[Condition]) -> "Constraints":
+        """The constraints.
+
+        Those of zero values on named walls are kept, since loops repeat them.
+        """
+        walls = [c for c in conditions if isinstance(c, Dirichlet) and type(c) is Dirichlet]
+        places = [c.on for c in walls if isinstance(c.value, int) and c.is_zero]
+        names = tuple(tuple(on) if isinstance(on, list) else (on,) for on in places)
+        are_named = all(isinstance(name, str | None) for own in names for name in own)
+        if space.row_orders() or len(places) < len(conditions) or not are_named:
+            return Constraints(space, conditions)
+        return space.cached(("constraints", names), lambda: Constraints(space, conditions))
 
     def rows(self, form: str = "coefficient") -> Rows:
         """All rows beyond continuity."""

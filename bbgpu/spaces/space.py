@@ -1,7 +1,7 @@
 """What all spaces offer: their constraints, their null space, and ways to make fields."""
 
 import math
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 import scipy.sparse
@@ -10,15 +10,20 @@ from numpy.typing import DTypeLike
 from bbgpu import bernstein
 from bbgpu.bernstein import elements
 from bbgpu.bernstein.elements import Layout
-from bbgpu.calculus.coefficients import Coefficient
+from bbgpu.calculus.batched.summands import length_of
+from bbgpu.calculus.coefficients import Coefficient, as_number
+from bbgpu.calculus.expressions import with_expressions
 from bbgpu.constraints.rows import Rows
-from bbgpu.core.checks import check_choice, check_integer
+from bbgpu.constraints.storage import Coefficients
+from bbgpu.core.batch import Batch, Chunk
+from bbgpu.core.checks import batch_length, check_choice, check_integer
 from bbgpu.core.types import Numbers
 from bbgpu.mesh import Mesh
+from bbgpu.mesh.mesh import MeshBatch
 from bbgpu_backends import Array, Backend, Sparse, get_backend, to_numpy
 
 from .conditions import Conditions
-from .data import SpaceData
+from .data import BatchOfLoads, SpaceData
 from .field import Field
 from .interpolation import interpolate, point_rows
 from .operand import Operand
@@ -108,6 +113,16 @@ class Space(SpaceData):
         `rows` is a load, such as `load(V, 1)` for the mean or `V.point_values(x, y)`, or a dense
         or sparse matrix on the broken coefficients.
         """
+        if isinstance(self.mesh, MeshBatch) and isinstance(rows, Functional):
+            load = cast(BatchOfLoads, rows)
+            space = self.first.replaced(row_loads=()).constrained(
+                load[self.mesh.first_index], values
+            )
+            return self.replaced(own_rows=space.own_rows, row_loads=(*self.row_loads, load))
+        if self.row_loads:
+            raise ValueError(
+                "on a batch of meshes, give the rows of a matrix before those of loads"
+            )
         given = to_numpy(rows.broken() if isinstance(rows, Functional) else rows)
         matrix = scipy.sparse.csr_array(
             given if scipy.sparse.issparse(given) else np.atleast_2d(given)
@@ -126,24 +141,55 @@ class Space(SpaceData):
         """Rows that give the value at points: by point, then by component."""
         return self.backend.sparse(point_rows(self.operand, x))
 
-    def from_vertices(self, values: Numbers) -> Field:
-        """The field that is linear on each triangle, from values (components..., n_vertices)."""
-        array = to_numpy(values)
+    def from_vertices(self, values: Numbers | Batch) -> Field:
+        """The field that is linear on each triangle, from values (components..., n_vertices).
+
+        A batch of such values gives a batch of fields. Its components may also come last.
+        """
+        backend = self.backend
+        xp = backend.xp
         mesh = self.mesh
+        batch = batch_length([mesh.batch, len(values) if isinstance(values, Batch) else None])
+        given = values if isinstance(values, Batch) else Batch(to_numpy(values)[None])
+        array = given.take(np.arange(len(given)), backend)
+        wanted = (*self.shape, mesh.n_vertices)
+        if given is values and array.shape[1:] == wanted[::-1] != wanted:
+            array = array.mT
+        if array.shape[1:] != wanted:
+            raise ValueError(
+                f"values at the vertices must have shape {wanted}, not {array.shape[1:]}"
+            )
+        # A linear function's unknowns are its values, by rank of vertex and then by component.
         n = math.prod(self.shape)
-        if array.shape != (*self.shape, mesh.n_vertices):
-            wanted = (*self.shape, mesh.n_vertices)
-            raise ValueError(f"values at the vertices must have shape {wanted}, not {array.shape}")
-        linear = self.replaced(
-            functions=elements.scalar_copies(1, n),
-            mapping=("value", n),
-            degree=1,
-            layout=Layout(0, 0, 3 * n),
+        by_vertex = xp.permute_dims(xp.reshape(array, (len(given), n, -1)), (2, 1, 0))
+        order = mesh.topology.cached(
+            ("vertex order", backend),
+            lambda: backend.asarray(np.argsort(mesh.topology.vertex_rank)),
         )
-        at_corners = np.moveaxis(array.reshape(n, -1)[:, mesh.cells], 0, -1)
+        columns = xp.reshape(backend.take(by_vertex, order), (-1, len(given)))
+        columns = backend.repeated(columns, batch or 1) if given is not values else columns
+        layout = Layout(n, 0, 0)
+        if self.layout == layout and self.mapping[0] == "value" and self.is_numbered:
+            return Field.of(self, Coefficients(columns), batch)
+        linear = self.replaced(
+            functions=elements.scalar_copies(1, n), mapping=("value", n), degree=1, layout=layout
+        )
         operand = Operand(linear, (), linear.functions, linear.mapping, self.shape)
-        return self.interpolate(Field(operand, at_corners.reshape(mesh.n_triangles, -1)))
+        return self.interpolate(Field.of(operand, Coefficients(columns), batch))
 
     def interpolate(self, f: Coefficient) -> Field:
         """The field that matches f on edges, and then best inside each triangle."""
-        return Field(self, interpolate(self, f))
+        backend = self.backend
+        xp = backend.xp
+        batch = batch_length([self.mesh.batch, length_of(f)])
+        if as_number(f) == 0 and self.is_numbered:
+            return Field.of(
+                self, Coefficients(backend.zeros((self.dofmap().size, batch or 1))), batch
+            )
+        space = self
+        if batch:
+            f = with_expressions(f, self.mesh, backend)
+            space = self.on_mesh(self.mesh.stack(Chunk(np.arange(batch), backend))[0])
+        with np.errstate(all="ignore" if batch else None):
+            local = xp.reshape(interpolate(space, f), (self.mesh.n_triangles, batch or 1, -1))
+        return Field.of(self, Coefficients(self.dofmap().collapsed(local.mT)), batch)

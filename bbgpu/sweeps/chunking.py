@@ -1,15 +1,19 @@
 """How samples are cut into chunks, and how chunks are spread over threads."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.multifrontal import SymbolicFactorization
+from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu_backends import HOST, Backend
-from bbgpu_backends.threads import thread_count
+from bbgpu_backends.threads import free_threads, thread_count
+
+if TYPE_CHECKING:
+    from bbgpu_backends.kernels.interface import Kernels
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -32,27 +36,32 @@ class ChunkLayout(NamedTuple):
     def of(operator: Operator, n_vectors: int, is_wide: bool = False) -> "ChunkLayout | None":
         """Lay out matrices like this one, each with room for so many vectors beside its factors.
 
-        With `is_wide`, a chunk has as many vectors of samples as the cache holds, and otherwise one.
         Returns None if the multifrontal solver cannot take several of them at once.
         """
-        backend = operator.backend
-        kernels = operator.kernels
-        symbolic = SymbolicFactorization.of(operator.dofs)
-        itemsize = 16 if operator.is_complex else 8
-        if not symbolic.local.is_local or not operator.size:
+        return ChunkLayout.for_dofs(
+            operator.dofs, operator.kernels, operator.is_complex, n_vectors, is_wide
+        )
+
+    @staticmethod
+    def for_dofs(
+        dofs: FreeDofs, kernels: "Kernels | None", is_complex: bool, n_vectors: int, is_wide: bool
+    ) -> "ChunkLayout | None":
+        """The same. With `is_wide`, a chunk has as many vectors of samples as the cache holds."""
+        backend = dofs.backend
+        symbolic = SymbolicFactorization.of(dofs)
+        itemsize = 16 if is_complex else 8
+        if not symbolic.local.is_local or not dofs.size:
             return None
         if kernels is None:
-            levels = symbolic.levels(operator.dofs)
-            entries = levels.entries + 4 * levels.largest + n_vectors * operator.size
+            levels = symbolic.levels(dofs)
+            entries = levels.entries + 4 * levels.largest + n_vectors * dofs.size
             width = backend.working_bytes() // (itemsize * entries)
             return ChunkLayout(max(1, width), 1, levels.entries)
-        lanes = kernels.lanes(complex if operator.is_complex else float)
+        lanes = kernels.lanes(complex if is_complex else float)
         entries = symbolic.schedule(kernels, lanes).packs
-        needed = thread_count() * lanes * itemsize * (2 * entries + n_vectors * operator.size)
+        needed = thread_count() * lanes * itemsize * (2 * entries + n_vectors * dofs.size)
         width = (
-            cached_width(itemsize * (entries + n_vectors * operator.size), lanes)
-            if is_wide
-            else lanes
+            cached_width(itemsize * (entries + n_vectors * dofs.size), lanes) if is_wide else lanes
         )
         return ChunkLayout(width, lanes, entries) if needed < backend.memory() // 2 else None
 
@@ -60,7 +69,7 @@ class ChunkLayout(NamedTuple):
         """Cut samples into chunks, which are narrower than `width` if threads would else
         be idle.
         """
-        n_threads = thread_count() if self.lanes > 1 else 1
+        n_threads = free_threads() if self.lanes > 1 else 1
         n_chunks = -(-len(samples) // (self.width * n_threads)) * n_threads
         n_vectors = -(-len(samples) // (self.lanes * max(n_chunks, 1)))
         return split(samples, self.lanes * max(n_vectors, 1))

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from bbgpu.calculus.batches import replaced
+from bbgpu.calculus.batched.summands import replaced
 from bbgpu.core.batch import Batch
 from bbgpu.forms import Load
 from bbgpu.forms.algebra import AffineSum
@@ -72,6 +72,11 @@ def of_rows(array: object) -> list[complex]:
     return [total, 0.02 * (len(rows) + 100) ** 0.5]
 
 
+def of_batch(batch: Batch) -> list[complex]:
+    parts = np.array([of_rows(piece.ravel() * 1.0) for piece in batch.pieces()])
+    return [*folded(parts), *of_text(batch.shape)]
+
+
 def _of_piece(piece: Term | Array) -> list[complex]:
     reference = piece.reference if isinstance(piece, Term) else None
     return of_rows(numbers_of(piece)) + ([] if reference is None else of_rows(reference))
@@ -109,8 +114,7 @@ def of_problem(
                     known[id(x)] += of_text(x.scale.component)
             digests += of_rows(weight * 1.0) + known[id(x)]
     for batch in batches_of(sums, conditions):
-        parts = np.array([of_rows(piece.ravel() * 1.0) for piece in batch.pieces()])
-        digests += [*folded(parts), *of_text(batch.shape)]
+        digests += of_batch(batch)
     for constraints in structure:
         digests += _of_constraints(constraints)
     if conditions and (any(V.mesh.batch for V in sums[0].spaces) or _have_batches(conditions)):
@@ -123,6 +127,11 @@ def _have_batches(conditions: Sequence[list[Condition]]) -> bool:
     return any(condition.batch for bc in conditions for condition in bc)
 
 
+def _ones(batch: object) -> object:
+    """What stands for a batch. Expressions and formulas are fingerprinted as functions are."""
+    return Batch(np.ones((1, *batch.shape[1:]))) if type(batch) is Batch else 0
+
+
 def _of_data(condition: Condition, constraints: Constraints) -> list[complex]:
     """Fingerprint a condition that varies, whose data the structure lacks.
 
@@ -130,10 +139,7 @@ def _of_data(condition: Condition, constraints: Constraints) -> list[complex]:
     """
     if isinstance(condition, Periodic):
         return of_rows(condition.phases * 1.0)
-    ones = {
-        name: replaced(x, lambda batch: Batch(np.ones((1, *batch.shape[1:]))))
-        for name, x in vars(condition).items()
-    }
+    ones = {name: replaced(x, _ones) for name, x in vars(condition).items()}
     example = type(condition)(**ones).sample(0, constraints.space)
     return _of_constraints(Constraints(constraints.space, example))
 

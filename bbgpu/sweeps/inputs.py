@@ -5,8 +5,8 @@ from dataclasses import is_dataclass, replace
 
 import numpy as np
 
-from bbgpu.calculus.batches import batches_in
-from bbgpu.core.batch import LARGEST_COPY, Batch
+from bbgpu.calculus.batched.summands import batches_in
+from bbgpu.core.batch import LARGEST_COPY, Batch, Formula
 from bbgpu.core.copies import copied_data
 from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.varying import Varying
@@ -27,7 +27,7 @@ def copied_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condit
 def _has_function(value: object) -> bool:
     if isinstance(value, Mapping | tuple | list):
         return any(map(_has_function, value.values() if isinstance(value, Mapping) else value))
-    return callable(value)
+    return callable(value) or isinstance(value, Formula)
 
 
 def _varying(sums: Iterable[AffineSum]) -> Iterator[Varying]:
@@ -35,10 +35,10 @@ def _varying(sums: Iterable[AffineSum]) -> Iterator[Varying]:
 
 
 def batches_of(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -> list[Batch]:
-    batches = list(batches_in([list(vars(c).values()) for bc in conditions for c in bc]))
+    data = [list(vars(c).values()) for bc in conditions for c in bc]
+    batches = [x for x in batches_in(data) if type(x) is Batch]
     for x in _varying(sums):
-        batches += [x.scale.batch] if x.scale else []
-        batches += [x.mesh.own_points()] if x.mesh else []
+        batches += x.batches()
     return list({id(batch.array): batch for batch in batches}.values())
 
 

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu_backends import Array
 
 from .dofs import FreeDofs
@@ -52,7 +51,7 @@ class AssembledChunk(NamedTuple):
         """Assemble, or return None if Z does more than select or a term is not in factors."""
         if dofs.n_border or not all(x.is_selection for x in dofs.null_spaces):
             return None
-        if any(elements.n_factors > MOST_FACTORS for elements in parts.values()):
+        if any(not elements.suits_kernels for elements in parts.values()):
             return None
         pattern = dofs.cached(("pattern", *parts), lambda: ChunkPattern.of(dofs, list(parts)))
         triples = [(x, *e.factored()) for x, e in zip(pattern.places, parts.values(), strict=True)]

@@ -12,7 +12,7 @@ from bbgpu.constraints.rows import row_norms
 from bbgpu.core.caching import Cached
 from bbgpu.mesh.ordering import dissection_order
 from bbgpu.spaces import Constraints
-from bbgpu_backends import Array, Sparse, job_size
+from bbgpu_backends import Array, Sparse, job_size, to_numpy
 
 from .parts import LocalVectors
 
@@ -22,6 +22,9 @@ class FreeDofs(Cached):
 
     Vectors are columns (size, m).
     """
+
+    own_border: Array | None = None
+    own_border_values: Array | None = None
 
     def __init__(self, constraints: Sequence[Constraints]) -> None:
         self.constraints = constraints
@@ -42,6 +45,31 @@ class FreeDofs(Cached):
     def is_low_degree(self) -> bool:
         """Whether a sparse matrix multiplies faster than the triangles' blocks."""
         return sum(V.layout.size for V in self.spaces) <= 10
+
+    @staticmethod
+    def of(constraints: Sequence[Constraints]) -> "FreeDofs":
+        """The free dofs, which for one space are kept with its constraints."""
+        if len(constraints) > 1 or constraints[0].space.row_orders():
+            return FreeDofs(constraints)
+        return constraints[0].cached("free dofs", lambda: FreeDofs(constraints))
+
+    def with_border(self, rows: Array, values: Array) -> "FreeDofs":
+        """A copy with other long rows (n_border, free dofs, samples) and values in each sample."""
+        cache = self.__dict__.setdefault("_cache", {})
+        return self.replaced(own_border=rows, own_border_values=values, _cache=cache)
+
+    def apply_border(self, x: Array) -> Array:
+        """[[0, Bᴴ], [B, 0]] x."""
+        backend = self.backend
+        xp = backend.xp
+        rows = self.own_border
+        if rows is None:
+            return backend.apply(self.border, x)
+        start = self.offsets[-1]
+        grouped = xp.reshape(x, (self.size, -1, rows.shape[2]))
+        forces = xp.sum(backend.conj(rows)[:, :, None, :] * grouped[start:, None, ...], axis=0)
+        sums = xp.sum(rows[:, :, None, :] * grouped[:start, ...], axis=1)
+        return xp.reshape(xp.concat([forces, sums]), x.shape)
 
     def with_phases(self, phase_factors: dict[int, Array]) -> "FreeDofs":
         """A copy with phase factors (conforming unknowns, samples) on Z.
@@ -81,6 +109,9 @@ class FreeDofs(Cached):
         return self.cached("border", compute)
 
     def border_load(self, data: Sequence[Constraints]) -> Array:
+        own = self.own_border_values
+        if own is not None:
+            return self.backend.joined([self.backend.zeros((self.offsets[-1], own.shape[1])), own])
         values = np.concatenate([c.border()[0].values for c in data])
         return self.backend.asarray(np.pad(values, (self.offsets[-1], 0))[:, None])
 
@@ -110,6 +141,8 @@ class FreeDofs(Cached):
 
     def stacked(self, pieces: dict[int, Array]) -> Array:
         """Join the rows of some of the spaces into whole columns, with zeros for the others."""
+        if len(self.null_spaces) == len(pieces) == 1 and not self.n_border:
+            return pieces[0]
         m = max((piece.shape[1] for piece in pieces.values()), default=1)
         sizes = [n.size for n in self.null_spaces] + [self.n_border] * (self.n_border > 0)
         return self.backend.joined(
@@ -179,3 +212,18 @@ def constraint_residual(data: Sequence[Constraints], coefficients: LocalVectors)
         misses += float(backend.norm(backend.apply(matrix, c) - values)) ** 2
         sizes += max(float(backend.norm(c)), constraints.data.magnitude) ** 2
     return (misses / (sizes or 1.0)) ** 0.5
+
+
+def constraint_residuals(data: Sequence[Constraints], columns: Sequence[Array]) -> np.ndarray:
+    """The same for each sample of conforming coefficients. It is zero where Z only selects."""
+    backend = data[0].space.backend
+    misses = np.zeros(columns[0].shape[1])
+    sizes = np.zeros(len(misses))
+    for constraints, x in zip(data, columns, strict=True):
+        if constraints.eliminate().null_space.is_selection and constraints.space.is_numbered:
+            continue
+        matrix, values = constraints.cached("unit rows", partial(_unit_rows, constraints))
+        c = backend.xp.reshape(constraints.space.dofmap().gather(x), (-1, len(misses)))
+        misses += to_numpy(backend.norm(backend.apply(matrix, c) - values[:, None], 0)) ** 2
+        sizes += np.maximum(to_numpy(backend.norm(c, 0)), constraints.data.magnitude) ** 2
+    return np.asarray(np.sqrt(misses / np.where(sizes > 0, sizes, 1)))

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bbgpu.forms.restriction import reduced_matrix
-from bbgpu.forms.terms import MOST_FACTORS
+from bbgpu.forms.sparse.restriction import reduced_matrix
 from bbgpu.spaces import Constraints
 from bbgpu_backends import Array, Sparse
 
@@ -66,7 +65,7 @@ class Operator(FieldEquations):
     @property
     def is_compiled(self) -> bool:
         """Whether a kernel applies it, which is faster than a sparse matrix."""
-        return bool(self.kernels) and all(e.n_factors <= MOST_FACTORS for e in self.parts.values())
+        return bool(self.kernels) and all(e.suits_kernels for e in self.parts.values())
 
     def apply(self, x: Array) -> Array:
         if self.sparse is not None:
@@ -78,7 +77,7 @@ class Operator(FieldEquations):
             result = self._compiled_product(self.kernels, x)
         else:
             result = dofs.restrict(apply_parts(self.parts, dofs.expand(x)))
-        return result + self.backend.apply(dofs.border, x) if self.bordered else result
+        return result + dofs.apply_border(x) if self.bordered else result
 
     def _compiled_product(self, kernels: "Kernels", x: Array) -> Array:
         """Compute ZᴴAZ x by the kernel, which forms each element matrix from its factors as it
@@ -182,7 +181,7 @@ class Operator(FieldEquations):
         if not (self.kernels and is_plain and self.parts):
             return None
         elements = self.parts[0, 0]
-        if elements.n_factors > MOST_FACTORS:
+        if not elements.suits_kernels:
             return None
         factors, reference = elements.factored()
         tables = self.dofs.expansion(0).table, np.zeros((factors.shape[1], 1), np.int32)

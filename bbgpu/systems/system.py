@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bbgpu.calculus.coefficients import as_number
+from bbgpu.constraints.storage import Coefficients
 from bbgpu.core.batch import Chunk
 from bbgpu.core.checks import batch_length
 from bbgpu.core.spill import SPILLED
@@ -15,6 +16,7 @@ from bbgpu.forms import Form, Load
 from bbgpu.spaces import Conditions, Constraints, Field, Report, SpaceData
 from bbgpu.spaces.conditions import as_conditions, conditions_batch
 from bbgpu.spaces.data import contrasted, require_one_mesh
+from bbgpu_backends import Array
 
 from .parts import BlockMatrices, LocalVectors
 
@@ -92,6 +94,10 @@ class BlockForm:
     def is_affine(self) -> bool:
         return all(form.is_affine for form in self.forms.values())
 
+    @property
+    def is_complex(self) -> bool:
+        return any(form.is_complex for form in self.forms.values())
+
     def sample(self, index: int) -> "BlockForm":
         other = copy.copy(self)
         other.forms = {place: form.sample(index) for place, form in self.forms.items()}
@@ -130,9 +136,20 @@ class BlockForm:
                 raise ValueError(f"the form is on {form_space}, but the {what} on {load_space}")
         return loads
 
-    def fields(self, local: LocalVectors, report: Report | None, sample: int = 0) -> Fields:
+    def _with_spill(self, report: Report | None) -> Report | None:
         if report and any(V.has_spilled for V in self.spaces):
-            report = replace(report, fallbacks=(SPILLED, *report.fallbacks))
+            return replace(report, fallbacks=(SPILLED, *report.fallbacks))
+        return report
+
+    def conforming_fields(self, columns: list[Array], batch: int | None, report: Report) -> Fields:
+        """Make fields, or batches of them, from the conforming coefficients of each unknown."""
+        own = self._with_spill(report)
+        pairs = zip(self.spaces, columns, strict=True)
+        fields = tuple(Field.of(V, Coefficients(x), batch, own) for V, x in pairs)
+        return fields if self.mixed else fields[0]
+
+    def fields(self, local: LocalVectors, report: Report | None, sample: int = 0) -> Fields:
+        report = self._with_spill(report)
         fields = tuple(
             Field(V.sample(sample), local[i][:, :, 0], report) for i, V in enumerate(self.spaces)
         )
@@ -164,7 +181,7 @@ class System:
         )
         # What all samples share, and so all that a solver's plan may depend on.
         self.structure = [
-            Constraints(
+            Constraints.of(
                 V.first, [c.without_data().sample(0, V) for c in bc] if self.data_varies else bc
             )
             for V, bc in zip(self.spaces, self.conditions, strict=True)
@@ -199,7 +216,7 @@ class System:
 
     def require_single(self) -> None:
         if self.batch is not None:
-            raise ValueError(f"this is a batch of {self.batch} problems: use sweep")
+            raise ValueError(f"this is a batch of {self.batch} problems: index it for one sample")
 
 
 def local_loads(loads: dict[int, Load], sample: int = 0) -> LocalVectors:

@@ -36,7 +36,7 @@ SPACES = {
 @pytest.mark.parametrize("coefficient", [1, 2 - 1j, lambda *x: 2 + x[0] * x[1]])
 @pytest.mark.parametrize("space", SPACES)
 def test_assembly(monkeypatch, space, coefficient, mesh):
-    monkeypatch.setattr("bbgpu.forms.compiled.ENTRIES_AT_ONCE", 200)
+    monkeypatch.setattr("bbgpu.forms.sparse.compiled.ENTRIES_AT_ONCE", 200)
     matrices = []
     for wish in "0", "always":
         monkeypatch.setenv("BBGPU_KERNELS", wish)

@@ -59,13 +59,11 @@ def test_what_factors_refuse():
     K, f = bb.stiffness(V), bb.load(V, 1)
     with pytest.raises(bb.SolveError, match="singular"):
         bb.factorize(K)
-    with pytest.raises(ValueError, match="batch of 2"):
-        bb.factorize([1, 2] * K, bb.Dirichlet())
+    with pytest.raises(ValueError, match="different lengths"):
+        bb.factorize([1, 2] * K, bb.Dirichlet())([1, 2, 3] * f)
     factors = bb.factorize(K, bb.Dirichlet(on="left"))
     with pytest.raises(ValueError, match="not in the places"):
         factors(f, bb.Dirichlet(1, "right"))
-    with pytest.raises(ValueError, match="batch of 2"):
-        factors([1, 2] * f)
 
 
 def test_factors_that_stall_later_give_way_to_the_next(monkeypatch):

@@ -106,8 +106,9 @@ def residual_norms(
     per_pack = lanes(dtype) if wide else 1
     totals = aligned_empty(FIELDS * x.shape[1] // per_pack, dtype, wide)
     totals[...] = 0
-    arguments = [*vectors, *(as_simd(v, float, False) for v in (bounds, left, right)), totals]
-    _measure(*arguments, bounds.shape[1] // per_pack)
+    sums, rows, columns = (as_simd(v, float, False) for v in (bounds, left, right))
+    groups = bounds.shape[1] // per_pack
+    _measure(vectors[0], vectors[1], vectors[2], sums, rows, columns, totals, groups)
     by_field = totals.reshape(-1, FIELDS, per_pack).swapaxes(0, 1).reshape(FIELDS, -1)
     is_finite = np.isfinite(by_field[CHECK] + by_field[PEAK])
     norms = np.sqrt(by_field[RESIDUAL:].real + by_field[RESIDUAL:].imag)

@@ -73,6 +73,10 @@ def plot(
         return _gallery(item, ax, part, title, label)
     if not isinstance(item, Drawable):
         raise TypeError(f"cannot plot a {type(item).__name__}")
+    if isinstance(item, OnMesh) and item.batch:
+        raise ValueError(
+            f"this is a batch of {item.batch}: plot one of its `samples`, or their mean"
+        )
     shown = item.E_t if isinstance(item, WaveguideMode) else item
     mesh = shown if isinstance(shown, Mesh) else getattr(shown, "mesh", None)
     in_space = mesh is not None and mesh.dimension == 3

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from bbgpu.calculus.batches import sample_of
+from bbgpu.calculus.batched.summands import resolved, sample_of
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.batch import Chunk
 from bbgpu.mesh import Mesh, MeshBatch
@@ -19,7 +19,7 @@ from bbgpu.sweeps.modes.study import ModeStudy
 from bbgpu.sweeps.modes.tracking import mixed
 from bbgpu.sweeps.outputs import Output
 from bbgpu.sweeps.study import Outcome
-from bbgpu_backends import one_blas_thread
+from bbgpu_backends import get_backend, one_blas_thread
 from bbgpu_backends.errors import describe
 
 from ..media import SHAPES
@@ -51,7 +51,8 @@ class UnrelatedGuides:
     def guide(self, sample: int) -> Guide:
         mesh = self.meshes[sample]
         own = slice(sample, sample + 1)
-        permittivity = sample_of(self.permittivity, sample, SHAPES, mesh.n_triangles)
+        whole = resolved(self.permittivity, mesh, get_backend(self.options.backend))
+        permittivity = sample_of(whole, sample, SHAPES, mesh.n_triangles)
         options = replace(self.options, walls=self.options.walls.sample(sample))
         return Guide(mesh, permittivity, self.wavelengths[own], self.curvatures[own], options)  # type: ignore[arg-type]
 

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from bbgpu.calculus.batches import length_of
+from bbgpu.calculus.batched.summands import length_of
 from bbgpu.calculus.coefficients import Coefficient, as_number
 from bbgpu.core.batch import Batch, on_host
 from bbgpu.core.checks import batch_length, check_choice, check_integer
@@ -24,6 +24,7 @@ from bbgpu.sweeps.store.result import Sweep
 from bbgpu_backends import Backend
 
 from ..dispersion import tabulated
+from ..materials import InseparableError
 from ..samples import as_batch, checked_wavelengths
 from ..stretching import Layers, has_fixed_walls
 from ..walls import Impedances, Walls
@@ -204,6 +205,8 @@ def _solve(
     if isinstance(meshes, Mesh) and has_fixed_walls(meshes, options.pml):
         try:
             source = Guide(meshes, permittivity, wavelengths, 1 / radii, options)
+        except InseparableError:
+            mesh = mesh if not isinstance(mesh, Mesh) or mesh.batch else [mesh] * len(wavelengths)
         except MeshError:  # in a list, a predicate may well select other parts of each
             if meshes is mesh:
                 raise

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import scipy.constants
 
-from bbgpu.calculus.batches import length_of
+from bbgpu.calculus.batched.summands import length_of
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.checks import batch_length, check_choice, check_integer
 from bbgpu.core.types import FilePath, Name, Numbers, Selection

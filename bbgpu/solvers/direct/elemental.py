@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bbgpu.forms.terms import MOST_FACTORS
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.operator import Operator
 from bbgpu.systems.parts import joint_blocks
@@ -79,6 +78,7 @@ class ElementDofs:
         shape = self.table.shape
         owners = np.empty(self.size + 1, int)
         owners[self.table.ravel()] = np.arange(self.table.size)
+        self.border_owners = owners[:start]
         rows = to_numpy(dofs.border)[start:][:, :start].toarray()
         entries = np.zeros((self.table.size, self.n_border), rows.dtype)
         entries[owners[:start]] = rows.T
@@ -122,18 +122,33 @@ def _regularized(backend: Backend, blocks: Array, operator: Operator) -> Array:
 
 def _bordered(backend: Backend, blocks: Array, border: Array) -> Array:
     n, samples, k, _ = blocks.shape
-    result = backend.zeros((n, samples, k + border.shape[1], k + border.shape[1]), blocks.dtype)
+    result = backend.zeros((n, samples, k + border.shape[2], k + border.shape[2]), blocks.dtype)
     result[..., :k, :k] = blocks
-    result[..., k:, :k] = border[:, None, ...]
-    result[..., :k, k:] = backend.conj(border).mT[:, None, ...]
+    result[..., k:, :k] = border
+    result[..., :k, k:] = backend.conj(border).mT
     return result
+
+
+def _border_blocks(dofs: FreeDofs, local: ElementDofs) -> Array:
+    """The long rows by triangle, as (triangles, samples or 1, n_border, local dofs)."""
+    backend = dofs.backend
+    xp = backend.xp
+    rows = dofs.own_border
+    if rows is None:
+        return backend.asarray(local.border)[:, None, ...]
+    n, n_border, width = local.border.shape
+    sources = np.full(n * width, rows.shape[1])
+    sources[local.border_owners] = np.arange(rows.shape[1])
+    padded = backend.joined([rows, backend.zeros((n_border, 1, rows.shape[2]))], axis=1)
+    entries = backend.take_columns(padded, backend.asarray(sources))
+    return xp.permute_dims(xp.reshape(entries, (n_border, n, width, -1)), (1, 3, 0, 2))
 
 
 def _factored(operator: Operator) -> tuple[Array, np.ndarray] | None:
     """Factors and a reference for all spaces together, unless some block needs more care."""
     spaces = operator.dofs.spaces
     parts = operator.parts
-    if any(elements.n_factors > MOST_FACTORS for elements in parts.values()):
+    if any(not elements.suits_kernels for elements in parts.values()):
         return None
     if len(spaces) == 1:
         return parts[0, 0].factored()
@@ -192,7 +207,7 @@ def elemental(operator: Operator, local: ElementDofs, may_be_factored: bool) -> 
                 bases[local.changed] = local.bases
             blocks = _restricted(backend, _with_phases(dofs, blocks, backend.arange(n)), bases)
         if local.n_border:
-            blocks = _bordered(backend, blocks, backend.asarray(local.border, dtype))
+            blocks = _bordered(backend, blocks, backend.cast(_border_blocks(dofs, local), dtype))
     is_real = not any(elements.is_complex for elements in operator.parts.values())
     hermitian = operator.has_symmetric_parts and is_real and not operator.symmetric
     blocks = backend.cast(xp.permute_dims(blocks, (0, 2, 3, 1)), dtype)

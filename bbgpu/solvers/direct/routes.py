@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from bbgpu.forms.restriction import reduced_matrix
+from bbgpu.forms.sparse.restriction import reduced_matrix
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.factorization import Factorization, Inverse
@@ -45,7 +45,7 @@ class Direct(LinearSolver[FreeDofs]):
         )
 
     def plan(self, structure: Sequence[Constraints]) -> FreeDofs:
-        return FreeDofs(structure)
+        return FreeDofs.of(structure)
 
     def factorize(
         self,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bbgpu.core.caching import Cached
-from bbgpu.forms.terms import MOST_FACTORS, ElementMatrices, Term
+from bbgpu.forms.terms import ElementMatrices, Term
 from bbgpu.forms.varying import scaled
 from bbgpu.systems import properties
 from bbgpu.systems.dofs import FreeDofs
@@ -114,6 +114,6 @@ class Pencil(Cached):
         """Replace each sum of many terms by its element matrices, for use at many shifts."""
         for operator in self.stiffness, self.mass:
             for place, x in operator.parts.items():
-                if x.n_factors > MOST_FACTORS:
+                if not x.suits_kernels:
                     term = Term(x.blocks, None, x.symmetric, derivatives=x.derivatives)
                     operator.parts[place] = ElementMatrices(self.backend, [(1, term)], x.samples)

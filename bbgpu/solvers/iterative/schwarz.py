@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bbgpu.forms.restriction import reduced_matrix
+from bbgpu.forms.sparse.restriction import reduced_matrix
 from bbgpu.spaces import H1, Constraints, HCurl, HDiv, Operand, SpaceData
 from bbgpu.spaces.complexes import reduced_map
 from bbgpu.spaces.conditions import homogeneous

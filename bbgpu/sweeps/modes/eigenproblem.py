@@ -149,7 +149,8 @@ class Eigenproblem(Cached):
             system = self.system
             if not system.data_varies:
                 return self.dofs_of(0)
-            if any(map(BoundaryValues.are_needed, system.conditions)):
+            has_row_loads = any(V.row_loads for V in system.spaces)
+            if has_row_loads or any(map(BoundaryValues.are_needed, system.conditions)):
                 return None
             if not system.rows_vary:
                 return FreeDofs(system.structure)

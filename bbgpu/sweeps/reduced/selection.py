@@ -1,10 +1,13 @@
 """Where the samples lie among each other, judged from a few of the numbers that define them."""
 
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
-from bbgpu.calculus.batches import batches_in
+from bbgpu.calculus.batched.summands import batches_in
+from bbgpu.calculus.coefficients import Evaluable
+from bbgpu.core.batch import Batch, Formula
 from bbgpu.forms.algebra import AffineSum
 from bbgpu.forms.varying import Varying
 from bbgpu.spaces import Periodic
@@ -31,8 +34,15 @@ def features(sums: Iterable[AffineSum], conditions: Sequence[list[Condition]]) -
         if isinstance(condition, Periodic):
             arrays.append(condition.phases[:, None])
         else:
-            arrays += [x.features(ENTRIES) for x in batches_in(list(vars(condition).values()))]
+            for x in batches_in(list(vars(condition).values())):
+                arrays += _features_of(x)
     return arrays
+
+
+def _features_of(x: object) -> list[np.ndarray]:
+    if isinstance(x, Formula):
+        return [array for operand in batches_in(x.operands) for array in _features_of(operand)]
+    return [x.features(ENTRIES)] if isinstance(x, Batch) else cast(Evaluable, x).features(ENTRIES)
 
 
 def _standard(array: np.ndarray) -> np.ndarray:

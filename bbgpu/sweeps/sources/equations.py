@@ -9,7 +9,7 @@ from bbgpu.core.batch import Chunk
 from bbgpu.core.caching import Cached
 from bbgpu.forms import Form, Load
 from bbgpu.solvers.direct.routes import Direct
-from bbgpu.spaces import Report
+from bbgpu.spaces import Constraints, Report, SpaceData
 from bbgpu.systems.bloch import Bloch
 from bbgpu.systems.chunks import BoundaryValues, ReducedLoads, valid_meshes
 from bbgpu.systems.dofs import FreeDofs, lifts
@@ -43,6 +43,13 @@ class ChunkSystem(NamedTuple):
         return checksums(self.operator.backend, x[: self.operator.dofs.offsets[-1], :])
 
 
+def _are_bordered(space: SpaceData, constraints: Constraints) -> bool:
+    """Whether a space's long rows are just those that differ from mesh to mesh."""
+    n = len(space.row_loads)
+    are_last = bool(constraints.is_long[len(constraints.is_long) - n :].all())
+    return len(constraints.border()[0]) == n and are_last
+
+
 def shared_dofs(system: System, n_samples: int) -> FreeDofs | Bloch | None:
     """Find degrees of freedom that serve all samples, perhaps with Bloch phases, or None."""
     varying_data = [
@@ -52,8 +59,13 @@ def shared_dofs(system: System, n_samples: int) -> FreeDofs | Bloch | None:
     ]
     if not (Direct().supports(system) and all(BoundaryValues.can_lift(*x) for x in varying_data)):
         return None
+    has_row_loads = any(V.row_loads for V in system.spaces)
+    if has_row_loads and (
+        system.rows_vary or not all(map(_are_bordered, system.spaces, system.structure))
+    ):
+        return None
     if not system.rows_vary:
-        return FreeDofs(system.structure)
+        return FreeDofs.of(system.structure)
     if varying_data or not all(V.is_numbered for V in system.spaces):
         return None
     bloch = Bloch(system.spaces, system.conditions, n_samples)
@@ -101,13 +113,39 @@ class SourceEquations(Cached):
     def operator(self, chunk: Chunk) -> Operator:
         """Form the matrices of a chunk, or just one if all samples have the same."""
         block_form = self.system.block_form
-        dofs = self.bloch.at(chunk) if self.bloch else self.dofs
+        dofs = self.bloch.at(chunk) if self.bloch else self._with_own_border(chunk)
 
         def compute() -> Operator:
             parts = block_form.parts(0 if self.has_one_matrix else chunk)
             return Operator(dofs, parts, block_form.symmetric, repeats=self.n_samples)
 
         return self.cached("operator", compute) if self.has_one_matrix else compute()
+
+    @property
+    def has_own_border(self) -> bool:
+        return any(V.row_loads for V in self.system.spaces)
+
+    def _with_own_border(self, chunk: Chunk) -> FreeDofs:
+        """The free dofs with each sample's long rows, scaled to the size of the first mesh's."""
+        dofs = self.dofs
+        if not self.has_own_border:
+            return dofs
+        backend = self.backend
+        xp = backend.xp
+        rows = []
+        values = []
+        for i, (space, constraints) in enumerate(
+            zip(self.system.spaces, self.system.structure, strict=True)
+        ):
+            first = constraints.border()[0]
+            for load, size, value in zip(
+                space.row_loads, abs(first.matrix).sum(axis=1), first.values, strict=True
+            ):
+                own = dofs.stacked({i: dofs.expansion(i).restricted(load.conforming(chunk))})
+                scale = float(size) / xp.sum(xp.abs(own), axis=0)
+                rows.append(own[: dofs.offsets[-1], :] * scale)
+                values.append(scale * value.item())
+        return dofs.with_border(xp.stack(rows), xp.stack(values))
 
     def chunk_system(self, chunk: Chunk) -> ChunkSystem:
         """Form the equations of a chunk, with its boundary values moved to the right."""

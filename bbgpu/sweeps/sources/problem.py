@@ -176,6 +176,8 @@ class SourceProblem(BatchProblem[SourceSolutions]):
             )
         return self.affine
 
-    def reduced_model(self, is_forced: bool) -> SourceModel:
+    def reduced_model(self, is_forced: bool) -> SourceModel | None:
         assert self.equations is not None and self.layout is not None
+        if self.equations.has_own_border:
+            return None
         return SourceModel(self.equations, self.layout, self.demands, self.chain, self.is_complex)

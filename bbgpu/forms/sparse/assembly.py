@@ -9,10 +9,10 @@ from bbgpu.bernstein import EDGES
 from bbgpu.constraints.dofmap import DofMap
 from bbgpu_backends import Array, Sparse, one_blas_thread
 
+from ..terms import ElementMatrices
 from .compiled import CompiledSlabs, assembly_kernels
 from .pattern import Pattern, Task
 from .slabs import GatherSource, Side, Writer
-from .terms import ElementMatrices
 
 MARK = "_bbgpu_pattern"  # an attribute of a matrix that was assembled here
 

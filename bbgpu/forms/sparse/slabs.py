@@ -12,7 +12,7 @@ import scipy.linalg
 
 from bbgpu_backends import Array
 
-from .terms import FEW_FACTORS, ElementMatrices
+from ..terms import FEW_FACTORS, ElementMatrices
 
 
 class Side(NamedTuple):

@@ -1,19 +1,26 @@
 """Coefficients that hold batches, as sums of ordinary coefficients times a number for each sample.
 
-A tensor's components are summands of their own. So no integral is ever taken for each sample.
+A tensor's components are summands of their own. So an integral is taken for each sample only if
+a batch of fields, or a nonlinear function of a batch, is part of the coefficient.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import reduce
+from operator import add
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from bbgpu.core.batch import Batch
+from bbgpu.core.batch import Batch, Chunk, Formula
 from bbgpu.core.checks import batch_length
+from bbgpu.mesh import Mesh
 from bbgpu_backends import HOST, Array, Backend, to_numpy
 
-from .coefficients import Shapes, inner_shapes
+from ..coefficients import Coefficient, Constant, Evaluable, Shapes, inner_shapes
+from ..expressions import with_expressions
+from .leaves import shape_of
+from .separation import separated
 
 
 @dataclass(frozen=True)
@@ -51,14 +58,18 @@ class Scale:
 
 
 class Summand(NamedTuple):
-    """An ordinary coefficient, times a scale that differs by sample, or times one."""
+    """An ordinary coefficient, times a scale that differs by sample, or times one.
+
+    Without a scale, the coefficient may also be a batch of fields or expressions.
+    """
 
     coefficient: object
     scale: Scale | None
 
 
-def batches_in(value: object) -> Iterator[Batch]:
-    if isinstance(value, Batch):
+def batches_in(value: object) -> Iterator[Batch | Evaluable]:
+    """Yield the batches of numbers, of fields and of expressions within a coefficient."""
+    if isinstance(value, Batch) or (isinstance(value, Evaluable) and value.batch):
         yield value
     elif isinstance(value, Mapping | tuple | list):
         for entry in value.values() if isinstance(value, Mapping) else value:
@@ -66,37 +77,27 @@ def batches_in(value: object) -> Iterator[Batch]:
 
 
 def length_of(value: object) -> int | None:
-    return batch_length(map(len, batches_in(value)))
+    return batch_length(len(x) if isinstance(x, Batch) else x.batch for x in batches_in(value))
 
 
-def replaced(value: object, change: Callable[[Batch], object]) -> object:
+def replaced(value: object, change: Callable[[Batch | Evaluable], object]) -> object:
     """The coefficient with something else for each of its batches."""
-    if isinstance(value, Batch):
-        return change(value)
     if length_of(value) is None:
         return value
+    if isinstance(value, Batch | Evaluable):
+        return change(value)
     if isinstance(value, Mapping):
         return {name: replaced(entry, change) for name, entry in value.items()}
     assert isinstance(value, tuple | list)
     return tuple(replaced(entry, change) for entry in value)
 
 
-def shape_of(batch: Batch, shapes: Shapes, n: int) -> tuple[int, ...]:
-    """The tensor shape of a batch's values, on a mesh of n triangles."""
-    for shape in shapes:
-        if batch.shape[1:] in (shape, (n, *shape)):
-            return shape
-    options = [str((len(batch), *lead, *shape)) for shape in shapes for lead in ((), (n,))]
-    raise ValueError(
-        f"a batch of shape {batch.shape} does not fit here: on {n} triangles it must have shape "
-        f"{' or '.join(options)}, with samples first"
-    )
-
-
 def sample_of(value: object, sample: int, shapes: Shapes, n: int) -> object:
     """The ordinary coefficient that a batched one is in one sample."""
 
-    def pick(batch: Batch) -> np.ndarray:
+    def pick(batch: Batch | Evaluable) -> object:
+        if isinstance(batch, Evaluable):
+            return batch.picked(sample)
         values = to_numpy(batch.take(np.array([sample]), HOST))[0]
         anywhere = shapes + inner_shapes(shapes) + ((),)
         return (
@@ -108,6 +109,20 @@ def sample_of(value: object, sample: int, shapes: Shapes, n: int) -> object:
     return replaced(value, pick)
 
 
+def resolved(value: object, mesh: Mesh, backend: Backend) -> object:
+    """Give the formulas within a coefficient their meaning on a mesh."""
+    if not any(isinstance(x, Formula) for x in batches_in(value)):
+        return value
+    return with_expressions(cast(Coefficient, value), mesh, backend, Formula)
+
+
+def rows_of(value: object, chunk: Chunk) -> object:
+    """A coefficient of batched fields or expressions, for the samples of a chunk."""
+    if chunk.is_all(length_of(value) or 0):
+        return value
+    return replaced(value, lambda x: cast(Evaluable, x).picked(chunk.samples))
+
+
 def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summand]:
     """Write a coefficient as a sum of summands.
 
@@ -117,10 +132,20 @@ def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summ
         return [Summand(value, None)]
     if isinstance(value, Batch):
         return _components(value, shape_of(value, shapes, n))
+    if isinstance(value, Evaluable):
+        terms = separated(value) or [(None, value)]
+        return [
+            Summand(
+                x.number if isinstance(x, Constant) else x,
+                None if scalars is None else Scale(scalars, ()),
+            )
+            for scalars, x in terms
+        ]
     if isinstance(value, Mapping):
         pieces = {name: split(entry, shapes, n, elsewhere) for name, entry in value.items()}
         blank = dict.fromkeys(value, elsewhere)
-        fixed = {name: c for name, parts in pieces.items() for c, scale in parts if scale is None}
+        unscaled = {name: [c for c, scale in parts if not scale] for name, parts in pieces.items()}
+        fixed = {name: reduce(add, parts) for name, parts in unscaled.items() if parts}
         varying = [
             Summand(blank | {name: c}, s) for name, parts in pieces.items() for c, s in parts if s
         ]
@@ -129,7 +154,7 @@ def split(value: object, shapes: Shapes, n: int, elsewhere: object) -> list[Summ
     inner = inner_shapes(shapes)
     entries = [split(entry, inner, n, elsewhere) for entry in value]
     zero = np.zeros(inner[0]) if inner[0] else 0
-    rest = tuple(next((c for c, scale in parts if scale is None), zero) for parts in entries)
+    rest = tuple(reduce(add, [c for c, scale in parts if not scale] or [zero]) for parts in entries)
     return [Summand(rest, None)] + [
         Summand(tuple(c if j == i else zero for j in range(len(value))), scale)
         for i, parts in enumerate(entries)

@@ -6,8 +6,8 @@ from bbgpu.constraints.dofmap import DofMap
 from bbgpu.constraints.null_space import NullSpace
 from bbgpu_backends import HOST, Array, Sparse
 
+from ..terms import ElementMatrices
 from .assembly import Assembler
-from .terms import ElementMatrices
 
 
 def reduced_matrix(

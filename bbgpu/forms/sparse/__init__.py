@@ -1,0 +1,1 @@
+"""From element matrices to the conforming CSR matrix."""

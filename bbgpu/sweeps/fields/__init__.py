@@ -1,0 +1,1 @@
+"""Solutions as batches of fields, and whole jobs on such batches."""
