@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from .problems.adapt import adapt
     from .problems.eigs import eigs
     from .problems.hodge import harmonic_fields, hodge
+    from .problems.mapping import map_samples
     from .problems.sweep import sweep
     from .sweeps.store.result import load_sweep
 
@@ -56,6 +57,7 @@ _LATER = {
     "problems.adapt": ("adapt",),
     "problems.eigs": ("eigs",),
     "problems.hodge": ("harmonic_fields", "hodge"),
+    "problems.mapping": ("map_samples",),
     "problems.sweep": ("sweep",),
     "sweeps.store.result": ("load_sweep",),
 }
@@ -97,6 +99,7 @@ __all__ = [
     "laplace",
     "load",
     "load_sweep",
+    "map_samples",
     "mass",
     "mesh_shapes",
     "normal",
