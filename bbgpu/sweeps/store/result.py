@@ -136,7 +136,11 @@ class Sweep(Results, Generic[Solution]):
 
 
 def _unpickled(table: Table, study: bytes) -> Sweep:
-    return Sweep(table, pickle.loads(study))
+    try:
+        return Sweep(table, pickle.loads(study))
+    except (AttributeError, ImportError) as error:  # the classes of another release
+        logger.warning("a result is unpickled without its problem: %s", describe(error))
+        return Sweep(table, None)
 
 
 def load_sweep(path: FilePath) -> Sweep[Fields]:

@@ -35,3 +35,13 @@ def test_no_two_columns_of_a_csv_have_one_name(tmp_path):
     row = next(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [float(x) for x in list(row.values())[1:10]] == list(range(1, 10))
     assert (row["a.real"], row["a.real_"], row["a.real__"]) == ("1.0", "4.0", "3.0")
+
+
+def test_a_pickle_keeps_its_outputs_if_the_classes_of_its_problem_are_gone():
+    V = bb.H1(bb.unit_square(2), 1)
+    f = bb.load(V, 1)
+    result = bb.sweep([1, 2] * bb.mass(V), f, outputs={"f": f})
+    rebuild, (table, study) = result.__reduce__()
+    renamed = study.replace(b"BlockForm", b"BlockGone")
+    assert renamed != study
+    assert np.allclose(rebuild(table, renamed).outputs["f"], [1, 0.5])
