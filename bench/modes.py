@@ -1,14 +1,17 @@
 """Sweeps of modes by the default method, beside a loop that is timed on a few and scaled."""
 
+from functools import partial
+
 import numpy as np
 
 import bbgpu as bb
 
 from . import rivals
-from .harness import cells_for, fresh, optional, race, require_same, required_only
+from .harness import CORES, cells_for, fresh, optional, race, require_same, required_only
+from .processes import by_threads_and_processes, fastest
 from .rivals import ng
 
-SUBSET = 4
+SUBSET = 2 * CORES
 OXIDE = 2.085
 
 
@@ -44,19 +47,24 @@ def _femwell(mesh, wavelength, cladding=OXIDE):
     return np.sort([mode.n_eff for mode in modes])[::-1]
 
 
-def _row(case, result, ours, loop, peer, options):
-    subset, times = np.linspace(0, len(result) - 1, SUBSET).astype(int), {"bbgpu": ours}
+def femwell_loop(meshes, wavelengths, cladding=OXIDE):
+    """A function of the sample. One of the two lists has a single entry."""
+    return lambda i: _femwell(meshes[i % len(meshes)], wavelengths[i % len(wavelengths)], cladding)
+
+
+def _row(case, result, ours, make, peer, options):
+    subset = np.linspace(0, len(result) - 1, SUBSET).astype(int)
     values = result.n_eff if hasattr(result, "n_eff") else result.values
-    if loop:
-        times[peer] = lambda: [loop(i) for i in subset]
-        require_same(case, values[subset], times[peer](), 1e-7)
-    seconds = race(times, options.repeats, options.backend)
+    loops = by_threads_and_processes(peer, make, subset) if make else {}
+    for loop in loops.values():
+        require_same(case, values[subset], loop(), 1e-7)
+    seconds = race(loops | {"bbgpu": ours}, options.repeats, options.backend)
     return {
         "case": case,
         "s": seconds["bbgpu"],
         "reduced": int((result.methods == "reduced").sum()),
         "residual": result.table.residuals.max(),
-        f"× {peer}": loop and seconds[peer] / SUBSET * len(result) / seconds["bbgpu"],
+        f"× {peer}": make and fastest(seconds, peer) / SUBSET * len(result) / seconds["bbgpu"],
     }
 
 
@@ -75,15 +83,15 @@ def guides(options):
     cases = {
         "100 wavelengths": (
             lambda mesh: guide_modes(mesh, wavelengths, options.backend),
-            lambda i: _femwell(mesh, wavelengths[i]),
+            partial(femwell_loop, [mesh], wavelengths),
         ),
         "100 widths": (
             lambda mesh: guide_modes(mesh.moved(bb.batch(points)), 1.55, options.backend),
-            lambda i: _femwell(meshes[i], 1.55),
+            partial(femwell_loop, meshes, [1.55]),
         ),
         "100 wavelengths, lossy": (
             lambda mesh: guide_modes(mesh, wavelengths, options.backend, OXIDE + 0.01j),
-            lambda i: _femwell(mesh, wavelengths[i], OXIDE + 0.01j),
+            partial(femwell_loop, [mesh], wavelengths, OXIDE + 0.01j),
         ),
     }
     for case, (ours, loop) in cases.items():
@@ -115,6 +123,6 @@ def bands(options):
         def ours(mesh, problem=(permittivity, phases, options.backend)):
             return crystal_modes(mesh, *problem)
 
-        loop = ng and rivals.NGSolveBands(mesh, permittivity, np.transpose(phases)).at
+        loop = ng and partial(rivals.NGSolveBands, mesh, permittivity, np.transpose(phases))
         timed = (lambda mesh=mesh: fresh(mesh), ours)
         yield _row(f"60 phases, {mesh.n_triangles:,}", ours(mesh), timed, loop, "NGSolve", options)

@@ -93,7 +93,7 @@ class NGSolveMaxwell(NGSolveSystem):
             integrand = ng.CoefficientFunction(source(ng.x, ng.y, ng.exp)) * self.V.TestFunction()
             self.load = ng.LinearForm(integrand * ng.dx(bonus_intorder=5)).Assemble()
 
-    def response(self, weight):
+    def __call__(self, weight):
         self.weight.Set(weight)
         return self.solve()
 
@@ -106,6 +106,7 @@ class NGSolveSamples(NGSolveSystem):
         self.V, stiffness, mass = ngsolve_space(
             mesh, family, degree, dirichlet="wall", complex=is_complex
         )
+        self.moves = moves
         if moves:
             self.shift = ng.GridFunction(ng.VectorH1(mesh, order=1))
             mesh.SetDeformation(self.shift)
@@ -117,14 +118,14 @@ class NGSolveSamples(NGSolveSystem):
         integrand = ng.CoefficientFunction(source) * self.V.TestFunction() * ng.dx
         self.load = ng.LinearForm(integrand).Assemble()
 
-    def with_material(self, values):
-        self.material.vec.FV().NumPy()[:] = values
-        return self.solve()
-
-    def with_shift(self, shift):
-        self.shift.vec.FV().NumPy()[:] = shift.T.ravel()
-        with ng.TaskManager():
-            self.load.Assemble()
+    def __call__(self, sample):
+        """The response for one sample's materials, or for its shifts of the vertices."""
+        if self.moves:
+            self.shift.vec.FV().NumPy()[:] = sample.T.ravel()
+            with ng.TaskManager():
+                self.load.Assemble()
+        else:
+            self.material.vec.FV().NumPy()[:] = sample
         return self.solve()
 
 
@@ -150,7 +151,7 @@ class NGSolveBands:
         self.permittivity = ng.GridFunction(ng.L2(self.mesh, order=0))
         self.permittivity.vec.FV().NumPy()[:] = permittivity
 
-    def at(self, sample):
+    def __call__(self, sample):
         with ng.TaskManager():
             factors = np.exp(1j * self.phases[sample]).tolist()
             V = ng.Periodic(ng.H1(self.mesh, order=4, complex=True), phase=factors)

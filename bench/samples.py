@@ -4,7 +4,10 @@ Times run from the mesh to the outputs. Loops are timed on a few samples and sca
 space, load and ordering are ready.
 """
 
+import os
 import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import scipy.sparse.linalg
@@ -13,6 +16,7 @@ import bbgpu as bb
 
 from . import rivals
 from .harness import (
+    CORES,
     cells_for,
     fresh,
     in_fresh_process,
@@ -21,11 +25,14 @@ from .harness import (
     require_same,
     required_only,
 )
+from .processes import by_threads_and_processes, fastest, on_each_core
 from .rivals import ng
 
 CASES = [("H1", 1, 8192), ("H1", 2, 4608), ("H1", 4, 512), ("HCurl", 3, 4608)]
+ZERO = bb.Dirichlet()
 SOURCES = {"H1": 1, "HCurl": (1, 0.5)}
-SAMPLES, SUBSET, LOSS = 512, 8, 1 + 0.1j
+SAMPLES, LOSS = 512, 1 + 0.1j
+SUBSET = np.linspace(0, SAMPLES - 1, 4 * CORES).astype(int)
 
 
 def lognormal(n_samples, n_triangles, is_complex=False):
@@ -60,15 +67,15 @@ def splu_loop(mesh, family, degree):
     return response
 
 
-def _row(case, result, seconds, loops, options):
-    """`loops` has a function of the sample for each peer."""
-    subset = np.linspace(0, len(result) - 1, SUBSET).astype(int)
-    contenders = {name: lambda f=f: [f(i) for i in subset] for name, f in loops.items()}
-    for name, loop in contenders.items():
-        require_same(f"{case}, {name}", result.outputs["f"][subset], loop(), 1e-8)
-    times = race(contenders | {"bbgpu": seconds}, options.repeats, options.backend)
-    ratios = {f"× {x}": times[x] / SUBSET * len(result) / times["bbgpu"] for x in loops}
-    return {"case": case, "s": times["bbgpu"], "residual": result.residuals.max(), **ratios}
+def _row(case, result, ours, loops, options):
+    """Each of the `loops` gives the outputs of the samples in `SUBSET`."""
+    for name, loop in loops.items():
+        require_same(f"{case}, {name}", result.outputs["f"][SUBSET], loop(), 1e-8)
+    seconds = race(loops | {"bbgpu": ours}, options.repeats, options.backend)
+    row = {"case": case, "s": seconds["bbgpu"], "residual": result.residuals.max()}
+    for peer in dict.fromkeys(name.split(",")[0] for name in loops):
+        row[f"× {peer}"] = fastest(seconds, peer) / len(SUBSET) * SAMPLES / seconds["bbgpu"]
+    return row
 
 
 def _materials(options, is_complex):
@@ -79,11 +86,13 @@ def _materials(options, is_complex):
         def ours(mesh, values=values, space=(family, degree)):
             return swept(mesh, *space, bb.batch(values), options.backend)
 
-        peers = {"splu": splu_loop(mesh, family, degree)}
+        loops = {}
+        if not is_complex:
+            make = partial(splu_loop, mesh, family, degree)
+            loops["splu"] = on_each_core("splu", make, values[SUBSET])
         if ng:
-            problem = rivals.NGSolveSamples(mesh, family, degree, SOURCES[family], is_complex)
-            peers["NGSolve"] = problem.with_material
-        loops = {name: lambda i, f=f, x=values: f(x[i]) for name, f in peers.items()}
+            make = partial(rivals.NGSolveSamples, mesh, family, degree, SOURCES[family], is_complex)
+            loops |= by_threads_and_processes("NGSolve", make, values[SUBSET])
         timed = (lambda mesh=mesh: fresh(mesh), ours)
         yield _row(f"{family} {degree}, {mesh.n_triangles:,}", ours(mesh), timed, loops, options)
 
@@ -111,10 +120,68 @@ def shapes(options):
 
         loops = {}
         if ng:
-            problem = rivals.NGSolveSamples(mesh, family, degree, SOURCES[family], moves=True)
-            loops["NGSolve"] = lambda i, a=problem, x=points, m=mesh: a.with_shift(x[i] - m.points)
+            make = partial(rivals.NGSolveSamples, mesh, family, degree, SOURCES[family], moves=True)
+            loops = by_threads_and_processes("NGSolve", make, points[SUBSET] - mesh.points)
         timed = (lambda mesh=mesh: fresh(mesh), ours)
         yield _row(f"{family} {degree}, {mesh.n_triangles:,}", ours(mesh), timed, loops, options)
+
+
+def dense_loop(mesh):
+    """What a user would write for a tiny mesh: all matrices by one product, and one solve."""
+    V = bb.H1(mesh, 1, backend="numpy")
+    rhs, M = bb.load(V, 1).assemble(ZERO), bb.mass(V).assemble(ZERO).toarray()
+    units = np.eye(mesh.n_triangles)
+    K = np.array([bb.stiffness(V, unit).assemble(ZERO).toarray().ravel() for unit in units])
+
+    def responses(values):
+        matrices = (values @ K).reshape(-1, *M.shape) + M
+        return np.linalg.solve(matrices, rhs) @ rhs
+
+    return responses
+
+
+def tiny(options):
+    """8,192 materials on 32 triangles, where any Python for each sample would show."""
+    mesh = bb.unit_square(4)
+    values = lognormal(8192, mesh.n_triangles)
+
+    def ours(mesh):
+        return swept(mesh, "H1", 1, bb.batch(values), options.backend).outputs["f"]
+
+    whole = dense_loop(mesh)
+    shared = on_each_core("NumPy", partial(dense_loop, mesh), np.array_split(values, CORES))
+    loops = {"NumPy, whole": lambda: whole(values), "NumPy, processes": shared}
+    for name, loop in loops.items():
+        require_same(name, ours(mesh), np.hstack(loop()), 1e-10)
+    contenders = loops | {"bbgpu": (lambda: fresh(mesh), ours)}
+    seconds = race(contenders, 5 * options.repeats, options.backend)
+    ratio = fastest(seconds, "NumPy") / seconds["bbgpu"]
+    yield {"case": "H1 1, 32", "s": seconds["bbgpu"], "× dense NumPy": ratio}
+
+
+def own_sweep(n, degree):
+    def responses(values):
+        return swept(bb.unit_square(n), "H1", degree, bb.batch(values), "numpy").outputs["f"]
+
+    return responses
+
+
+def threads(options):
+    """One sweep on all threads, beside a share of it in each of as many processes."""
+    n = cells_for(2048 * options.scale)
+    values = lognormal(4096, 2 * n * n)
+    whole = own_sweep(n, 1)
+    shared = on_each_core("own", partial(own_sweep, n, 1), np.array_split(values, CORES))
+    require_same("threads", whole(values), np.hstack(shared()), 1e-10)
+    alone = mock.patch.dict(os.environ, {"BBGPU_THREADS": "1"})(lambda: whole(values))
+    contenders = {"threads": lambda: whole(values), "processes": shared, "one thread": alone}
+    seconds = race(contenders, 2 * options.repeats)
+    yield {
+        "case": f"H1 1, {2 * n * n:,}",
+        "s": seconds["threads"],
+        "× our processes": seconds["processes"] / seconds["threads"],
+        "× one thread": seconds["one thread"] / seconds["threads"],
+    }
 
 
 def many_materials(n, n_samples, backend):

@@ -30,7 +30,7 @@ def maxwell(mesh, backend, weight=1.0):
 
 
 def ngsolve_maxwell(mesh, weight=1.0):
-    return rivals.NGSolveMaxwell(mesh, 3, source, weight.imag != 0).response(weight)
+    return rivals.NGSolveMaxwell(mesh, 3, source, weight.imag != 0)(weight)
 
 
 def solve(options):

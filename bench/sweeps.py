@@ -7,11 +7,12 @@ import numpy as np
 import bbgpu as bb
 
 from . import rivals
-from .harness import cells_for, fresh, in_fresh_process, race, require_same, required_only
+from .harness import CORES, cells_for, fresh, in_fresh_process, race, require_same, required_only
+from .processes import by_threads_and_processes, fastest
 from .rivals import ng
 from .solves import source
 
-SUBSET = 6
+SUBSET = 3 * CORES
 
 
 @required_only
@@ -32,15 +33,26 @@ def lossy_sweep(n, n_samples, backend):
 
 
 def _row(case, n, seconds, residual, loop):
-    per_sample = seconds.get("loop") and seconds["loop"] / SUBSET
+    best = fastest(seconds, loop)
     return {
         "case": case,
         "samples": n,
         "s": seconds["sweep"],
         "residual": residual,
         "loop": loop,
-        "× loop": per_sample and per_sample * n / seconds["sweep"],
+        "× loop": best and best / SUBSET * n / seconds["sweep"],
     }
+
+
+def maxwell_loop(mesh, is_complex):
+    return rivals.NGSolveMaxwell(rivals.ngsolve_mesh(mesh), 3, source, is_complex)
+
+
+def _checked_loops(case, result, subset, make, samples, rtol):
+    loops = by_threads_and_processes("NGSolve", make, samples)
+    for loop in loops.values():
+        require_same(case, result.outputs["f"][subset], loop(), rtol)
+    return loops
 
 
 def sweep(options):
@@ -53,13 +65,8 @@ def sweep(options):
             "sweep": (lambda: fresh(mesh), lambda m, w=weights: frequency_sweep(m, w, backend))
         }
         if ng:
-            theirs = rivals.NGSolveMaxwell(
-                rivals.ngsolve_mesh(mesh), 3, source, np.iscomplexobj(weights)
-            )
-            contenders["loop"] = lambda a=theirs, w=weights: [
-                a.response(x) for x in w[subset].tolist()
-            ]
-            require_same(case, result.outputs["f"][subset], contenders["loop"](), 1e-6)
+            make = partial(maxwell_loop, mesh, np.iscomplexobj(weights))
+            contenders |= _checked_loops(case, result, subset, make, weights[subset].tolist(), 1e-6)
         yield _row(
             case,
             1000,
@@ -97,7 +104,7 @@ def _materials(mesh, subset, backend):
             for x in values.T[subset]
         ]
 
-    seconds = race({"sweep": together, "loop": loop}, 2, backend)
+    seconds = race({"sweep": together, "solve": loop}, 2, backend)
     require_same("materials", results["sweep"].outputs["f"][subset], results["loop"], 1e-7)
     return _row("four materials", 1000, seconds, results["sweep"].residuals.max(), "solve")
 
@@ -132,7 +139,7 @@ def families(options):
     n = round(1000 * min(1, 10 * options.scale))
     one = deformed(mesh, np.linspace(-1, 1, n)[:, None])
     two = deformed(mesh, np.random.default_rng(0).uniform(-1, 1, (n, 2)))
-    theirs = ng and rivals.NGSolveSamples(mesh, "HCurl", 3, (1, 0.5), moves=True)
+    make = partial(rivals.NGSolveSamples, mesh, "HCurl", 3, (1, 0.5), moves=True)
     subset = np.linspace(0, n - 1, SUBSET).astype(int)
     for case, run, points in (
         ("one parameter", shape_sweep, one),
@@ -142,10 +149,8 @@ def families(options):
         result = run(mesh, points, backend)
         contenders = {"sweep": (lambda: fresh(mesh), lambda m, f=run, x=points: f(m, x, backend))}
         if ng:
-            contenders["loop"] = lambda x=points: [
-                theirs.with_shift(x[i] - mesh.points) for i in subset
-            ]
-            require_same(case, result.outputs["f"][subset], contenders["loop"](), 1e-8)
+            shifts = points[subset] - mesh.points
+            contenders |= _checked_loops(case, result, subset, make, shifts, 1e-8)
         row = _row(
             case, n, race(contenders, options.repeats, backend), result.residuals.max(), "NGSolve"
         )
