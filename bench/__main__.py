@@ -7,16 +7,18 @@ from pathlib import Path
 
 from bbgpu_backends import get_backend
 
-from . import assembly, files, modes, report, samples, solves, steps, sweeps
+from . import assembly, files, jobs, modes, report, samples, solves, steps, sweeps
 from .harness import machine
 
 SUITES = [
+    jobs.jobs, jobs.large_jobs, jobs.job_memory,
     assembly.assembly, assembly.curved, assembly.growth, solves.solve, solves.large, solves.plate,
     solves.eigen, solves.cg, sweeps.sweep, sweeps.families, sweeps.choice, modes.guides,
     modes.bands, samples.materials, samples.lossy, samples.shapes,
+    samples.tiny, samples.threads,
     samples.memory, samples.flops, steps.heat, steps.newton, files.files, solves.startup,
 ]  # fmt: skip
-AVERAGED = "assembly", "materials", "lossy", "shapes"
+AVERAGED = "jobs", "large_jobs", "assembly", "materials", "lossy", "shapes"
 
 
 def main():
