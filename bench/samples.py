@@ -213,6 +213,7 @@ def flops(options):
     from bbgpu.systems.dofs import FreeDofs
     from bbgpu.systems.operator import Operator
     from bbgpu_backends import HOST
+    from bbgpu_backends.recycling import recycling
 
     if (kernels := HOST.kernels(1 << 40)) is None:
         return
@@ -228,11 +229,12 @@ def flops(options):
         schedule, matrix = fronts.schedule(kernels, lanes), elemental(operator, fronts.local, True)
         inner, kept = schedule.nodes[:, :2].T.astype(float)
         count = lanes * (inner**3 / 3 + inner**2 * kept + inner * kept**2).sum()
-        factors, best = None, np.inf
-        for _ in range(20):
-            start = time.perf_counter()
-            factors = kernels.factorize(schedule, matrix, factors)
-            best = min(best, time.perf_counter() - start)
+        best = np.inf
+        with recycling():
+            for _ in range(20):
+                start = time.perf_counter()
+                kernels.factorize(schedule, matrix)
+                best = min(best, time.perf_counter() - start)
         yield {
             "case": f"{family} {degree}, {V.mesh.n_triangles:,}",
             "Gflop/s": count / best / 1e9,

@@ -1,6 +1,7 @@
 """The few operations that the array API standard lacks, here for NumPy and SciPy."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -13,6 +14,7 @@ import scipy.sparse
 
 from . import threads
 from .errors import SolveError, UserCode, describe, logger
+from .recycling import aligned_bytes, is_recycled
 from .solvers import Solver
 from .types import Array, DType, Shape, Sparse
 
@@ -128,7 +130,14 @@ class Backend:
         return self.xp.asarray(x, dtype=dtype, device=self.device)
 
     def empty(self, shape: Shape, dtype: DType | None = None) -> Array:
-        return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self.device)
+        dtype = dtype or self.xp.float64
+        if self is HOST:
+            size = np.dtype(dtype).itemsize * math.prod(
+                shape if isinstance(shape, tuple) else [shape]
+            )
+            if is_recycled(size):
+                return aligned_bytes(size).view(dtype).reshape(shape)
+        return self.xp.empty(shape, dtype=dtype, device=self.device)
 
     def zeros(self, shape: Shape, dtype: DType | None = None) -> Array:
         return self.xp.zeros(shape, dtype=dtype or self.xp.float64, device=self.device)

@@ -13,6 +13,7 @@ from bbgpu.core.spill import HALVINGS, SHORT_OF_MEMORY, SPILLED, on_host
 from bbgpu_backends import SolveError
 from bbgpu_backends.errors import announce_fallback, logger
 from bbgpu_backends.memory import is_short_of_device_memory, smaller_chunks
+from bbgpu_backends.recycling import recycling
 
 from .strategies.problem import Workload
 
@@ -78,7 +79,7 @@ class Study(Cached, ABC, Generic[Solution]):
         failures = self.cached("failures", list[None])
         for halvings in HALVINGS[len(failures) :]:
             try:
-                with smaller_chunks(halvings):
+                with smaller_chunks(halvings), recycling():
                     for outcome in self.solve(samples):
                         done.append(outcome.samples)
                         outcome.fallbacks += (SHORT_OF_MEMORY,) * bool(failures)

@@ -78,24 +78,24 @@ class Schedule:
         )
 
     def run(self, work: Callable[[int, int], None], upwards: bool, split: bool = True) -> None:
-        """Call work(first, last) on runs of nodes: children before parents if `upwards`, else
-        after.
-        """
+        """Call work(first, last) on runs of nodes: children first if `upwards`, else parents."""
+        self._visit(work, upwards, 0, len(self.first_children) - 1, self.split * split)
 
-        def visit(first: int, root: int, levels: int) -> None:
-            child = int(self.first_children[root])
-            if not levels or child < 0:
-                return work(first, root + 1)
-            if not upwards:
-                work(root, root + 1)
-            threads.side_by_side(
-                partial(visit, first, child, levels - 1),
-                partial(visit, child + 1, root - 1, levels - 1),
-            )
-            if upwards:
-                work(root, root + 1)
-
-        visit(0, len(self.first_children) - 1, self.split * split)
+    def _visit(
+        self, work: Callable[[int, int], None], upwards: bool, first: int, root: int, levels: int
+    ) -> None:
+        """Work on a subtree, whose halves get a thread each for so many levels."""
+        child = int(self.first_children[root])
+        if not levels or child < 0:
+            return work(first, root + 1)
+        if not upwards:
+            work(root, root + 1)
+        threads.side_by_side(
+            partial(self._visit, work, upwards, first, child, levels - 1),
+            partial(self._visit, work, upwards, child + 1, root - 1, levels - 1),
+        )
+        if upwards:
+            work(root, root + 1)
 
 
 def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -107,12 +107,7 @@ def _largest(groups: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 class CompiledFactors:
     """Multifrontal LDLᵀ or LDU factors of one sample, or of groups that each fill a SIMD vector."""
 
-    work: np.ndarray
-
-    def __init__(
-        self, schedule: Schedule, matrix: ElementalMatrix, spare: "CompiledFactors | None"
-    ) -> None:
-        """`spare` gives up its memory, which need then not be mapped anew."""
+    def __init__(self, schedule: Schedule, matrix: ElementalMatrix) -> None:
         self.schedule = schedule
         self.dtype = matrix.blocks.dtype
         self.wide = matrix.samples > 1
@@ -121,13 +116,8 @@ class CompiledFactors:
         size = self.sides * schedule.packs
         k = schedule.places.shape[1]
         groups = matrix.samples // lanes(self.dtype) if self.wide else 1
-        fits = spare is not None and spare.schedule is schedule and spare.dtype == self.dtype
-        if spare and fits and spare.work.shape[:2] == (groups, size):
-            self.work = spare.work
-            spare.work = spare.work[:0]
-        else:
-            packs = aligned_empty(groups * size, self.dtype, self.wide)
-            self.work = packs.reshape(groups, size, *packs.shape[1:])
+        packs = aligned_empty(groups * size, self.dtype, self.wide)
+        self.work = packs.reshape(groups, size, *packs.shape[1:])
         pairs = np.argwhere(np.tri(k) if self.sides == 1 else np.ones((k, k)))
         reference = -matrix.reference[:, pairs[:, 0], pairs[:, 1]]
         arguments = (

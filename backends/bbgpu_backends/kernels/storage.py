@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..recycling import aligned_bytes
 from ..types import Array, DType
 from .compiler import WIDTH
 
@@ -14,8 +15,7 @@ def lanes(dtype: DType) -> int:
 def aligned_empty(n: int, dtype: DType, wide: bool) -> np.ndarray:
     """Allocate n packs that start on a cache line."""
     size = n * (8 * WIDTH if wide else np.dtype(dtype).itemsize)
-    raw = np.empty(size + 64, np.uint8)
-    packs = raw[-raw.__array_interface__["data"][0] % 64 :][:size].view(dtype)
+    packs = aligned_bytes(size).view(dtype)
     return packs.reshape(n, lanes(dtype)) if wide else packs
 
 

@@ -11,7 +11,6 @@ from bbgpu.calculus.batched.summands import resolved, sample_of
 from bbgpu.calculus.coefficients import Coefficient
 from bbgpu.core.batch import Chunk
 from bbgpu.mesh import Mesh, MeshBatch
-from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.sweeps import fingerprint
 from bbgpu.sweeps.errors import result_or_error
 from bbgpu.sweeps.modes.eigenproblem import Spectrum
@@ -79,7 +78,7 @@ def _search_one(guide: Guide, sample: int, k: int) -> Spectrum:
     """Search for one sample's modes. The mixed form first tries factors without pivoting."""
     search = partial(ShiftInvertSearch, guide, Chunk(np.array([sample])), k)
     if guide.section.is_mixed:
-        found = result_or_error(lambda: search(FactorPool(guide.chain)).spectra()[0])
+        found = result_or_error(lambda: search(is_unpivoted=True).spectra()[0])
         if isinstance(found, Spectrum):
             return found
         guide.chain.record(f"multifrontal: {describe(found)}")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.direct.pool import FactorPool
+from bbgpu.solvers.direct.multifrontal import batched_factors
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.spaces import Report
 from bbgpu.sweeps.chunking import ChunkLayout
@@ -38,7 +38,6 @@ class PortProblem(BatchProblem[ScatteringSolution]):
     def __init__(self, device: Device) -> None:
         super().__init__(SolverChain(device.backend), len(device.wavenumbers))
         self.device = device
-        self.pool = FactorPool(self.chain)
 
     def solve_sample(self, sample: int) -> tuple[ScatteringSystem, ScatteringSolution, Report]:
         """Solve one sample by any solver, or raise an error."""
@@ -64,8 +63,8 @@ class PortProblem(BatchProblem[ScatteringSolution]):
         self, chunk: Chunk, n: int, wants_snapshots: bool
     ) -> ChunkSolution[ScatteringSolution]:
         system = ScatteringSystem(self.device, chunk)
-        with self.pool.factorize(system.operator) as factors:
-            found = system.measured(system.solved(factors.unchecked))
+        factors = batched_factors(system.operator, self.chain)
+        found = system.measured(system.solved(factors.unchecked))
         solution = _checked(chunk.samples[:n], found, DIRECT)
         if not wants_snapshots:
             return solution

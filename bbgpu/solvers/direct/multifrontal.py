@@ -11,8 +11,9 @@ import numpy as np
 from bbgpu.core.caching import Cached
 from bbgpu.mesh.ordering import leaf_codes
 from bbgpu.systems.dofs import FreeDofs
+from bbgpu.systems.factorization import Factorization
 from bbgpu.systems.operator import Operator
-from bbgpu_backends import Array, Origin, SolverFailure
+from bbgpu_backends import Array, Origin, SolverChain, SolverFailure
 from bbgpu_backends.errors import describe
 from bbgpu_backends.tree import Tree
 
@@ -67,20 +68,13 @@ class Multifrontal:
 
     sparse = None
 
-    def __init__(self, operator: Operator, spare: "Multifrontal | None" = None) -> None:
+    def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self.fronts = SymbolicFactorization.of(operator.dofs)
         self.backend = operator.backend
         method = "condensed" if self.fronts.has_interiors else "nullspace"
         self.origin = Origin(method, "multifrontal", self.backend.device_name, self.fronts.size)
         self.factors: CompiledFactors | LevelFactors | None = None
-        self._spare = None if spare is None else spare.give_up()
-
-    def give_up(self) -> "CompiledFactors | None":
-        """Drop the factors, and return them if other factors can reuse their memory."""
-        factors = self.factors
-        self.factors = None
-        return None if isinstance(factors, LevelFactors) else factors
 
     def _factorize(self) -> "CompiledFactors | LevelFactors":
         operator = self.operator
@@ -88,9 +82,7 @@ class Multifrontal:
         matrix = elemental(operator, self.fronts.local, may_be_factored=kernels is not None)
         if kernels is None:
             return LevelFactors(self.fronts.levels(operator.dofs), matrix)
-        spare = self._spare
-        self._spare = None
-        return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix, spare)
+        return kernels.factorize(self.fronts.schedule(kernels, matrix.samples), matrix)
 
     def negative_pivots(self) -> np.ndarray:
         """Count each Hermitian sample's negative eigenvalues by Sylvester's law, or give -1."""
@@ -113,3 +105,8 @@ class Multifrontal:
                 return self.factors.solve(backend.cast(rhs, dtype), adjoint)
         except MemoryError as error:
             raise SolverFailure(describe(error), out_of_memory=True) from None
+
+
+def batched_factors(operator: Operator, chain: SolverChain) -> Factorization:
+    """The factors of all samples of an operator. A sample that needs pivoting fails its check."""
+    return Factorization(operator, [Multifrontal(operator)], chain)

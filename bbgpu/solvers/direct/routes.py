@@ -74,8 +74,10 @@ class Direct(LinearSolver[FreeDofs]):
     def _routes(
         self, operator: Operator, chain: SolverChain, spare: Inverse | None
     ) -> Iterator[Inverse]:
+        if isinstance(spare, Multifrontal):
+            spare.factors = None  # which frees their memory for the new ones
         if self.fronts and _suits_fronts(operator, chain):
-            yield Multifrontal(operator, spare if isinstance(spare, Multifrontal) else None)
+            yield Multifrontal(operator)
         inverses = self._sparse_routes(operator, chain)
         first = next(inverses)
         if spare and spare.sparse and first.sparse:

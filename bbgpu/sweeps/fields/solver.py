@@ -11,7 +11,7 @@ from bbgpu.core.checks import batch_length
 from bbgpu.forms import Load
 from bbgpu.solvers.base import CONSTRAINTS_MET, LinearSolver, solve_loads
 from bbgpu.solvers.choice import linear_solver
-from bbgpu.solvers.direct.multifrontal import Multifrontal
+from bbgpu.solvers.direct.multifrontal import batched_factors
 from bbgpu.solvers.direct.routes import STEPS, Direct
 from bbgpu.spaces import Report
 from bbgpu.systems.dofs import constraint_residuals
@@ -27,6 +27,7 @@ from bbgpu_backends import (
     warn,
 )
 from bbgpu_backends.errors import describe, logger
+from bbgpu_backends.recycling import recycling
 from bbgpu_backends.threads import job_size_scaled
 
 from ..chunking import ChunkLayout
@@ -151,9 +152,8 @@ class BatchSolver:
             operator.kernels = None
         if self.is_kept and operator.dofs.is_low_degree:
             operator = operator.assembled()
-        inverse = Multifrontal(operator)
-        self.origin = inverse.origin
-        checked = Factorization(operator, [inverse], self.chain)
+        checked = batched_factors(operator, self.chain)
+        self.origin = checked.inverse.origin
         factors = ChunkFactors(checked.probed() if self.is_kept else checked)
         return Part(samples, chunk, factors, self._data(factors, self.equations, chunk))
 
@@ -244,7 +244,8 @@ class BatchSolver:
             with np.errstate(all="ignore"):
                 return result_or_error(partial(solve, item))
 
-        results = self.backend.run_all(guarded, items, are_long=True)
+        with recycling():
+            results = self.backend.run_all(guarded, items, are_long=True)
         return [result for result in results if not isinstance(result, Exception)]
 
     def _one_by_one(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.direct.pool import FactorPool
+from bbgpu.solvers.direct.multifrontal import Multifrontal
 from bbgpu.solvers.eigen.pairs import ACCURATE, normalized_pairs
 from bbgpu.solvers.eigen.pencil import Pencil
 from bbgpu.solvers.eigen.solver import Eigensolver
@@ -43,7 +43,6 @@ class InertiaCheck:
     def __init__(self, eigenproblem: Eigenproblem, sample: int, k: int) -> None:
         self.eigenproblem = eigenproblem
         self.k = k
-        self.pool = FactorPool(eigenproblem.chain)
         dofs = eigenproblem.dofs_of(sample)
         solver = Eigensolver(eigenproblem.pencil(sample, dofs), eigenproblem.chain, "auto")
         target, self.is_below = solver.start()
@@ -150,12 +149,12 @@ class InertiaCheck:
         high = problem.targets + radii
         low = problem.targets - (0 if self.wants_lowest else radii)
         if self.count_below is None:
-            below = self.pool.negative_eigenvalues(pencil.shifted(low))
+            below = Multifrontal(pencil.shifted(low)).negative_pivots()
         else:
             below = np.full(len(rows), self.count_below)
         gradients = self.n_gradients * (high > 0) * ((low < 0) | (self.count_below is not None))
         can_count = (gaps[rows, last] > 0) & (below >= 0)
         if self.eigenproblem.signed:
             can_count &= high < -margins[rows, last]  # at zero there are gradients without end
-        within = self.pool.negative_eigenvalues(pencil.shifted(high)) - below
+        within = Multifrontal(pencil.shifted(high)).negative_pivots() - below
         return can_count & (within == last + 1 + gradients)

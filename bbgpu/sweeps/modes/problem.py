@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from bbgpu.core.batch import Chunk
+from bbgpu.solvers.direct.multifrontal import batched_factors
 from bbgpu.solvers.eigen.arnoldi import BlockArnoldi, random_start
 from bbgpu.solvers.eigen.dominant import SAME
 from bbgpu.systems.factorization import make_report
@@ -218,17 +219,17 @@ class ModeProblem(BatchProblem[ModesBySample]):
         scale = pencil.equilibration.right
         is_lanczos = pencil.is_hermitian and self.check.mass_is_full and np.isrealobj(shifts)
         is_regularized = operator.bordered or not operator.has_diagonal
-        with self.check.pool.factorize(operator) as factors:
-            arnoldi = BlockArnoldi(
-                self.backend,
-                partial(factors.unchecked, refined=is_regularized),
-                pencil.mass.apply,
-                random_start(self.backend, scale, width, operator.is_complex),
-                samples=pencil.samples,
-                capacity=capacity,
-                scale=None if is_lanczos else scale,
-            )
-            yield arnoldi, factors.inverse.origin
+        factors = batched_factors(operator, self.chain)
+        arnoldi = BlockArnoldi(
+            self.backend,
+            partial(factors.unchecked, refined=is_regularized),
+            pencil.mass.apply,
+            random_start(self.backend, scale, width, operator.is_complex),
+            samples=pencil.samples,
+            capacity=capacity,
+            scale=None if is_lanczos else scale,
+        )
+        yield arnoldi, factors.inverse.origin
 
     def _converge(
         self,

@@ -6,7 +6,7 @@ from bbgpu.core.batch import Chunk
 from bbgpu.forms.algebra import at_sample
 from bbgpu.solvers.base import solve_loads
 from bbgpu.solvers.choice import linear_solver
-from bbgpu.solvers.direct.pool import FactorPool
+from bbgpu.solvers.direct.multifrontal import batched_factors
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.systems.factorization import Factorization, LinearSolution
 from bbgpu.systems.parts import LocalVectors
@@ -46,7 +46,6 @@ class SourceProblem(BatchProblem[SourceSolutions]):
         self.outputs = outputs
         self.equations = equations
         self.demands = demands
-        self.pool = FactorPool(chain)
         self.affine: AffineStrategy | None = None
         self.is_complex = False
         self._shared_factors: Factorization | None = None  # if all samples have one matrix
@@ -129,8 +128,8 @@ class SourceProblem(BatchProblem[SourceSolutions]):
     def _solve_system(self, system: ChunkSystem) -> tuple[LinearSolution, np.ndarray, Origin]:
         """Solve a chunk. Also returns which samples are ok, and who solved them."""
         if self._shared_factors is None:
-            with self.pool.factorize(system.operator) as factors:
-                solution = factors.solve(system.rhs)
+            factors = batched_factors(system.operator, self.chain)
+            solution = factors.solve(system.rhs)
             return solution, solution.ok, factors.inverse.origin
         xp = self.backend.xp
         is_finite = xp.all(xp.isfinite(system.rhs), axis=0)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from bbgpu.core.batch import Chunk
-from bbgpu.solvers.direct.pool import FactorPool
 from bbgpu.sweeps.chunking import ChunkLayout
 from bbgpu.sweeps.modes.eigenproblem import ModesBySample, SampleModes, Spectrum, chunk_solution
 from bbgpu.sweeps.strategies.problem import BatchProblem, ChunkSolution
@@ -25,7 +24,6 @@ class ModeSearchProblem(BatchProblem[ModesBySample]):
         self.guide = guide
         self.k = k
         self.solve_sample = solve_sample
-        self.pool = FactorPool(guide.chain)
 
     def solve_one(self, sample: int) -> ChunkSolution[ModesBySample]:
         return chunk_solution(np.array([sample]), {sample: SampleModes(self.solve_sample(sample))})
@@ -41,6 +39,6 @@ class ModeSearchProblem(BatchProblem[ModesBySample]):
     def solve_chunk(
         self, chunk: Chunk, n: int, wants_snapshots: bool
     ) -> ChunkSolution[ModesBySample]:
-        results = ShiftInvertSearch(self.guide, chunk, self.k, self.pool).spectra()[:n]
+        results = ShiftInvertSearch(self.guide, chunk, self.k, is_unpivoted=True).spectra()[:n]
         found = {x.sample: SampleModes(x) for x in results if isinstance(x, Spectrum)}
         return chunk_solution(chunk.samples[:n], found, REJECTED)

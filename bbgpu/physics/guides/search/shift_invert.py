@@ -13,7 +13,7 @@ import numpy as np
 
 from bbgpu.core.batch import Chunk
 from bbgpu.forms.terms import ElementMatrices, Term
-from bbgpu.solvers.direct.pool import FactorPool
+from bbgpu.solvers.direct.multifrontal import batched_factors
 from bbgpu.solvers.direct.routes import Direct
 from bbgpu.solvers.eigen.arnoldi import BlockArnoldi, random_start
 from bbgpu.solvers.eigen.pairs import ACCEPTED, ACCURATE, ROUNDING, normalized_pairs, peak_phases
@@ -57,12 +57,12 @@ class ShiftInvertSearch:
     by block Arnoldi at a series of shifts.
     """
 
-    def __init__(self, guide: Guide, chunk: Chunk, k: int, pool: FactorPool | None = None) -> None:
-        """Without `pool` the chunk is one sample, which may take any solver."""
+    def __init__(self, guide: Guide, chunk: Chunk, k: int, is_unpivoted: bool = False) -> None:
+        """Without `is_unpivoted` the chunk is one sample, which may take any solver."""
         self.guide = guide
         self.chunk = chunk
         self.k = k
-        self.pool = pool
+        self.is_unpivoted = is_unpivoted
         if len(chunk) > 1:
             pencil = guide.chunk_pencil(chunk, may_be_definite=False)
         else:
@@ -99,15 +99,15 @@ class ShiftInvertSearch:
 
     @contextmanager
     def _inverse(self, operator: Operator) -> Iterator[Callable[[Array], Array]]:
-        if self.pool is None:
+        if not self.is_unpivoted:
             factors = Direct(allow_singular=True).invert(operator, self.guide.chain)
             yield factors
             self.origin = factors.inverse.origin
             return
-        with self.pool.factorize(operator) as factors:
-            self.origin = factors.inverse.origin
-            # The mixed form's pivots for curl E are regularized.
-            yield partial(factors.unchecked, refined=self.guide.section.is_mixed)
+        factors = batched_factors(operator, self.guide.chain)
+        self.origin = factors.inverse.origin
+        # The mixed form's pivots for curl E are regularized.
+        yield partial(factors.unchecked, refined=self.guide.section.is_mixed)
 
     def spectra(self) -> list[Spectrum | SolveError]:
         """Search until no better mode can hide, and again with a wider block if copies may be
@@ -293,7 +293,12 @@ class ShiftInvertSearch:
         guide = self.guide
         dofs = self.pencil.dofs
         modes = state.found()
-        if self.pool and guide.section.is_mixed and state.has_pursued and len(modes) < self.k:
+        if (
+            self.is_unpivoted
+            and guide.section.is_mixed
+            and state.has_pursued
+            and len(modes) < self.k
+        ):
             return SolveError("a mode was seen, but factors without pivoting may have lost it")
         modes = modes + [FoundMode(0, backend.zeros(dofs.size), 0, 0)] * (self.k - len(modes))
         values = -self.squares[place] * np.array([x.square for x in modes])
