@@ -185,12 +185,10 @@ class Operator(FieldEquations):
             return None
         factors, reference = elements.factored()
         tables = self.dofs.expansion(0).table, np.zeros((factors.shape[1], 1), np.int32)
-        moduli = np.abs(factors).astype(factors.dtype, copy=False)
         sums = abs(reference).sum(axis=2, keepdims=True)
         ones = np.ones((1, factors.shape[2]))
-        return np.ascontiguousarray(
-            self.kernels.product(tables, self.size, moduli, sums, ones).real
-        )
+        bounds = self.kernels.product(tables, self.size, factors, sums, ones, of_moduli=True)
+        return np.ascontiguousarray(bounds.real)
 
     def compute_equilibration(self) -> Equilibration:
         """Scale each unknown by the root of its estimated pivot, after balancing the equations."""

@@ -131,9 +131,8 @@ class CompiledFactors:
         )  # fmt: skip
 
         def factorize(first: int, last: int) -> None:
-            scratch = aligned_empty(
-                max(self.sides * schedule.scratch_packs, len(pairs)), self.dtype, self.wide
-            )
+            size = max(self.sides * schedule.scratch_packs, len(pairs) + len(reference))
+            scratch = aligned_empty(size, self.dtype, self.wide)
             fronts.factorize(first, last, *arguments, scratch)
 
         schedule.run(factorize, upwards=True)
@@ -161,15 +160,20 @@ class CompiledFactors:
         packs = aligned_empty(n * m * groups, self.dtype, wide)
         x = packs.reshape(n, -1)
         transpose = adjoint and not self.hermitian
-        x[:, :columns] = rhs.conj() if transpose else rhs
-        x[:, columns:] = 0
+        given = np.conj(rhs) if transpose else np.asarray(rhs)
+        loads = packs
+        if columns == x.shape[1] and given.flags.c_contiguous:
+            loads = as_simd(given, self.dtype, wide)
+        else:
+            x[:, :columns] = given
+            x[:, columns:] = 0
         vectors = aligned_empty(m * schedule.vector_packs, self.dtype, wide)
         lower, upper = (self.sides - 1, 0) if transpose else (0, self.sides - 1)
         lists = schedule.nodes, schedule.slots, schedule.kept, schedule.order
 
         def substitute(lower: int, upper: int, first: int, last: int) -> None:
             fronts.substitute(
-                first, last, *lists, self.sides, self.work, packs, m, vectors, lower, upper
+                first, last, *lists, self.sides, self.work, loads, packs, m, vectors, lower, upper
             )
 
         is_long = packs[0].nbytes // 8 * m * schedule.packs >= FEWEST_TO_SPLIT_A_SOLVE

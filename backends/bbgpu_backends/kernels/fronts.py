@@ -17,7 +17,7 @@ from .simd import (
     entry,
     invert,
     multiply,
-    prefetch,
+    prefetch_packs,
     subtract,
     subtract_block,
     subtract_column,
@@ -27,6 +27,8 @@ from .simd import (
 # The columns of the table of nodes. All but the first three say where something starts.
 INNER, KEPT, STEP, CHILD, ORDER, SLOTS, ELEMENTS, PANEL, UPDATE, VECTOR = range(10)
 FIELDS = 10
+PREFETCHED = 1024  # packs of a panel, at most
+AHEAD = 4  # elements whose factors are being loaded
 STREAMS = 8  # columns of a panel that a substitution reads side by side
 
 
@@ -198,7 +200,6 @@ def _add_element(
 ) -> None:
     """Add the lower triangle of symmetric element t to its front, and prefetch the next panel."""
     width = places.shape[1]
-    per_pack = work.size // len(work)
     for a in range(width):
         r = entry(places, t * width + a)
         p = a * (a + 1) // 2
@@ -206,7 +207,7 @@ def _add_element(
             continue
         own = panel + r * step if r < n_inner else corner + r * n_kept
         for b in range(a + 1):
-            prefetch(work, (panel + step * n_inner + p + b) * per_pack)
+            prefetch_packs(work, panel + step * n_inner + p + b, 1)
             c = entry(places, t * width + b)
             other = panel + c * step if c < n_inner else corner + c * n_kept
             if c >= 0:
@@ -242,6 +243,7 @@ def _factorize_group(
     n_elements = len(block_of)
     width = places.shape[1]
     n_pairs = len(pairs)
+    depth = len(reference) // n_pairs
     for node in range(first, last):
         at = node * FIELDS
         n_inner = entry(nodes, at + INNER)
@@ -258,19 +260,12 @@ def _factorize_group(
             t = entry(elements, e)
             block = entry(block_of, t)
             if block < 0:
-                _column(
-                    scratch,
-                    0,
-                    reference,
-                    0,
-                    n_pairs,
-                    factors,
-                    t * groups + group,
-                    n_elements * groups,
-                    n_pairs,
-                    len(reference) // n_pairs,
-                    0,
-                )
+                # Side by side, the factors cannot compete for one line of the cache.
+                later = entry(elements, min(e + AHEAD, n_elements - 1))
+                for q in range(depth):
+                    prefetch_packs(factors, (q * n_elements + later) * groups + group, 1)
+                    copy(scratch, n_pairs + q, factors, (q * n_elements + t) * groups + group)
+                _column(scratch, 0, reference, 0, n_pairs, scratch, n_pairs, 1, n_pairs, depth, 0)
             is_plain = block < 0 and sides == 1 and not hermitian
             if is_plain:
                 _add_element(work, scratch, places, t, panel, step, n_inner, corner, n_kept)
@@ -288,15 +283,10 @@ def _factorize_group(
                 if hermitian and r < c:
                     conjugate(scratch, p)
                 to = panel + low * step + high if low < n_inner else corner + low * n_kept + high
-                if sides == 1 or r >= c:
-                    add(work, to, scratch, p)
-                if sides == 2 and r <= c:
-                    add(
-                        work,
-                        to + (step * n_inner if low < n_inner else n_kept * n_kept),
-                        scratch,
-                        p,
-                    )
+                to_transpose = (sides - 1) * (step * n_inner if low < n_inner else n_kept * n_kept)
+                add(work, to + to_transpose * (r < c), scratch, p)
+                if sides == 2 and r == c:
+                    add(work, to + to_transpose, scratch, p)
         # The children's updates go into the panel before it is eliminated, and into this node's
         # update after that. As a loop, the call to add them is compiled only once.
         for is_eliminated in range(2):
@@ -372,6 +362,17 @@ def factorize(
 
 
 @helper
+def _prefetch_panel(work: np.ndarray, nodes: np.ndarray, node: int, sides: int, side: int) -> None:
+    """Start to load a panel, whose runs are too short for the processor to foresee."""
+    n_inner = entry(nodes, node * FIELDS + INNER)
+    n = n_inner + entry(nodes, node * FIELDS + KEPT)
+    step = entry(nodes, node * FIELDS + STEP)
+    panel = sides * entry(nodes, node * FIELDS + PANEL) + side * step * n_inner
+    for j in range(min(n_inner, PREFETCHED // max(n, 1))):
+        prefetch_packs(work, panel + j * (step + 1), n - j)
+
+
+@helper
 def _forward(
     first: int,
     last: int,
@@ -381,14 +382,16 @@ def _forward(
     sides: int,
     side: int,
     work: np.ndarray,
+    rhs: np.ndarray,
     x: np.ndarray,
     m: int,
     vectors: np.ndarray,
     group: int,
     groups: int,
 ) -> None:
-    """Substitute forwards with L, in place. x has m packs for each unknown and group."""
+    """Substitute forwards with L. `rhs` and x have m packs for each unknown and group."""
     for node in range(first, last):
+        _prefetch_panel(work, nodes, min(node + 2, last - 1), sides, side)
         at = node * FIELDS
         n_inner = entry(nodes, at + INNER)
         step = entry(nodes, at + STEP)
@@ -399,7 +402,9 @@ def _forward(
         for column in range(m):
             y = m * entry(nodes, at + VECTOR) + column * n
             for j in range(n_inner):
-                copy(vectors, y + j, x, (entry(order, unknowns + j) * m + column) * groups + group)
+                copy(
+                    vectors, y + j, rhs, (entry(order, unknowns + j) * m + column) * groups + group
+                )
             clear(vectors, y + n_inner, n - n_inner)
             for is_second in range(0 if child < 0 else 2):
                 below = (node - 1 if is_second else child) * FIELDS
@@ -455,6 +460,7 @@ def _backward(
 ) -> None:
     """Substitute backwards with the transpose of L D, in place."""
     for node in range(last - 1, first - 1, -1):
+        _prefetch_panel(work, nodes, max(node - 2, first), sides, side)
         at = node * FIELDS
         n_inner = entry(nodes, at + INNER)
         n_kept = entry(nodes, at + KEPT)
@@ -493,6 +499,7 @@ def substitute(
     order: np.ndarray,
     sides: int,
     work: np.ndarray,
+    rhs: np.ndarray,
     x: np.ndarray,
     m: int,
     vectors: np.ndarray,
@@ -508,7 +515,20 @@ def substitute(
         own = work[group]
         if lower >= 0:
             _forward(
-                first, last, nodes, slots, order, sides, lower, own, x, m, vectors, group, groups
+                first,
+                last,
+                nodes,
+                slots,
+                order,
+                sides,
+                lower,
+                own,
+                rhs,
+                x,
+                m,
+                vectors,
+                group,
+                groups,
             )
         if upper >= 0:
             _backward(

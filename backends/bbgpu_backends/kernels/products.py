@@ -1,14 +1,19 @@
 """Products with a matrix that is never stored, triangle by triangle."""
 
+from functools import reduce
+from itertools import pairwise
+from operator import iadd
+
 import numpy as np
 
 from .. import threads
 from ..types import Array
 from .compiler import kernel
-from .simd import add, clear, copy, entry, subtract_column
+from .simd import add, clear, copy, copy_modulus, entry, prefetch_packs, subtract_column
 from .storage import aligned_empty, as_simd, integers, lanes
 
 FEWEST_TO_SPLIT = 1 << 20  # entries of the element matrices, for each thread
+AHEAD = 8  # packs of each factor that are being loaded
 MOST_THREADS = 4  # each needs a result of its own
 
 
@@ -23,6 +28,7 @@ def _product(
     x: np.ndarray,
     m: int,
     groups: int,
+    of_moduli: bool,
     out: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
@@ -38,13 +44,18 @@ def _product(
     n_columns = len(x) // m
     gathered = size
     image = size + width
+    numbers = image + height
+    depth = len(reference) // size
     for t in range(first, last):
         for group in range(groups):
-            own = t * groups + group
-            depth = len(reference) // size
-            subtract_column(
-                scratch, 0, 0, reference, 0, size, factors, own, n * groups, size, depth, 0
-            )
+            for q in range(depth):
+                own = (q * n + t) * groups + group
+                prefetch_packs(factors, own + AHEAD, 1)
+                if of_moduli:
+                    copy_modulus(scratch, numbers + q, factors, own)
+                else:
+                    copy(scratch, numbers + q, factors, own)
+            subtract_column(scratch, 0, 0, reference, 0, size, scratch, numbers, 1, size, depth, 0)
             for c in range(group, m, groups):
                 for b in range(width):
                     unknown = entry(columns, t * width + b)
@@ -62,11 +73,17 @@ def _product(
 
 
 def product(
-    tables: tuple[Array, Array], n_rows: int, factors: Array, reference: np.ndarray, x: Array
+    tables: tuple[Array, Array],
+    n_rows: int,
+    factors: Array,
+    reference: np.ndarray,
+    x: Array,
+    of_moduli: bool = False,
 ) -> np.ndarray:
     """Σ_t Σ_q factors[q, t] reference[q] @ x[tables[1][t]], added up in the rows tables[0][t].
 
-    `factors` has a last axis of samples: one, or as many as fill some vectors.
+    `factors` has a last axis of samples: one, or as many as fill some vectors. With
+    `of_moduli`, their moduli stand in their place.
     """
     _, n, samples = factors.shape
     dtype = factors.dtype
@@ -81,21 +98,17 @@ def product(
         as_simd(x, dtype, wide),
         m,
         samples // per_pack,
+        of_moduli,
     )
-    shares = min(threads.thread_count(), MOST_THREADS, n * reference[0].size // FEWEST_TO_SPLIT)
+    shares = min(threads.free_threads(), MOST_THREADS, n * reference[0].size // FEWEST_TO_SPLIT)
 
-    def part(first: int, last: int, shares: int) -> np.ndarray:
-        if shares > 1:
-            middle = (first + last) // 2
-            left, right = threads.side_by_side(
-                lambda: part(first, middle, shares // 2), lambda: part(middle, last, shares // 2)
-            )
-            return np.add(left, right, out=left)
-        out, scratch = (
-            aligned_empty(size, dtype, wide) for size in (n_rows * m, 3 * reference[0].size)
-        )
+    def part(first: int, last: int) -> np.ndarray:
+        out = aligned_empty(n_rows * m, dtype, wide)
         out[...] = 0
+        scratch = aligned_empty(3 * reference[0].size + len(reference), dtype, wide)
         _product(first, last, *arguments, out, scratch)
         return out
 
-    return part(0, n, 1 if wide else shares).reshape(n_rows, x.shape[1])
+    ends = np.linspace(0, n, 1 + (1 if wide else max(shares, 1)), dtype=int).tolist()
+    parts = threads.run_all(lambda span: part(*span), list(pairwise(ends)), are_long=True)
+    return reduce(iadd, parts).reshape(n_rows, x.shape[1])

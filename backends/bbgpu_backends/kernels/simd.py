@@ -157,19 +157,42 @@ def clear(builder: ir.IRBuilder, a: SimdArray, start: ir.Value, count: ir.Value)
     cgutils.memset(builder, a.pointer(start, 1), size, 0)
 
 
+def _start_loading(builder: ir.IRBuilder, pointer: ir.Value) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, SHORT, SHORT, SHORT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    builder.call(function, [address, SHORT(0), SHORT(3), SHORT(1)])
+
+
 @intrinsic
 def prefetch(_, array, index):  # type: ignore[no-untyped-def]
     """Start to load an entry, by its flat index. It need not exist."""
 
     def generate(context, builder, called, arguments):  # type: ignore[no-untyped-def]
         data = context.make_array(called.args[0])(context, builder, arguments[0]).data
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, SHORT, SHORT, SHORT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        pointer = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        builder.call(function, [pointer, SHORT(0), SHORT(3), SHORT(1)])
+        _start_loading(builder, builder.gep(data, [arguments[1]]))
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
+
+
+@instruction
+def prefetch_packs(builder: ir.IRBuilder, a: SimdArray, start: ir.Value, count: ir.Value) -> None:
+    """Start to load so many packs. They need not exist."""
+    per_line = INTEGER(max(1, 8 // a.doubles))
+    with cgutils.for_range_slice(builder, start, builder.add(start, count), per_line) as (i, _):
+        _start_loading(builder, a.pointer(i, 1))
+
+
+@instruction
+def copy_modulus(
+    builder: ir.IRBuilder, to: SimdArray, i: ir.Value, a: SimdArray, j: ir.Value
+) -> None:
+    """to[i] = |a[j]|."""
+    sizes = modulus(builder, a.load(j), a.is_complex)
+    if a.is_complex:
+        sizes = builder.fmul(sizes, ir.Constant(sizes.type, [1.0, 0.0] * (a.doubles // 2)))
+    to.store(i, sizes)
 
 
 @instruction
