@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bbgpu_backends.kernels.interface import Kernels
 
 LEAF_UNKNOWNS = 48  # local ones, of the triangles that a compiled leaf adds up
+LEAF_ENTRIES = 288  # of their matrices: in degree 1, smaller leaves cost more than they save
 
 
 class SymbolicFactorization(Cached):
@@ -49,7 +50,8 @@ class SymbolicFactorization(Cached):
         return plan_tree(local.table, local.size, self.codes, leaf_size, local.n_border, kernels)
 
     def schedule(self, kernels: "Kernels", samples: int) -> "Schedule":
-        leaf_size = 1 if self.has_interiors else max(2, LEAF_UNKNOWNS // self.local.k)
+        k = self.local.k
+        leaf_size = 1 if self.has_interiors else max(2, LEAF_UNKNOWNS // k, LEAF_ENTRIES // k**2)
         return self.cached(
             samples > 1, lambda: kernels.schedule(self.tree(leaf_size, kernels), samples)
         )
