@@ -222,6 +222,14 @@ class Backend:
             return x[indices, ...]
         return x.take(indices, axis=0, mode="wrap")  # CuPy's only mode, and NumPy's fastest
 
+    def take_or_zero(self, x: Array, indices: Array, blanks: Array) -> Array:
+        """x[indices], with zeros in the rows `blanks`, whose index is one past the last."""
+        if self is not HOST or not x.shape[0]:
+            return self.take(self.xp.concat([x, self.zeros((1, x.shape[1]), x.dtype)]), indices)
+        rows = self.take(x, indices)  # one pass, where padding would take two
+        rows[blanks] = 0
+        return rows
+
     def take_columns(self, x: Array, indices: Array) -> Array:
         return x.take(indices, axis=1, mode="clip")  # twice as fast as with a check of each index
 
@@ -233,7 +241,7 @@ class Backend:
     def take_samples(self, x: Array, samples: np.ndarray) -> Array:
         """x[..., samples], for host indices. Consecutive ones give a view."""
         first = int(samples[0])
-        if np.array_equal(samples, np.arange(first, first + len(samples))):
+        if samples.tolist() == list(range(first, first + len(samples))):
             return x[..., first : first + len(samples)]
         return self.xp.take(x, self.asarray(samples), axis=x.ndim - 1)
 

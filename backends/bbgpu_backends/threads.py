@@ -60,10 +60,15 @@ def one_blas_thread() -> Iterator[None]:
     if not _limiting.acquire(blocking=False):  # another caller will restore the count
         yield
         return
+    # This is ten times as fast as the controller's `limit`, which counts in a small step.
+    counts = [(library, library.num_threads) for library in _blas().lib_controllers]
     try:
-        with _blas().limit(limits=1):
-            yield
+        for library, _ in counts:
+            library.set_num_threads(1)
+        yield
     finally:
+        for library, count in counts:
+            library.set_num_threads(count)
         _limiting.release()
 
 

@@ -36,6 +36,7 @@ class Expansion:
         numbers[free] = np.arange(self.size)
         self.numbers = backend.asarray(numbers)
         self.free = backend.asarray(free)
+        self.fixed = backend.asarray(np.flatnonzero(numbers == self.size))
         self.table = backend.take(self.numbers, dofmap.unknowns)
         spread = backend.selection(backend.xp.reshape(self.table, (-1,)), self.size + 1)
         self.summation = backend.adjoint(spread)
@@ -65,8 +66,7 @@ class Expansion:
             return self.to_table(x)
         if self.size == self.dofmap.size:
             return x
-        padded = backend.xp.concat([x, backend.zeros((1, x.shape[1]), x.dtype)])
-        return backend.take(padded, self.numbers)
+        return backend.take_or_zero(x, self.numbers, self.fixed)
 
     def restricted(self, b: Array) -> Array:
         """Zᴴ b, for loads that are summed on the conforming unknowns already."""

@@ -31,8 +31,10 @@ def check_sample_count(count: int, what: str = "a batch", limit: int = MOST_SAMP
 
 def batch_length(lengths: Iterable[int | None]) -> int | None:
     """The common length of some batches, or None if nothing is a batch."""
-    distinct = sorted({n for n in lengths if n is not None})
+    distinct = set(lengths) - {None}
     if len(distinct) > 1:
-        raise ValueError(f"batches have different lengths: {' and '.join(map(str, distinct))}")
-    check_sample_count(max(distinct, default=0))
-    return distinct[0] if distinct else None
+        listed = sorted(n for n in distinct if n is not None)
+        raise ValueError(f"batches have different lengths: {' and '.join(map(str, listed))}")
+    length = distinct.pop() if distinct else None
+    check_sample_count(length or 0)
+    return length

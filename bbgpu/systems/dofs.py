@@ -218,10 +218,10 @@ def constraint_residuals(data: Sequence[Constraints], columns: Sequence[Array]) 
     """The same for each sample of conforming coefficients. It is zero where Z only selects."""
     backend = data[0].space.backend
     misses = np.zeros(columns[0].shape[1])
+    if all(c.eliminate().null_space.is_selection and c.space.is_numbered for c in data):
+        return misses
     sizes = np.zeros(len(misses))
     for constraints, x in zip(data, columns, strict=True):
-        if constraints.eliminate().null_space.is_selection and constraints.space.is_numbered:
-            continue
         matrix, values = constraints.cached("unit rows", partial(_unit_rows, constraints))
         c = backend.xp.reshape(constraints.space.dofmap().gather(x), (-1, len(misses)))
         misses += to_numpy(backend.norm(backend.apply(matrix, c) - values[:, None], 0)) ** 2

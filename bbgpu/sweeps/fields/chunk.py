@@ -77,14 +77,14 @@ class ChunkFactors:
         xp = backend.xp
         adjoint = data is None
         rhs = self._rhs(loads, chunk, adjoint)
-        ok: np.ndarray | bool = True
+        ok = np.ones(len(chunk), bool)
         if data is not None:
             rhs = rhs if data.rhs is None else rhs + data.rhs
-            ok = data.is_valid
+            ok &= data.is_valid
         if self.operator.samples < len(chunk):  # with one matrix, a NaN must not count against it
             is_finite = xp.isfinite(xp.sum(rhs, axis=0))
-            ok = ok & to_numpy(is_finite)
-            rhs = rhs if np.all(ok) else xp.where(is_finite, rhs, xp.zeros_like(rhs))
+            ok &= to_numpy(is_finite)
+            rhs = rhs if ok.all() else xp.where(is_finite, rhs, xp.zeros_like(rhs))
         # Several threads of a user's job may share these factors, and a sparse solver serves one.
         with self._lock if self.factors.inverse.sparse else nullcontext():
             solution = self.factors.solve(rhs, adjoint)
@@ -97,6 +97,4 @@ class ChunkFactors:
                 own = own + data.lifts[i]
             columns.append(own)
         errors = np.asarray(solution.residuals), np.asarray(solution.backward_errors)
-        return ChunkFields(
-            columns, *errors, np.broadcast_to(ok & solution.ok, len(chunk)), solution.steps
-        )
+        return ChunkFields(columns, *errors, ok & solution.ok, solution.steps)

@@ -1,6 +1,7 @@
 """`solve` and `factorize` for batches: chunks on all threads, then singly those that failed."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -64,8 +65,10 @@ class BatchSolver:
         self.solver = solver
         self.is_kept = is_kept
         self.backend = system.backend
+        self.room = system.backend.memory() // 2
         self.chain = SolverChain(system.backend)
         self.origin = Origin("", "", self.backend.device_name, 0)
+        self.sizes = [V.dofmap().size for V in system.spaces]
         self.parts: list[Part] = []
         self.shared: ChunkFactors | None = None  # if all samples have one matrix
         self.layout: ChunkLayout | None = None
@@ -114,12 +117,12 @@ class BatchSolver:
     @property
     def bytes_each(self) -> int:
         """The memory of one sample's factors, and of the vectors of its solves."""
-        size = sum(V.dofmap().size for V in self.system.spaces)
+        size = sum(self.sizes)
         entries = self.layout.entries if self.layout else 0
         return (16 if self.layout and self.is_complex else 8) * (entries + VECTORS * size)
 
     def _require_room(self, n_bytes: int, what: str) -> None:
-        if n_bytes > self.backend.memory() // 2:
+        if n_bytes > self.room:
             raise BatchTooLargeError(
                 f"the {what} of this batch would take {n_bytes / 1e9:,.1f} GB, which does not fit "
                 f"in memory: use map_samples, which hands your function a few samples at a time"
@@ -200,7 +203,7 @@ class BatchSolver:
         ]
         batch = batch_length(lengths)
         n = batch or 1
-        sizes = [V.dofmap().size for V in self.system.spaces]
+        sizes = self.sizes
         self._require_room(24 * n * sum(sizes), "fields")
         equations = (
             self.equations if data is self.system or data is None else self._equations_of(data)
@@ -244,7 +247,7 @@ class BatchSolver:
             with np.errstate(all="ignore"):
                 return result_or_error(partial(solve, item))
 
-        with recycling():
+        with nullcontext() if self.is_kept else recycling():
             results = self.backend.run_all(guarded, items, are_long=True)
         return [result for result in results if not isinstance(result, Exception)]
 
