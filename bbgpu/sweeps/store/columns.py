@@ -126,7 +126,9 @@ class Column:
             self.array[samples] = rows
             return
         rows = np.broadcast_to(rows, (len(samples), *self.array.shape[1:]))
-        for sample, row in zip(samples.tolist(), rows, strict=True):
-            self.file.seek(sample * self.array[:1].nbytes)
-            self.file.write(row.astype(self.array.dtype).tobytes())
+        breaks = np.flatnonzero(np.diff(samples) != 1) + 1
+        for run, own in zip(np.split(samples, breaks), np.split(rows, breaks), strict=True):
+            if len(run):
+                self.file.seek(int(run[0]) * self.array[:1].nbytes)
+                self.file.write(np.ascontiguousarray(own, self.array.dtype).data)
         self.file.flush()
