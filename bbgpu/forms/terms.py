@@ -129,11 +129,18 @@ class ElementMatrices:
             start = 0
             groups = self._groups()
             reference = np.concatenate([reference for reference, _ in groups])
-            factors = backend.empty((len(reference), self.n_triangles), self.dtype)
-            for own, members in groups:
-                rows = slice(start, start + len(own))
-                start = rows.stop
-                factors[rows, :] = reduce(add, (x.mT if w == 1 else x.mT * w for w, x in members))
+            sums = (
+                reduce(add, (x.mT if w == 1 else x.mT * w for w, x in members))
+                for _, members in groups
+            )
+            if len(groups) == 1:
+                factors = backend.cast(next(sums), self.dtype)
+            else:
+                factors = backend.empty((len(reference), self.n_triangles), self.dtype)
+                for (own, _), total in zip(groups, sums, strict=True):
+                    factors[start : start + len(own), :] = total
+                    start += len(own)
+            factors = backend.xp.reshape(factors, (-1,))
             shape = len(reference), -1, self.samples
             self._factored = backend.xp.reshape(factors, shape), reference
         return self._factored

@@ -45,7 +45,11 @@ class Scale:
         values = self.batch.take(samples, backend)
         for index in reversed(self.component):
             values = values[..., index]
-        return values[None, :] if self.is_uniform else values.mT
+        if self.is_uniform:
+            return values[None, :]
+        xp = backend.xp
+        # Stored in this order, so that products with them need not be copied again.
+        return xp.reshape(xp.reshape(values.mT, (-1,)), (values.shape[1], -1))
 
     def weights(self) -> np.ndarray | None:
         """One finite number for each sample, or None if it varies over the mesh or is not
