@@ -145,7 +145,8 @@ class Batch(NDArrayOperatorsMixin):
         """The same few entries of every sample, as (samples, at most n_entries) on the host."""
         size = int(np.prod(self.shape[1:]))
         chosen = np.sort(np.random.default_rng(0).choice(size, min(size, n_entries), replace=False))
-        return np.vstack([piece.reshape(len(piece), -1)[:, chosen] for piece in self.pieces()])
+        rows = (piece.reshape(len(piece), -1) for piece in self.pieces())
+        return np.vstack([x if size <= n_entries else x[:, chosen] for x in rows])
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Yield the whole array on the host, a few samples at a time."""

@@ -1,6 +1,7 @@
 """Where the samples lie among each other, judged from a few of the numbers that define them."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -65,16 +66,33 @@ class SampleSelector:
     """
 
     def __init__(self, arrays: list[np.ndarray], n_samples: int) -> None:
-        places = np.hstack([np.zeros((n_samples, 1)), *map(_standard, arrays)])
-        seen = places[np.random.default_rng(0).permutation(n_samples)[:MOST_SEEN]]
-        squares, directions = np.linalg.eigh(seen.T @ seen)
+        self.arrays = arrays
+        self.n_samples = n_samples
+        self.seen = np.sort(np.random.default_rng(0).permutation(n_samples)[:MOST_SEEN])
+        places = self._standardized(self.seen)
+        squares = np.linalg.eigvalsh(places.T @ places)
         self.dimension = int(np.count_nonzero(squares > 1e-3 * squares[-1]))
-        self.places = places @ directions[:, -MOST_DIRECTIONS:]
         # Samples that follow a short path have one parameter, however it bends.
         length = np.linalg.norm(np.diff(places, axis=0), axis=1).sum()
-        if length <= min(LONGEST_PATH, n_samples / 4) * np.linalg.norm(places, axis=1).max():
+        radius = np.linalg.norm(places, axis=1).max()
+        self.is_path = length <= min(LONGEST_PATH, n_samples / 4) * radius
+        if self.is_path:
             self.dimension = min(self.dimension, 1)
-            self.places = np.arange(n_samples * 1.0)[:, None]
+
+    def _standardized(self, samples: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [np.zeros((len(samples), 1)), *(_standard(x[samples]) for x in self.arrays)]
+        )
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The coordinates of all samples, which only a batch that is reduced needs."""
+        samples = np.arange(self.n_samples)
+        if self.is_path:
+            return samples[:, None] * 1.0
+        places = self._standardized(samples)
+        directions = np.linalg.eigh(places[self.seen].T @ places[self.seen])[1]
+        return places @ directions[:, -MOST_DIRECTIONS:]
 
     def distances(self, samples: np.ndarray, others: np.ndarray) -> np.ndarray:
         a = self.places[samples]
