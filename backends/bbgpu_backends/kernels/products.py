@@ -109,6 +109,7 @@ def product(
         _product(first, last, *arguments, out, scratch)
         return out
 
-    ends = np.linspace(0, n, 1 + (1 if wide else max(shares, 1)), dtype=int).tolist()
+    shares = 1 if wide else max(shares, 1)
+    ends = [i * n // shares for i in range(shares + 1)]
     parts = threads.run_all(lambda span: part(*span), list(pairwise(ends)), are_long=True)
     return reduce(iadd, parts).reshape(n_rows, x.shape[1])
