@@ -18,12 +18,14 @@ import numpy as np
 import scipy.spatial
 
 import bbgpu as bb
-from bbgpu_backends import HOST, one_blas_thread
+from bbgpu_backends import HOST, compiling, one_blas_thread
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 SETTLE = 0.05  # seconds for the last contender's threads to stop spinning
 WITHOUT_FAST = {"BBGPU_PARDISO": "0"}
 required_only = mock.patch.dict(os.environ, WITHOUT_FAST)
+# Times are those of a machine that has compiled its kernels, also in the first run there.
+compiling.were_compiled_before = lambda: True
 
 
 def optional(name):

@@ -53,6 +53,8 @@ def pytest_collection_modifyitems(config, items):
 def host_by_default(monkeypatch):
     monkeypatch.setenv("BBGPU_BACKEND", "numpy")
     monkeypatch.delenv("BBGPU_FALLBACK", raising=False)
+    # So that no test depends on which have run before it.
+    monkeypatch.setattr("bbgpu_backends.compiling.were_compiled_before", lambda: True)
 
 
 @pytest.fixture

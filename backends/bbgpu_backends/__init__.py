@@ -1,8 +1,9 @@
 """Arrays, sparse matrices and sparse solvers on NumPy/SciPy or CuPy. Internal to bbgpu."""
 
-from .backend import HOST, WORTH_COMPILING, Backend, job_size, to_numpy
+from .backend import HOST, Backend, to_numpy
 from .chain import Origin, SolverChain, SparseInverse
 from .choice import availability, get_backend
+from .compiling import WORTH_LOADING, job_size
 from .errors import FallbackError, FallbackWarning, SolveError, SolverFailure, warn
 from .solvers import Structure
 from .threads import one_blas_thread
@@ -10,7 +11,7 @@ from .types import Array, DType, Sparse
 
 __all__ = [
     "HOST",
-    "WORTH_COMPILING",
+    "WORTH_LOADING",
     "Array",
     "Backend",
     "DType",

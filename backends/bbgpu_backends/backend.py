@@ -1,6 +1,5 @@
 """The few operations that the array API standard lacks, here for NumPy and SciPy."""
 
-import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from . import threads
+from .compiling import kernels_for
 from .errors import SolveError, UserCode, describe, logger
 from .recycling import aligned_bytes, is_recycled
 from .solvers import Solver
@@ -21,19 +21,8 @@ from .types import Array, DType, Shape, Sparse
 if TYPE_CHECKING:
     from .kernels.interface import Kernels
 
-# Entries of element matrices. The array path does so many in about the time that it takes to load
-# Numba, so smaller jobs never wait for it. The choice depends on nothing but the job.
-WORTH_COMPILING = 1_000_000
 Result = TypeVar("Result")
 Item = TypeVar("Item")
-
-
-def job_size(n_triangles: int, k: int) -> int:
-    """The size of a job, in entries of k × k element matrices.
-
-    A triangle's fixed cost counts as sixty entries.
-    """
-    return n_triangles * (k * k + 60)
 
 
 @overload
@@ -79,17 +68,6 @@ def _namespace(x: object) -> ModuleType:
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
-@functools.cache
-def load_kernels() -> "Kernels | str":
-    """Import the compiled kernels, or return the reason why that fails."""
-    try:
-        from .kernels.interface import Kernels
-    except (ImportError, OSError, AttributeError) as error:  # no Numba, or not one that fits
-        logger.warning("no compiled kernels (%s); using the array API", describe(error))
-        return describe(error)
-    return Kernels()
-
-
 class Backend:
     """An array namespace, a device, and the sparse matrices that go with them."""
 
@@ -108,18 +86,9 @@ class Backend:
         """Sparse solvers to try before those on the host."""
         return []
 
-    def kernels(self, work: int) -> "Kernels | None":
+    def kernels(self, work: int, may_switch: bool = False) -> "Kernels | None":
         """Compiled code for a job of so many entries, or None for the array path."""
-        work *= threads.job_scale()
-        setting = os.environ.get("BBGPU_KERNELS", "").strip()
-        if (
-            self.name != "numpy"
-            or setting == "0"
-            or (work < WORTH_COMPILING and setting != "always")
-        ):
-            return None
-        kernels = load_kernels()
-        return None if isinstance(kernels, str) else kernels
+        return kernels_for(work, may_switch) if self.name == "numpy" else None
 
     def synchronize(self) -> None:
         """Wait for queued work, as a timer must."""

@@ -5,7 +5,8 @@ import ctypes
 import functools
 import os
 
-from .backend import HOST, Backend, load_kernels
+from .backend import HOST, Backend
+from .compiling import load_kernels
 from .errors import LIBRARY_ERRORS, announce_fallback, describe
 from .solvers import HOST_SOLVERS, Solver
 

@@ -165,9 +165,9 @@ class Integrand:
         n_pairs = len(self.pairs)
         if not (isinstance(geometry, Flat) and rows and self.symmetric):
             return None
-        n = geometry.cells.shape[0] * geometry.samples
-        # One chunk stands for the many of a sweep.
-        kernels = assembly_kernels(space.backend, n * geometry.samples**2, space.layout.size)
+        # A chunk that fills a vector stands for the many of a sweep.
+        n = geometry.cells.shape[0] * max(geometry.samples, min(geometry.samples, 8) ** 3)
+        kernels = assembly_kernels(space.backend, n, space.layout.size)
         if kernels is None or n_pairs != rows.stop - rows.start:
             return None
         metric = geometry.cached(

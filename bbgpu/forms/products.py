@@ -7,10 +7,12 @@ from bbgpu_backends import Array, Backend, Sparse, job_size
 
 from .terms import ElementMatrices
 
+USES = 30  # that a form in a loop is taken to have
+
 
 def sparse_product(backend: Backend, matrix: Sparse, x: Array) -> Array:
     """Multiply by one sparse matrix: with a kernel, if the columns fill its vectors."""
-    kernels = backend.kernels(matrix.nnz * x.shape[1] * 100) if x.shape[1] > 1 else None
+    kernels = backend.kernels(matrix.nnz * x.shape[1] * USES) if x.shape[1] > 1 else None
     is_real = not backend.is_complex(x) and matrix.dtype == np.float64
     if kernels and is_real and x.shape[1] % kernels.lanes(float) == 0:
         values, indices, starts = backend.parts(matrix)

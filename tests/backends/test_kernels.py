@@ -10,12 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bbgpu as bb
+from bbgpu.core.batch import Chunk
 from bbgpu.solvers.direct.multifrontal import Multifrontal, SymbolicFactorization
 from bbgpu.spaces import Constraints
 from bbgpu.systems.dofs import FreeDofs
 from bbgpu.systems.equilibration import Equilibration
 from bbgpu.systems.operator import Operator
-from bbgpu_backends import HOST
+from bbgpu_backends import HOST, compiling
 from helpers import close, jiggled
 
 KERNELS, WALL = HOST.kernels(1 << 40), bb.Dirichlet()
@@ -148,7 +149,7 @@ def test_small_jobs_do_not_load_numba():
 
 
 def test_large_jobs_run_without_numba():
-    run("assert job(80) == 'multifrontal'")
+    run("assert job(240) == 'multifrontal'")
     run("assert job(80) != 'multifrontal' and 'numba' not in sys.modules", BBGPU_KERNELS="0")
     run("sys.modules['numba'] = None; assert job(80) != 'multifrontal'")
 
@@ -208,3 +209,49 @@ def test_kernels_do_without_their_cache(tmp_path):
 
 def test_there_are_no_kernels_if_numba_is_disabled():
     assert in_a_process(NUMBA_DISABLE_JIT="1") == "None"
+
+
+def test_a_first_job_does_not_wait_for_the_compiler(tmp_path):
+    code = """
+import numpy as np, bbgpu as bb
+V = bb.H1(bb.unit_square(8), 2)
+a = bb.stiffness(V, bb.batch(np.random.default_rng(0).lognormal(size=(200, 128))))
+assert bb.sweep(a, bb.load(V, 1), bb.Dirichlet()).ok.all()
+assert bb.solve(a, bb.load(V, 1), bb.Dirichlet()).report.ok.all()
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert done.returncode == 0 and b"compiling" not in done.stderr
+
+
+def test_a_long_loop_of_solves_comes_to_compile(monkeypatch):
+    monkeypatch.setattr(compiling, "were_compiled_before", lambda: False)
+    monkeypatch.setattr(compiling, "_forgone", [])
+    answers = [HOST.kernels(5_000_000, may_switch=True) is not None for _ in range(12)]
+    assert answers == [False] * 10 + [True] * 2
+    assert HOST.kernels(5_000_000) is None and HOST.kernels(10_000_000)
+
+
+def test_the_cache_is_seen_once_it_holds_a_factorization(monkeypatch):
+    monkeypatch.setenv("BBGPU_KERNELS", "always")
+    V = bb.H1(jiggled(3), 2)
+    assert bb.solve(bb.mass(V), bb.load(V, 1)).report.solver == "multifrontal"
+    assert HOST.kernels(0).are_cached()
+
+
+@pytest.mark.parametrize("loss", [0, 0.5j])
+def test_several_vectors_of_samples_in_one_call(monkeypatch, loss):
+    monkeypatch.setenv("BBGPU_KERNELS", "always")
+    V, n, random = bb.H1(jiggled(4), 2), 24, np.random.default_rng(0)
+    kappa = bb.batch(random.uniform(1, 2, (n, V.mesh.n_triangles)) + loss)
+    a = bb.stiffness(V, kappa) + bb.form(bb.grad(V), V, (1, -2))
+    dofs = FreeDofs([Constraints(V, [bb.Dirichlet(on="left")])])
+    compiled = Operator(dofs, {(0, 0): a.elements(Chunk(np.arange(n)))}, False)
+    plain, assembled = compiled.replaced(kernels=None), compiled.assembled()
+    assert compiled.is_compiled and assembled.assembled_chunk
+    x = random.normal(size=(dofs.size, 2 * n)) * (1 + loss)
+    close(compiled.apply(x), plain.apply(x))
+    close(assembled.apply(x), plain.apply(x))
+    close(compiled.equilibration.bounds[0], plain.equilibration.bounds[0])
+    for adjoint in False, True:
+        close(Multifrontal(compiled).solve(x, adjoint), Multifrontal(plain).solve(x, adjoint), 1e-9)

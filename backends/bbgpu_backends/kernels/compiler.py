@@ -35,6 +35,9 @@ _VERSION = zlib.crc32(
 class _OptionalCache(FunctionCache):
     """Numba's cache, without which work goes on if it is full, read-only or damaged."""
 
+    def files(self) -> list[Path]:
+        return list(Path(self.cache_path).glob(glob.escape(self._impl.filename_base) + "*"))
+
     def load_overload(self, signature: object, context: object) -> object:
         try:
             return super().load_overload(signature, context)
@@ -48,7 +51,7 @@ class _OptionalCache(FunctionCache):
         except DAMAGE as error:
             logger.warning("a compiled kernel cannot be cached (%s)", describe(error))
             # What was written in part would keep a full disk full, or stay unreadable.
-            for path in Path(self.cache_path).glob(glob.escape(self._impl.filename_base) + "*"):
+            for path in self.files():
                 with suppress(OSError):
                     path.unlink()
 
@@ -65,6 +68,12 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError, OSError):  # there is nowhere to write
         compiled._cache = _OptionalCache(function)
     return compiled
+
+
+def is_cached(compiled: Callable) -> bool:
+    """Whether this version of a kernel is on disk for this Python, in any of its variants."""
+    cache = compiled._cache  # type: ignore[attr-defined]
+    return isinstance(cache, _OptionalCache) and bool(cache.files())
 
 
 def helper(function: Function) -> Function:

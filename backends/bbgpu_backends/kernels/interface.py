@@ -1,7 +1,9 @@
 """What `Backend.kernels` offers. Each kernel is tested against the array API path."""
 
 from . import planning, products, residuals, rows, sparse, storage
+from .compiler import is_cached
 from .factors import CompiledFactors, Schedule
+from .fronts import factorize as factorize_fronts
 
 
 class Kernels:
@@ -21,3 +23,8 @@ class Kernels:
     slab_values = staticmethod(rows.slab_values)
     slab_indices = staticmethod(rows.slab_indices)
     vertex_rows = staticmethod(rows.vertex_rows)
+
+    @staticmethod
+    def are_cached() -> bool:
+        """Whether the factorization, which takes longest to compile, is on disk."""
+        return is_cached(factorize_fronts)

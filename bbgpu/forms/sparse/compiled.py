@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bbgpu.bernstein import EDGES
-from bbgpu_backends import Backend, job_size
+from bbgpu_backends import WORTH_LOADING, Backend, job_size
 
 from .pattern import Pattern, Star, Task
 from .slabs import FromFactors, GatherSource, Side
@@ -20,7 +20,8 @@ ENTRIES_AT_ONCE = 1 << 19
 
 def assembly_kernels(backend: Backend, n_triangles: int, k: int) -> "Kernels | None":
     """The kernels, if assembling so much pays for them. It is about a tenth of a solve's work."""
-    return backend.kernels(job_size(n_triangles, k) // 10)
+    size = job_size(n_triangles, k)
+    return backend.kernels(size if size >= 10 * WORTH_LOADING else 0)
 
 
 class CompiledSlabs:

@@ -12,7 +12,7 @@ from bbgpu.systems.operator import Operator
 from bbgpu.systems.system import System
 from bbgpu_backends import (
     HOST,
-    WORTH_COMPILING,
+    WORTH_LOADING,
     Array,
     Origin,
     SolverChain,
@@ -61,6 +61,8 @@ class Direct(LinearSolver[FreeDofs]):
         is_step = any(a.has_field_coefficient for a in system.block_form.forms.values())
         repeats = STEPS if is_step or self.is_kept else 1
         operator = Operator(plan, parts, system.block_form.symmetric, repeats=repeats)
+        if operator.kernels is None:
+            operator.kernels = plan.backend.kernels(repeats * plan.work, may_switch=True)
         if self.is_kept and operator.size and plan.is_low_degree:
             operator = operator.assembled()
         return self.invert(operator, chain, spare)
@@ -105,7 +107,7 @@ def _suits_fronts(operator: Operator, chain: SolverChain) -> bool:
         if operator.backend is HOST:
             return False
         is_tuned = chain.suited(Structure(True, True))[0].is_tuned
-        if is_tuned and operator.dofs.work < WORTH_COMPILING:
+        if is_tuned and operator.dofs.work < WORTH_LOADING:
             return False
     return operator.size > 0 and SymbolicFactorization.of(operator.dofs).local.is_local
 

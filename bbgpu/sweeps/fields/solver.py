@@ -111,8 +111,10 @@ class BatchSolver:
         dofs = equations.dofs
         self.is_complex = system.block_form.is_complex or not dofs.is_real or bool(equations.bloch)
         repeats = equations.n_samples * (STEPS if self.is_kept else 1)
-        kernels = self.backend.kernels(repeats * dofs.work)
-        self.layout = ChunkLayout.for_dofs(dofs, kernels, self.is_complex, VECTORS, is_wide=True)
+        self.kernels = self.backend.kernels(repeats * dofs.work, may_switch=True)
+        self.layout = ChunkLayout.for_dofs(
+            dofs, self.kernels, self.is_complex, VECTORS, is_wide=True
+        )
 
     @property
     def bytes_each(self) -> int:
@@ -149,10 +151,8 @@ class BatchSolver:
         """Factorize some samples. Factors that are kept are tested for singularity at once."""
         assert self.equations is not None and self.layout is not None
         chunk = self.layout.chunk(samples, self.backend)
-        with job_size_scaled(STEPS if self.is_kept else 1):
-            operator = self.equations.operator(chunk)
-        if self.layout.lanes == 1:
-            operator.kernels = None
+        operator = self.equations.operator(chunk)
+        operator.kernels = self.kernels
         if self.is_kept and operator.dofs.is_low_degree:
             operator = operator.assembled()
         checked = batched_factors(operator, self.chain)
