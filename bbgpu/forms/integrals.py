@@ -27,7 +27,14 @@ from .algebra import Weight
 from .bilinear import Form
 from .integrands import Integrand, geometry_term, in_precision, patch_load
 from .loads import Load
-from .points import checked_points, point_vectors, strengths
+from .points import (
+    MovingPoints,
+    checked_points,
+    moving_places,
+    moving_vectors,
+    point_vectors,
+    strengths,
+)
 from .terms import ElementMatrices, Term
 from .varying import Integral, Piece, Stacked, Varying
 
@@ -306,8 +313,8 @@ def load(
     order : int, optional
         Of the quadrature, where coefficient or geometry varies within triangles.
     at : (x, y) or (x, y, z), optional
-        Point sources instead: Σ f · test there. Each coordinate is a number or an array. Where the
-        test function jumps, its values around the point are averaged.
+        Point sources instead: Σ f · test there. Each coordinate is a number, an array or a
+        batch. Where the test function jumps, its values around the point are averaged.
 
     Returns
     -------
@@ -336,13 +343,19 @@ def load(
 
 
 def _point_sources(test: Operand, f: Coefficient, at: tuple[Numbers, ...]) -> Load:
-    """The load of point sources, whose strengths may hold batches with a value for each sample."""
+    """The load of point sources, whose strengths and places may hold batches."""
     mesh = test.space.mesh
-    batch_length([mesh.batch, length_of(f)])
-    points = checked_points(mesh, at)
+    are_moving = length_of(at) is not None
+    batch_length([mesh.batch, length_of(f), length_of(at)])
+    points = moving_places(mesh, at) if are_moving else checked_points(mesh, at)
     terms = list[tuple[Weight, Array | Varying[Array]]]()
     numbers = replaced(f, lambda x: Batch(on_host(x)) if isinstance(x, Formula) else x)
     for strength, scale in split(numbers, (test.shape,), 1, 0):
+        if are_moving:
+            sources = MovingPoints.of(strength, test.shape, points)
+            moving = Integral(moving_vectors, (test,), sources, Domain.of(mesh), None)
+            terms.append((1, _for_each_sample(moving, scale)))
+            continue
         own = strengths(strength, test.shape, points)
         integral = Integral(partial(point_vectors, points), (test,), own, Domain.of(mesh), None)
         weight = 1 if scale is None else scale.weights()

@@ -6,6 +6,7 @@ from dataclasses import is_dataclass, replace
 import numpy as np
 
 from bbgpu.calculus.batched.summands import batches_in
+from bbgpu.calculus.coefficients import Evaluable
 from bbgpu.core.batch import LARGEST_COPY, Batch, Formula
 from bbgpu.core.copies import copied_data
 from bbgpu.forms.algebra import AffineSum
@@ -27,7 +28,7 @@ def copied_conditions(conditions: Sequence[list[Condition]]) -> list[list[Condit
 def _has_function(value: object) -> bool:
     if isinstance(value, Mapping | tuple | list):
         return any(map(_has_function, value.values() if isinstance(value, Mapping) else value))
-    return callable(value) or isinstance(value, Formula)
+    return callable(value) or isinstance(value, Formula | Evaluable)
 
 
 def _varying(sums: Iterable[AffineSum]) -> Iterator[Varying]:

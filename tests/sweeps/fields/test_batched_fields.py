@@ -295,3 +295,20 @@ def test_a_heater_as_a_permittivity(profile):
     T, powers = bb.H1(mesh, 2).interpolate(lambda x, y: x * (2 - x)), np.array([0, 1e-4, 2e-4])
     modes = bb.waveguide_modes(mesh, profile(bb.batch(powers), T), 1.0, degree=4)
     close(modes.n_eff[:, 0] ** 2, 2.25 - 1 / 16 + (2 / 3 + 2 / np.pi**2) * powers, 1e-7)
+
+
+@pytest.mark.parametrize("is_late", [False, True])
+def test_a_source_that_moves(xp, monkeypatch, is_late):
+    monkeypatch.setattr("bbgpu.forms.integrals.MOST_STACKED", 0 if is_late else 1 << 30)
+    V, W = bb.H1(MESH, 2), bb.HCurl(MESH, 1)
+    factors, w = bb.factorize(bb.stiffness(V), ENDS), W.interpolate(lambda x, y: (y, x))
+
+    def job(x, pair, level):
+        one = factors(bb.load(V, level, at=(x, 0.5)))
+        two = factors(bb.load(V, lambda x, y: x + y, at=(x, pair)))
+        return [one(X, Y), two(X, Y), bb.load(W, (1, level), at=(0.3, x))(w)]
+
+    agree(job, np.linspace(0.25, 0.75, N), RANDOM.random((N, 2)), LEVELS)
+    with pytest.warns(UserWarning, match="2 of 3"):
+        u = factors(bb.load(V, 1, at=(bb.batch([2, 0.5, np.nan]), 0.5)))
+    assert u.report.ok.tolist() == [False, True, False]
