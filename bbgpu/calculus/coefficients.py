@@ -206,6 +206,9 @@ class Carried(Evaluable):
     def picked(self, samples: int | np.ndarray) -> Evaluable:
         return Carried(self.original.picked(samples), self.mesh) if self.batch else self
 
+    def features(self, n_entries: int) -> list[np.ndarray]:
+        return self.original.features(n_entries)
+
     def known_shape(self) -> tuple[int, ...] | None:
         return self.original.known_shape()
 
@@ -223,6 +226,55 @@ class Carried(Evaluable):
             geometry = Repeated(geometry, self.batch)
             parents = parents * self.batch + at.indices() % self.batch
         return self.original.values(Points(geometry, backend, parents, barycentric))
+
+
+class Searched(Evaluable):
+    """A batch on an unrelated mesh, in which each point is located."""
+
+    degree = FUNCTION_DEGREE
+    is_polynomial = False
+
+    def __init__(self, original: Evaluable, mesh: Mesh) -> None:
+        self.original = original
+        self.mesh = mesh
+        self.batch = original.batch
+
+    def picked(self, samples: int | np.ndarray) -> Evaluable:
+        return Searched(self.original.picked(samples), self.mesh)
+
+    def features(self, n_entries: int) -> list[np.ndarray]:
+        return self.original.features(n_entries)
+
+    def known_shape(self) -> tuple[int, ...] | None:
+        return self.original.known_shape()
+
+    def to(self, backend: Backend) -> Evaluable:
+        return Searched(self.original.to(backend), self.mesh)
+
+    def values(self, at: Points) -> Tensor:
+        backend = at.backend
+        n = self.batch or 1
+        rows = to_numpy(at.indices())
+        points = np.stack([to_numpy(at.spread(x)) for x in at.x], axis=2)
+        # The samples of a triangle share their points, unless each has a single one of its own.
+        owners = rows // n if at.barycentric.shape[2] == 1 else np.arange(len(rows))
+        _, firsts, copies = np.unique(owners, return_index=True, return_inverse=True)
+        distinct = points[:, firsts].reshape(-1, points.shape[2])
+        triangles, barycentric = self.original.mesh.locate(distinct)
+        if (triangles < 0).any():
+            raise ValueError(
+                f"the point {distinct[triangles.argmin()].tolist()} is outside the field's mesh"
+            )
+        triangles = triangles.reshape(at.shape[0], -1)[:, copies] * n + rows % n
+        places = barycentric.reshape(3, at.shape[0], -1)[:, :, copies].reshape(3, 1, -1)
+        geometry = self.original.mesh.geometry
+        geometry = Repeated(geometry, n) if self.batch else geometry
+        there = Points(
+            geometry, backend, backend.asarray(triangles.ravel()), backend.asarray(places)
+        )
+        found = self.original.values(there)
+        entries = [backend.xp.reshape(there.spread(x), at.shape) for x in found.entries]
+        return Tensor(found.shape, entries)
 
 
 def shared_values(value: Evaluable, at: Points) -> Tensor:
@@ -255,7 +307,9 @@ def parse(value: object, shapes: Shapes, mesh: Mesh, backend: Backend) -> Evalua
     if isinstance(value, Evaluable) and not mesh.batch and mesh.descends_from(value.mesh):
         return Carried(value.to(backend), mesh)
     if isinstance(value, Evaluable) and value.batch:
-        raise ValueError("a batch of fields is a coefficient only on its own mesh, or a finer one")
+        if mesh.batch:
+            raise ValueError("on a batch of meshes, a batch of fields must live on those meshes")
+        return Searched(value.to(backend), mesh)
     if callable(value):
         return Function(value, shapes)
     if isinstance(value, list) and len(value) == n and as_number(value[0]) is not None:
@@ -296,6 +350,8 @@ def _shape_message(given: tuple[int, ...], shapes: Shapes, mesh: Mesh) -> str:
     )
     if mesh.n_vertices in given:
         message += "; values at the vertices make a field by V.from_vertices(values)"
+    elif len(given) == 1:
+        message += "; one value for each sample is written batch(values)"
     return message
 
 

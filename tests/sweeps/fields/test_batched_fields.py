@@ -312,3 +312,15 @@ def test_a_source_that_moves(xp, monkeypatch, is_late):
     with pytest.warns(UserWarning, match="2 of 3"):
         u = factors(bb.load(V, 1, at=(bb.batch([2, 0.5, np.nan]), 0.5)))
     assert u.report.ok.tolist() == [False, True, False]
+
+
+def test_a_batch_is_a_coefficient_on_an_unrelated_mesh(xp):
+    V, W = bb.H1(MESH, 1), bb.H1(bb.unit_square(3), 2)
+
+    def job(values):
+        u = V.from_vertices(values)
+        w = bb.project(W, u)
+        top = bb.load(bb.grad(W), bb.grad(u), boundary="top")
+        return [w(X, Y), top(w), W.interpolate(u * u)(X, Y)]
+
+    agree(job, RANDOM.random((N, MESH.n_vertices)))
