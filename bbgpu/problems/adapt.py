@@ -43,6 +43,8 @@ def _fields(result: object) -> list[Field]:
     fields = list(result) if isinstance(result, tuple | list) else [result]
     if not fields or not all(isinstance(u, Field) for u in fields):
         raise TypeError(f"run must return a field, a tuple of fields or modes, not {result!r}")
+    if any(u.batch for u in cast(list[Field], fields)):
+        raise ValueError("run returns a batch of fields: return one of its samples, or their mean")
     return cast(list[Field], fields)
 
 

@@ -85,6 +85,8 @@ def hodge(u: Field, bc: Conditions = None) -> HodgeParts:
     """
     V = u.space
     backend = u.backend
+    if u.batch:
+        raise ValueError("hodge takes one field, such as u.samples[0], and this is a batch")
     if u.operand.derivatives:
         raise ValueError("project the derivative into HCurl or HDiv first")
     M = mass(V)

@@ -324,3 +324,12 @@ def test_a_batch_is_a_coefficient_on_an_unrelated_mesh(xp):
         return [w(X, Y), top(w), W.interpolate(u * u)(X, Y)]
 
     agree(job, RANDOM.random((N, MESH.n_vertices)))
+
+
+def test_what_takes_no_batch_says_so():
+    with pytest.raises(ValueError, match="samples"):
+        bb.hodge(bb.HCurl(MESH, 1).interpolate((bb.batch(LEVELS), 1)))
+    with pytest.raises(ValueError, match="samples"):
+        bb.adapt(lambda m, d: bb.H1(m, d).interpolate(bb.batch(LEVELS)), MESH, 1, tol=0.1)
+    with pytest.raises(ValueError, match=r"batch\(values\)"):
+        bb.H1(MESH, 1).interpolate(1) * LEVELS
