@@ -45,11 +45,13 @@ def run(
         with progress(len(table), "sweep", len(table) - len(pending)) as advance, closing(outcomes):
             for outcome in outcomes:
                 shape_error = table.shape_error(outcome)
+                parts = [outcome]
                 if shape_error:
-                    outcome = Outcome.failure(int(outcome.samples[0]), shape_error)
-                if outcome.error is not None:
-                    first_failure = first_failure or outcome
-                table.record(outcome)
+                    parts = [Outcome.failure(i, shape_error) for i in outcome.samples.tolist()]
+                for part in parts:
+                    if part.error is not None:
+                        first_failure = first_failure or part
+                    table.record(part)
                 advance(len(outcome.samples))
                 if checkpoint:
                     checkpoint.offer(table)

@@ -122,6 +122,7 @@ class MappedStudy(Study[None]):
         If the function has raised, find the samples at fault by halves.
         """
         if isinstance(result, ChunkOutputs):
+            self._require_like_first(result)
             sizes["outputs"] = 1 + sum(x[0].nbytes for x in result.outputs.values())
             given = sum(8 * int(np.prod(batch.shape[1:])) for batch in self.arrays)
             needed = max(result.journal.bytes_each, sizes["outputs"], 16 * given)
@@ -134,6 +135,23 @@ class MappedStudy(Study[None]):
         else:
             for half in np.array_split(samples, 2):
                 yield from self._traced(half, self._call_or_error(half), sizes)
+
+    def _require_like_first(self, result: ChunkOutputs) -> None:
+        """Raise if outputs change their names, or only seem to have a first axis of samples."""
+        n = len(result.samples)
+
+        def of_first() -> set[str]:
+            if n > 1 and any(n in x.shape[1:] for x in result.outputs.values()):
+                alone = self._call_or_error(result.samples[:1])
+                if isinstance(alone, OutputError):
+                    raise alone
+            return set(result.outputs)
+
+        names = self.cached("names", of_first)
+        if names != set(result.outputs):
+            raise OutputError(
+                f"the function has returned {sorted(names)}, and now {sorted(result.outputs)}"
+            )
 
     def _outcomes(self, found: ChunkOutputs) -> Iterator[Outcome]:
         """Yield the good samples together, and then each whose solve or output has failed."""

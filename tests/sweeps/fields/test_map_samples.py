@@ -62,12 +62,20 @@ def test_the_samples_at_fault_are_found(bad):
         (lambda x: {"a": 1.0}, TypeError, "one number"),
         (lambda x: {"a": np.ones((3, len(x)))}, TypeError, "first axis"),
         (lambda x: {"a": bb.H1(SQUARE, 1).interpolate(x)}, TypeError, "is a field"),
+        (lambda x: {"a": np.ones((8, len(x)))}, TypeError, "first axis"),
+        (lambda x: {str(x[0]): x}, TypeError, "and now"),
         (lambda x: {"a": missing}, NameError, "missing"),  # noqa: F821
     ],
 )
 def test_a_mistake_is_raised(job, error, words):
     with pytest.raises(error, match=words):
-        bb.map_samples(job, LEVELS)
+        bb.map_samples(job, LEVELS[:16])
+
+
+def test_all_samples_whose_output_has_another_shape_fail():
+    with pytest.warns(UserWarning, match="8 of 16 samples failed.*shape"):
+        result = bb.map_samples(lambda x: {"a": np.ones((len(x), 2 + int(x[0] > 1)))}, LEVELS[:16])
+    assert sorted(result.reasons) == list(range(8, 16))
 
 
 def test_a_checkpoint_resumes_with_large_outputs(tmp_path, monkeypatch):
