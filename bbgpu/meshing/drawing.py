@@ -1,5 +1,6 @@
 """Shapes in Gmsh, and the mesh that it makes of them."""
 
+import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -35,6 +36,13 @@ _LOCK = threading.Lock()  # Gmsh has one state for the whole process
 Entity: TypeAlias = tuple[int, int]  # a dimension and a tag
 
 
+def _restore_pipe_signal() -> None:
+    """Gmsh makes a broken pipe fatal, so that a worker's death would end this process too."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_DFL)
+
+
 @contextmanager
 def own_model() -> Iterator[ModuleType]:
     """Give Gmsh with a new model and our options.
@@ -51,6 +59,7 @@ def own_model() -> Iterator[ModuleType]:
         is_ours = not gmsh.isInitialized()
         if is_ours:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
+            _restore_pipe_signal()
         before = {x: gmsh.option.getNumber(x) for x in OPTIONS}
         model = gmsh.model.getCurrent()
         try:

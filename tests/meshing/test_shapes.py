@@ -1,5 +1,8 @@
 """Meshes of shapes, by Gmsh."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy import pi
@@ -80,3 +83,16 @@ def test_bad_shapes(shapely):
 def test_a_region_may_be_a_mask_from_the_start():
     mesh = bb.unit_square(1)
     assert bb.Mesh(mesh.points, mesh.triangles, regions={"a": [False, True]}).regions["a"] == [1]
+
+
+def test_a_broken_pipe_is_still_an_error_after_meshing():
+    pytest.importorskip("gmsh")
+    code = """
+import os, bbgpu as bb
+bb.mesh_shapes({"disc": bb.Circle(1)}, 0.5)
+reading, writing = os.pipe()
+os.close(reading)
+os.write(writing, b"x")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 1 and "BrokenPipeError" in done.stderr
